@@ -1,0 +1,159 @@
+"""What tracing tells about a user's function: its hidden arrays, its linearity, and its derivatives."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator
+from types import FunctionType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import PyTree
+
+Function = Callable[[Any], Any]
+
+
+def transpose(function: Function, like: PyTree) -> Function:
+    """The adjoint of a linear function whose input looks like `like`."""
+    adjoint = jax.linear_transpose(function, like)
+    return lambda cotangent: adjoint(cotangent)[0]
+
+
+def linearize(function: Function, point: PyTree) -> tuple[PyTree, Function, Function]:
+    """A function's value, tangent and adjoint at a point.
+
+    The tangent is the adjoint transposed, which serves a `custom_vjp` too.
+    """
+    value, pullback = jax.vjp(function, point)
+
+    def adjoint(cotangent: PyTree) -> PyTree:
+        return pullback(cotangent)[0]
+
+    return value, lambda direction: transpose(adjoint, value)(direction), adjoint
+
+
+def stop_gradient(tree: PyTree) -> PyTree:
+    """`lax.stop_gradient` for a pytree whose leaves need not be arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+class Lifted(eqx.Module):
+    """A traced function whose captured arrays have become leaves.
+
+    Two closures that do the same arithmetic on different arrays then share one compiled program, and
+    those arrays are arguments that derivatives reach, not constants.
+    """
+
+    constants: list[Any]
+    program: "_Program" = eqx.field(static=True)
+
+    def __init__(self, function: Function, like: PyTree):
+        # A fresh lambda gets past JAX's cache of traces, which would miss a changed global.
+        with jax.default_matmul_precision("highest"):
+            traced, output = jax.make_jaxpr(lambda x: function(x), return_shape=True)(like)
+        self.constants = [jnp.asarray(constant) for constant in traced.consts]
+        self.program = _Program(traced.jaxpr, jax.tree.structure(output), function)
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        outputs = eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(argument))
+        return self.program.output.unflatten(outputs)
+
+
+class _Program:
+    """A jaxpr that compares equal to any other that computes the same thing."""
+
+    def __init__(self, jaxpr: Jaxpr, output: Any, source: Function):
+        self.jaxpr, self.output = jaxpr, output
+        # Derivative rules and callbacks cannot be compared, so the function they came from stands in.
+        leaves, structure = jax.tree.flatten(source)
+        origin = structure, tuple(_Same(leaf) for leaf in leaves if not eqx.is_array(leaf))
+        self._key = output, tuple(_describe(jaxpr, origin))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+class _Same:
+    """Compares by identity, and keeps its object alive so that the identity is not reused."""
+
+    def __init__(self, value: Any):
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.value is other.value
+
+
+def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
+    """Spell a jaxpr out as values that can be compared."""
+    numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def operand(atom: Any) -> Hashable:
+        return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else numbers[atom]
+
+    def setting(value: Any) -> Hashable:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            constants = tuple(map(_Same, getattr(value, "consts", ())))
+            return tuple(_describe(getattr(value, "jaxpr", value), origin)), constants
+        if isinstance(value, tuple | list):
+            return tuple(map(setting, value))
+        if isinstance(value, FunctionType | functools.partial) or hasattr(value, "call_wrapped"):
+            return origin
+        return value if isinstance(value, Hashable) else _Same(value)
+
+    yield tuple(variable.aval for variable in numbers)
+    for equation in jaxpr.eqns:
+        settings = tuple((name, setting(value)) for name, value in equation.params.items())
+        yield equation.primitive, tuple(map(operand, equation.invars)), settings
+        for variable in equation.outvars:
+            numbers[variable] = len(numbers)
+    yield tuple(map(operand, jaxpr.outvars))
+
+
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim complex concatenate conj convert_element_type copy cumsum device_put
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum reshape rev
+    scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack""".split()  # noqa: SIM905
+)
+_BILINEAR = frozenset(["conv_general_dilated", "dot_general", "mul"])
+_CALLS = frozenset(["checkpoint", "jit", "remat2"])
+
+
+def is_affine(function: Function, like: PyTree) -> bool:
+    """Whether a function is provably a linear map plus a constant. When in doubt, it is not."""
+    jaxpr = jax.make_jaxpr(function)(like).jaxpr
+    return _affine_outputs(jaxpr, [True] * len(jaxpr.invars)) is not None
+
+
+def _affine_outputs(jaxpr: Jaxpr, inputs: list[bool]) -> list[bool] | None:
+    """Which outputs vary with the marked inputs, or None if some step is not affine in them."""
+    varying = {variable for variable, marked in zip(jaxpr.invars, inputs, strict=True) if marked}
+
+    def varies(atoms: Any) -> list[bool]:
+        return [not isinstance(atom, Literal) and atom in varying for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands, name = varies(equation.invars), equation.primitive.name
+        if not any(operands):
+            continue
+        if name in _CALLS:
+            inner = equation.params["jaxpr"]
+            results = _affine_outputs(getattr(inner, "jaxpr", inner), operands)
+        else:
+            linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
+            linear |= name == "div" and not operands[1]
+            rounds = any(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)  # type: ignore
+            results = [True] * len(equation.outvars) if linear and not rounds else None
+        if results is None:
+            return None
+        varying.update(out for out, marked in zip(equation.outvars, results, strict=True) if marked)
+    return varies(jaxpr.outvars)

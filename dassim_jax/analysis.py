@@ -1,0 +1,51 @@
+"""The result of any method."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax.solvers import History, Status
+
+
+class Cost(eqx.Module):
+    """The terms of J at the analysis."""
+
+    background: Array
+    """Jb."""
+    observations: Array
+    """Jo for each type of observation, in the problem's order."""
+    constraints: Array
+    """Jc."""
+    names: tuple[str, ...] = eqx.field(static=True)
+    """The name of each type of observation."""
+
+    @property
+    def total(self) -> Array:
+        return self.background + jnp.sum(self.observations, axis=-1) + self.constraints
+
+
+class Analysis(eqx.Module):
+    """The best estimate of the state, and how it was reached. Trust it only where `converged` is true."""
+
+    state: PyTree
+    """Shaped like the background, or like the output of the problem's transform."""
+    increment: PyTree
+    """What was added to the background."""
+    cost: Cost
+    status: Array
+    """An integer that compares with the members of `Status`."""
+    iterations: Array
+    """Inner iterations, over all outer loops."""
+    history: History
+    method: str = eqx.field(static=True)
+    """The name of the method that ran."""
+
+    @property
+    def converged(self) -> Array:
+        """Whether the true gradient or residual fell by the method's `rtol`."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def reason(self) -> str:
+        """The status of a single analysis in words, outside a trace."""
+        return Status(int(self.status)).name.lower().replace("_", " ")

@@ -1,0 +1,125 @@
+"""One covariance for each variable."""
+
+import itertools
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import Layout, every, replace
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.covariance import Covariance, joint_sqrt, require_covariance
+from dassim_jax.covariances.factors import Whitener
+from dassim_jax.errors import InputError
+
+
+class Blocks(Covariance):
+    """A block-diagonal covariance: errors of different variables are independent.
+
+    Args:
+        blocks: A pytree like the state with a covariance for each variable, such as `{"t": ..., "q": ...}`.
+            For a state that is one vector, a list of blocks that have their own sizes divides it in order.
+    """
+
+    blocks: PyTree
+
+    def __init__(self, blocks: PyTree):
+        self.blocks = blocks
+        for part in self._parts:
+            require_covariance(part, "Each block")
+
+    def as_product(self) -> Function:
+        products = [part.as_product() for part in self._parts]
+        return lambda state: self._join([f(x) for f, x in zip(products, self._split(state), strict=True)])
+
+    def as_sqrt(self) -> Function:
+        roots = joint_sqrt(self._parts)
+        return lambda control: self._join(roots(control))
+
+    def variance(self) -> PyTree:
+        return self._join([part.variance() for part in self._parts])
+
+    def whitener(self, mask: Array) -> Whitener:
+        cuts = self._starts[1:]
+        parts = [part.whitener(piece) for part, piece in zip(self._parts, jnp.split(mask, cuts), strict=True)]
+        scales = [part.scale for part in parts if part.scale is not None]
+        return Whitener(
+            lambda x: jnp.concatenate([w.apply(y) for w, y in zip(parts, jnp.split(x, cuts), strict=True)]),
+            jnp.sum(jnp.stack([part.log_det for part in parts])),
+            jnp.concatenate(scales) if len(scales) == len(parts) else None,
+        )
+
+    def is_valid(self) -> Array:
+        return every(part.is_valid() for part in self._parts)
+
+    @property
+    def has_sqrt(self) -> bool:
+        return all(part.has_sqrt for part in self._parts)
+
+    @property
+    def control_size(self) -> int:
+        return sum(part.control_size for part in self._parts)
+
+    @property
+    def _parts(self) -> list[Covariance]:
+        return jax.tree.leaves(self.blocks, is_leaf=_is_covariance)
+
+    @property
+    def _structure(self) -> Any:
+        return jax.tree.structure(self.blocks, is_leaf=_is_covariance)
+
+    @property
+    def _starts(self) -> list[int]:
+        return [0, *itertools.accumulate(part.layout.size for part in self._parts)][:-1]
+
+    def _split(self, state: PyTree) -> list[PyTree]:
+        if not self.layout.is_array:
+            return self._structure.flatten_up_to(state)
+        pieces = jnp.split(state.ravel(), self._starts[1:])
+        return [part.layout.unravel(piece) for part, piece in zip(self._parts, pieces, strict=True)]
+
+    def _join(self, pieces: list[PyTree]) -> PyTree:
+        if not self.layout.is_array:
+            return self._structure.unflatten(pieces)
+        return self.layout.unravel(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(pieces)]))
+
+    def _own_layout(self) -> Layout | None:
+        layouts = [layout for part in self._parts if (layout := part._bound or part._own_layout())]
+        if len(layouts) < len(self._parts):
+            return None
+        return Layout.of(self._structure.unflatten(layout.abstract for layout in layouts))
+
+    def _bind(self, layout: Layout) -> Self:
+        own = self._own_layout()
+        if layout.is_array and isinstance(self.blocks, list | tuple) and own and own.size == layout.size:
+            layouts = [part.layout.with_dtype(layout.dtype) for part in self._parts]
+        else:
+            try:
+                layouts = map(Layout.of, self._structure.flatten_up_to(layout.abstract))
+            except (TypeError, ValueError) as error:
+                names = self._structure.unflatten(type(part).__name__ for part in self._parts)
+                raise InputError(
+                    f"The blocks are {names}, but are used for shape {layout}. Give one block for each variable."
+                ) from error
+        parts = [part._bind(own) for part, own in zip(self._parts, layouts, strict=True)]
+        return replace(self, blocks=self._structure.unflatten(parts), _bound=layout)
+
+    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
+        sites = []
+        for part, start in zip(self._parts, self._starts, strict=True):
+            within = (indices >= start) & (indices < start + part.layout.size)
+            sites.append(part._sites(jnp.where(within, indices - start, 0), jnp.where(within, weights, 0)))
+        return None if any(site is None for site in sites) else sites
+
+    def _between(self, a: PyTree, b: PyTree) -> Array:
+        terms = [part._between(x, y) for part, x, y in zip(self._parts, a, b, strict=True)]
+        return sum(terms[1:], terms[0])
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return all(part._is_pairwise for part in self._parts)
+
+
+def _is_covariance(node: Any) -> bool:
+    return isinstance(node, Covariance)

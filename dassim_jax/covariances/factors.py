@@ -1,0 +1,68 @@
+"""Factors of a covariance matrix that is small enough to store. None of them depends on its units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array
+
+from dassim_jax._arrays import matmul, safe_sqrt
+
+
+class Whitener(NamedTuple):
+    """W with WᵀW = R⁻¹ over the unmasked entries. It acts on flat vectors, and gives zero at the others."""
+
+    apply: Callable[[Array], Array]
+    log_det: Array
+    """log det R over the unmasked entries. It is finite exactly when R is positive definite there."""
+    scale: Array | None = None
+    """The diagonal of W, if that is all of it."""
+
+
+def diagonal_whitener(std: Array, mask: Array) -> Whitener:
+    std = jnp.where(mask, std, 1)
+    scale = jnp.where(mask, 1 / std, 0)
+    return Whitener(lambda x: scale * jnp.where(mask, x, 0), 2 * jnp.sum(jnp.log(std)), scale)
+
+
+def dense_whitener(matrix: Array, mask: Array) -> Whitener:
+    """Masked rows and columns become the identity's, which marginalizes those entries out."""
+    root = jnp.linalg.cholesky(jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype)))
+    return Whitener(
+        lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True), 2 * jnp.sum(jnp.log(jnp.diag(root)))
+    )
+
+
+def square_root(matrix: Array) -> Array:
+    """L with LLᵀ = matrix: the Cholesky factor, or scaled eigenvectors if the matrix is singular."""
+    std, correlation = _standardize(matrix)
+    definite = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(correlation))).all()
+
+    def from_eigenvectors(correlation: Array) -> Array:
+        values, vectors = jnp.linalg.eigh(correlation)
+        return vectors * safe_sqrt(values)
+
+    return std[:, None] * jax.lax.cond(definite, jnp.linalg.cholesky, from_eigenvectors, correlation)
+
+
+def is_semidefinite(matrix: Array, dtype: Any) -> Array:
+    """Whether a matrix is symmetric with no negative eigenvalue, up to rounding in its type or in `dtype`."""
+    eps = max(float(jnp.finfo(kind).eps) for kind in (matrix.dtype, dtype))
+    std, correlation = _standardize(jax.lax.stop_gradient(matrix))
+    slack = max(10 * len(matrix) * eps, min(eps**0.5, 1e-5))
+    root = jnp.linalg.cholesky(correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype))
+    coupled = (std[:, None] == 0) & (matrix != 0)
+    return jnp.isfinite(root).all() & jnp.all(jnp.abs(correlation - correlation.T) <= eps**0.5) & ~coupled.any()
+
+
+def matrix_map(matrix: Array) -> Callable[[Array], Array]:
+    return lambda vector: matmul(matrix, vector)
+
+
+def _standardize(matrix: Array) -> tuple[Array, Array]:
+    """Standard deviations and correlations. An entry with no variance is correlated with itself alone."""
+    std = safe_sqrt(jnp.abs(jnp.diag(matrix)))
+    divisor = jnp.where(std == 0, 1, std)
+    return std, matrix / divisor[:, None] / divisor + jnp.diag(std == 0)

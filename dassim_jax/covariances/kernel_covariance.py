@@ -1,0 +1,56 @@
+"""What the covariances built from a kernel share: σ(a) σ(b) k(a − b)."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dassim_jax._arrays import as_float, require_not_negative
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.errors import InputError
+from dassim_jax.kernels import Kernel
+
+
+class Sites(NamedTuple):
+    """Places, with one array for each coordinate, and the standard deviation at each."""
+
+    position: tuple[Array, ...]
+    std: Array
+
+
+class KernelCovariance(Covariance):
+    """Standard deviations around a correlation that depends on displacement alone."""
+
+    kernel: Kernel
+    std: Array
+
+    def _describe(self, shape: tuple[int, ...], axes: int, kernel: Kernel, std: ArrayLike) -> tuple[Kernel, Array]:
+        """Check a kernel and std against a field of this shape, which allows this many lengths."""
+        if not isinstance(kernel, Kernel):
+            raise InputError(f"The kernel must be one such as kernels.Gaussian(length), not {kernel!r}.")
+        if kernel.length.size not in (1, axes):
+            raise InputError(f"The kernel has {kernel.length.size} lengths. Give {axes} here.")
+        std = as_float(std, "std")
+        require_not_negative(std, "std")
+        if std.ndim > len(shape) or any(a not in (1, b) for a, b in zip(std.shape[::-1], shape[::-1], strict=False)):
+            raise InputError(f"std has shape {std.shape}. Give one number, or a map of shape {shape}.")
+        return kernel, std
+
+    def variance(self) -> Array:
+        return jnp.broadcast_to(self._std**2, self.layout.shapes[0])
+
+    def is_valid(self) -> Array:
+        return jnp.all(self.std >= 0) & jnp.all(self.kernel.length > 0)
+
+    @property
+    def _std(self) -> Array:
+        return self.std.astype(self.layout.dtype)
+
+    def _std_at(self, indices: Array, weights: Array) -> Array:
+        return jnp.sum(weights * jnp.broadcast_to(self._std, self.layout.shapes[0]).ravel()[indices], axis=-1)
+
+    def _offsets(self, a: Sites, b: Sites) -> list[Array]:
+        return [x - y for x, y in zip(a.position, b.position, strict=True)]
+
+    def _between(self, a: Sites, b: Sites) -> Array:
+        return a.std * b.std * self.kernel.across(self._offsets(a, b))

@@ -1,0 +1,67 @@
+"""A linear map after a covariance's square root."""
+
+from typing import Any, Self
+
+import jax
+from jaxtyping import Array
+
+from dassim_jax._arrays import Layout, replace
+from dassim_jax._tracing import Function, transpose
+from dassim_jax.covariances.covariance import Covariance, require_covariance
+from dassim_jax.errors import InputError
+
+
+class Mapped(Covariance):
+    """M B Mᵀ, the covariance of M x: a balance, an interpolation from a coarser grid, a change of variables.
+
+    Args:
+        covariance: B. If it has no shape of its own, it takes the state's.
+        map: M, any linear JAX function or module. Its adjoint comes from autodiff.
+    """
+
+    covariance: Covariance
+    map: Function
+
+    def __init__(self, covariance: Covariance, map: Function):
+        self.covariance = require_covariance(covariance, "What is mapped")
+        if not callable(map):
+            raise InputError("Mapped needs a function. For a matrix M, give `lambda x: M @ x`.")
+        self.map = map
+
+    def as_product(self) -> Function:
+        product, adjoint = self.covariance.as_product(), transpose(self._apply, self.covariance.layout.abstract)
+        return lambda state: self._apply(product(adjoint(state)))
+
+    def as_sqrt(self) -> Function:
+        root = self.covariance.as_sqrt()
+        return lambda control: self._apply(root(control))
+
+    def is_valid(self) -> Array:
+        return self.covariance.is_valid()
+
+    @property
+    def has_sqrt(self) -> bool:
+        return self.covariance.has_sqrt
+
+    @property
+    def control_size(self) -> int:
+        return self.covariance.control_size
+
+    def _apply(self, state: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return self.covariance.layout.cast(self.map(state))
+
+    def _own_layout(self) -> Layout | None:
+        inner = self.covariance._bound or self.covariance._own_layout()
+        return inner and Layout.of(jax.eval_shape(lambda x: self._apply(x), inner.abstract))
+
+    def _bind(self, layout: Layout) -> Self:
+        inner = self.covariance._bound or self.covariance._own_layout() or layout
+        bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
+        try:
+            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract)
+        except (AssertionError, NotImplementedError) as error:
+            raise InputError(
+                "The map of a Mapped covariance must be linear. Give a nonlinear one as Problem(transform=...)."
+            ) from error
+        return Covariance._bind(bound, layout)

@@ -1,0 +1,79 @@
+"""A kernel evaluated between arbitrary points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Cartesian, Grid, LatLon
+from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.kernels import Kernel
+
+
+class Pairwise(KernelCovariance):
+    """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
+
+    A product takes n² evaluations, so prefer `Stationary` on an evenly spaced grid. With interpolated
+    observations, `PSAS` and `OI` visit only the n × m pairs that matter. It has no square root of its own.
+
+    Args:
+        points: A grid, or positions of shape (..., dimensions). The state has the leading shape.
+        kernel: The correlation.
+        std: One standard deviation, or one for each point.
+        sphere: The positions are (latitude, longitude) in degrees, as a `LatLon` grid's always are. Distance
+            is then the chord in metres, which keeps every kernel positive definite.
+    """
+
+    positions: Float[Array, "*shape d"]
+
+    def __init__(self, points: Grid | ArrayLike, kernel: Kernel, std: ArrayLike = 1.0, *, sphere: bool = False):
+        if isinstance(points, Cartesian) and any(points.periodic):
+            raise InputError("Pairwise does not wrap around. Use covariances.Stationary on a periodic grid.")
+        sphere = sphere or isinstance(points, LatLon)
+        positions = as_float(points.points() if isinstance(points, Grid) else points, "points")
+        xp = jnp if is_traced(positions) else np
+        positions = xp.asarray(positions)
+        positions = positions[:, None] if positions.ndim == 1 else positions
+        if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
+            raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
+        if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
+            raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
+        self.positions = as_float(on_sphere(positions, xp) if sphere else positions, "points")
+        self.kernel, self.std = self._describe(positions.shape[:-1], 1 if sphere else positions.shape[-1], kernel, std)
+
+    def as_product(self) -> Function:
+        sites = entry_sites(self)
+        return lambda state: cross_product(self, sites, sites, state.ravel()).reshape(state.shape)
+
+    def _own_layout(self) -> Layout:
+        return Layout.array(self.positions.shape[:-1], self.positions.dtype)
+
+    def _sites(self, indices: Array, weights: Array) -> Sites:
+        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self.layout.dtype)
+        position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in flat.T)
+        return Sites(position, self._std_at(indices, weights))
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return True
+
+
+def entry_sites(covariance: Covariance, indices: Array | None = None) -> PyTree:
+    """One site for each of these entries of the flattened state, or for all of them."""
+    indices = jnp.arange(covariance.layout.size) if indices is None else indices
+    return covariance._sites(indices[..., None], jnp.ones((*indices.shape, 1), covariance.layout.dtype))
+
+
+def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:
+    """The matrix of covariances between two lists of sites."""
+    return covariance._between(jax.tree.map(lambda leaf: leaf[:, None], rows), columns)
+
+
+def cross_product(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
+    """That matrix times a vector, without storing it."""
+    return map_blocks(lambda block: matmul(cross_block(covariance, block, columns), vector), rows, len(vector))

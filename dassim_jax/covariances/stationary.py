@@ -1,0 +1,210 @@
+"""A kernel on an evenly spaced grid, applied by FFT."""
+
+import functools
+import math
+import warnings
+from collections.abc import Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from dassim_jax._arrays import Layout, is_traced, require_memory, safe_sqrt
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.circulant import Torus
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Cartesian
+from dassim_jax.kernels import Kernel
+
+_SQRT_TOLERANCE = 1e-3
+"""How far LLᵀ may be from the kernel."""
+
+_SHORTCUTS = [(1.125, 0.25), (1.5, 0.125), (1.25, 1.0)]
+"""(padding, share of wavenumbers), cheapest first. Products use the first that is exact for the kernel."""
+
+_SMALL = 2**16
+"""Up to this many cells, speed matters less than compiling once for any length."""
+
+_LONG_AXIS = 64
+_PADDINGS = [1.25, 1.5, 2, 3, 4, 6, 8, *(2**power for power in range(4, 21))]
+
+
+class Stationary(KernelCovariance):
+    """σ(x) σ(x′) k(x − x′) on a Cartesian grid, in O(n log n).
+
+    On a bounded grid, products equal the kernel's to 1e-7 for any length: nothing wraps around. On a periodic
+    axis, distance is taken the short way around. A kernel that has not decayed halfway around is then no
+    covariance, so the nearest one that is takes its place, with a warning.
+
+    Args:
+        grid: The grid.
+        kernel: The correlation, with one length or one for each axis.
+        std: One standard deviation, or a map of them.
+        padding: The square root works on a grid this many times as long on each bounded axis, and a long
+            kernel needs much of it: about 2 + 16 length / extent for SOAR. The default suits the kernel as
+            it is now. Set it if the length is traced or will grow in training. A square root that would
+            miss the kernel by over 1e-3 is reported as not positive definite.
+    """
+
+    grid: Cartesian = eqx.field(static=True)
+    padding: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self, grid: Cartesian, kernel: Kernel, std: ArrayLike = 1.0, *, padding: float | Sequence[float] | None = None
+    ):
+        if not isinstance(grid, Cartesian):
+            raise InputError(
+                f"Stationary needs a grids.Cartesian, not {type(grid).__name__}. "
+                "Use covariances.Pairwise on any other grid."
+            )
+        self.grid = grid
+        self.kernel, self.std = self._describe(grid.shape, len(grid.shape), kernel, std)
+        if padding is None:
+            padding = _default_padding(grid, kernel)
+        elif np.shape(padding) not in [(), (len(grid.shape),)] or not np.all(np.asarray(padding) >= 1):
+            raise InputError(f"padding is {padding}. Give a factor of at least 1, or one for each axis.")
+        self.padding = tuple(np.broadcast_to(np.asarray(padding, float), len(grid.shape)).tolist())
+        if any(grid.periodic) and not is_traced(kernel):
+            _warn_if_too_long(self._torus, kernel)
+
+    def as_product(self) -> Function:
+        dtype, std = self.layout.dtype, self._std
+        wraps = any(self.grid.periodic)
+        exact = self._torus if wraps else Torus.around(self.grid, [2] * len(self.grid.shape))
+        tori = [*self._shortcuts(), exact]
+
+        def spectrum(torus: Torus) -> Array:
+            if torus is exact and wraps:
+                return _nearest_valid(torus, torus.spectrum(self.kernel, dtype))[0]
+            return torus.spectrum(self.kernel, dtype, decayed=torus is not exact)
+
+        # The length may be traced, so which torus it allows is decided at run time.
+        tolerance = max(1e-7, 5 * float(jnp.finfo(dtype).eps))
+        fits = [torus.error(self.kernel, dtype) <= tolerance for torus in tori[:-1]]
+        choice = jnp.argmax(jnp.array([*fits, True]))
+        room = np.max([torus.bands for torus in tori], axis=0)
+
+        def stored(torus: Torus) -> Array:
+            return jnp.pad(spectrum(torus), [(0, spare) for spare in room - torus.bands])
+
+        def convolve(torus: Torus, table: Array, field: Array) -> Array:
+            return std * torus.convolve(table[tuple(map(slice, torus.bands))], std * field)
+
+        # Without the checkpoints, a gradient would set aside the intermediates of every branch.
+        table = jax.checkpoint(lambda: jax.lax.switch(choice, [functools.partial(stored, t) for t in tori]))()
+        branches = [functools.partial(convolve, torus) for torus in tori]
+        return jax.checkpoint(lambda field: jax.lax.switch(choice, branches, table, field))
+
+    def as_sqrt(self) -> Function:
+        torus, dtype = self._torus, self.layout.dtype
+        require_memory(
+            30 * self.control_size,
+            dtype,
+            f"The square root of this Stationary covariance, on a grid padded to {torus.sizes},",
+            "Check the units of the kernel's length, or use PSAS(), which needs no square root.",
+        )
+        spectrum, error = _nearest_valid(torus, torus.spectrum(self.kernel, dtype))
+        sound = error + torus.error(self.kernel, dtype) <= _SQRT_TOLERANCE
+        if any(self.grid.periodic):
+            sound |= self._is_padded_enough()
+        amplitudes = jnp.where(sound, safe_sqrt(spectrum), jnp.nan)
+        return lambda control: self._std * torus.synthesize(amplitudes, control)
+
+    def is_valid(self) -> Array:
+        mixed = any(self.grid.periodic) and not all(self.grid.periodic)
+        return super().is_valid() & (self._is_padded_enough() if mixed else True)
+
+    @property
+    def control_size(self) -> int:
+        return math.prod(self._torus.sizes)
+
+    @property
+    def _torus(self) -> Torus:
+        return Torus.around(self.grid, self.padding)
+
+    def _is_padded_enough(self) -> Array:
+        """Whether the kernel decays within the padding, so that only a periodic axis can spoil the spectrum."""
+        return self._torus.tail(self.kernel, self.layout.dtype) <= _SQRT_TOLERANCE
+
+    def _shortcuts(self) -> list[Torus]:
+        shape = self.grid.shape
+        if math.prod(shape) <= _SMALL:
+            return []
+        return [
+            Torus.around(
+                self.grid, [padding if n >= _LONG_AXIS else 2 for n in shape], [band if n >= _LONG_AXIS else 1 for n in shape]
+            )
+            for padding, band in _SHORTCUTS
+        ]
+
+    def _own_layout(self) -> Layout:
+        return Layout.array(self.grid.shape, jnp.result_type(self.std, self.kernel.length))
+
+    def _sites(self, indices: Array, weights: Array) -> Sites:
+        position = []
+        for axis, cells in enumerate(jnp.unravel_index(indices, self.grid.shape)):
+            cells = cells.astype(weights.dtype) * self.grid.spacing[axis]
+            position.append(cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1))
+        return Sites(tuple(position), self._std_at(indices, weights))
+
+    def _offsets(self, a: Sites, b: Sites) -> list[Array]:
+        return [self._shortest(offset, axis) for axis, offset in enumerate(super()._offsets(a, b))]
+
+    def _shortest(self, offset: Array, axis: int) -> Array:
+        period = self.grid.shape[axis] * self.grid.spacing[axis]
+        return offset - period * jnp.round(offset / period) if self.grid.periodic[axis] else offset
+
+    @property
+    def _work(self) -> int:
+        return 4 * 2 ** len(self.grid.shape) * self.layout.size
+
+
+def _nearest_valid(torus: Torus, spectrum: Array) -> tuple[Array, Array]:
+    """Drop the negative eigenvalues and restore unit variance. Also return a bound on the change."""
+    kept = jnp.where(spectrum < 0, 0, spectrum)
+    variance = torus.mean(kept)
+    return kept / variance, 2 * (variance - 1)
+
+
+def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
+    """A factor for each axis, from a short ladder so that similar lengths compile to one program."""
+    bounded = sum(not wraps for wraps in grid.periodic)
+    budget = 4 * _SMALL if is_traced(kernel) else _SMALL
+    affordable = [factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget]
+    least = max(affordable, default=_PADDINGS[0])
+    if is_traced(kernel):
+        return [max(least, 2)] * len(grid.shape)
+    radii = np.geomspace(0.1, 1e3, 400)
+    with jax.ensure_compile_time_eval():
+        profile = np.abs(np.asarray(_profile(kernel, radii)))
+    extent = np.array(grid.shape) * grid.spacing / np.asarray(kernel.length)
+    gone, faint = (np.max(radii, where=profile > level, initial=0) / extent for level in (1e-7, 3e-4))
+    # Beyond twice the extent nothing wraps. The spectrum stays positive if the kernel fades halfway around.
+    needed = np.maximum(np.maximum(1 + np.minimum(gone, 1), 2 * faint), least)
+    factors = np.array(_PADDINGS)[np.searchsorted(_PADDINGS[:-1], needed)]
+    return np.where(grid.periodic, 1, factors).tolist()
+
+
+@eqx.filter_jit
+def _profile(kernel: Kernel, radii: Array) -> Array:
+    return kernel.profile(radii)
+
+
+@eqx.filter_jit
+def _periodic_error(torus: Torus, kernel: Kernel) -> Array:
+    return _nearest_valid(torus, torus.spectrum(kernel, kernel.length.dtype))[1]
+
+
+def _warn_if_too_long(torus: Torus, kernel: Kernel) -> None:
+    require_memory(4 * math.prod(torus.sizes), float, "This covariance", "Check the units of the kernel's length.")
+    with jax.ensure_compile_time_eval():
+        error = float(_periodic_error(torus, kernel))
+    if error > 2 * _SQRT_TOLERANCE:
+        warnings.warn(
+            f"This kernel is too long to be a covariance on the periodic grid. The nearest valid one is used, "
+            f"and differs from it by up to {error:.2g}. A shorter length avoids that.",
+            stacklevel=4,
+        )

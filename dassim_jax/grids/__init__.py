@@ -1,0 +1,7 @@
+"""Where a field's values lie, and interpolation from there to points."""
+
+from dassim_jax.grids.cartesian import Cartesian
+from dassim_jax.grids.grid import Grid, Interpolator
+from dassim_jax.grids.latlon import LatLon
+
+__all__ = ["Cartesian", "Grid", "Interpolator", "LatLon"]

@@ -1,0 +1,87 @@
+"""An evenly spaced grid on a line, a plane or in space."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dassim_jax.errors import InputError
+from dassim_jax.grids.grid import EDGE_RTOL, Grid, Stencil
+
+
+class Cartesian(Grid):
+    """An evenly spaced grid. Cell [i, j] lies at origin + (i, j) · spacing.
+
+    Args:
+        shape: The number of cells along each axis.
+        spacing: The distance between cells, in any unit that the kernels and points share.
+        periodic: Whether an axis wraps around, with a period of its size times its spacing.
+        origin: The position of the first cell.
+
+    The last three take one value, or one for each axis.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    spacing: tuple[float, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+    origin: tuple[float, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        shape: int | Sequence[int],
+        spacing: float | Sequence[float] = 1.0,
+        *,
+        periodic: bool | Sequence[bool] = False,
+        origin: float | Sequence[float] = 0.0,
+    ):
+        sizes = np.atleast_1d(shape)
+        if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or np.any(sizes < 1):
+            raise InputError(f"A grid's shape must be positive whole numbers, such as (100, 200), not {shape}.")
+
+        def per_axis(value: Any, kind: type, name: str) -> tuple:
+            if np.shape(value) not in [(), sizes.shape]:
+                raise InputError(f"{name} is {value}, but the grid has {len(sizes)} axes. Give one value, or one each.")
+            return tuple(np.broadcast_to(np.asarray(value, kind), sizes.shape).tolist())
+
+        self.shape = tuple(sizes.tolist())
+        self.spacing = per_axis(spacing, float, "spacing")
+        self.periodic = per_axis(periodic, bool, "periodic")
+        self.origin = per_axis(origin, float, "origin")
+        if not all(0 < step < np.inf for step in self.spacing):
+            raise InputError(f"A grid's spacing must be positive, not {spacing}. Flip an axis that runs backward.")
+
+    def points(self) -> np.ndarray:
+        return np.moveaxis(np.indices(self.shape), 0, -1) * np.array(self.spacing) + self.origin
+
+    def stencil(self, points: Array) -> Stencil:
+        indices, weights = jnp.zeros((len(points), 1), jnp.int32), jnp.ones((len(points), 1), points.dtype)
+        for position, size, wraps in zip(self._embed(points, jnp).T, self.shape, self.periodic, strict=True):
+            position = position % size if wraps else position
+            low = jnp.clip(jnp.floor(position), 0, size - 1 if wraps else max(size - 2, 0))
+            nodes = (low.astype(jnp.int32)[:, None] + jnp.arange(2, dtype=jnp.int32)) % size
+            shares = jnp.stack([1 - (position - low), position - low], axis=1)
+            width = 2 * indices.shape[1]
+            indices = (indices[:, :, None] * size + nodes[:, None]).reshape(len(points), width)
+            weights = (weights[:, :, None] * shares[:, None]).reshape(len(points), width)
+        return Stencil(indices, weights)
+
+    def _embed(self, points: Any, xp: Any) -> Any:
+        """Positions in cells, which makes axes with different units comparable."""
+        return (points - xp.asarray(self.origin, points.dtype)) / xp.asarray(self.spacing, points.dtype)
+
+    def _inside(self, points: Any, xp: Any) -> Any:
+        first, last = self._corners()
+        slack = np.minimum(EDGE_RTOL * np.maximum(abs(first), abs(last)), 0.1 * np.array(self.spacing))
+        low, high = (xp.asarray(bound, points.dtype) for bound in (first - slack, last + slack))
+        within = (points >= low) & (points <= high)
+        return xp.all(xp.isfinite(points) & (within | np.array(self.periodic)), axis=1)
+
+    def _corners(self) -> tuple[np.ndarray, np.ndarray]:
+        first = np.array(self.origin)
+        return first, first + (np.array(self.shape) - 1) * self.spacing
+
+    def _extent(self) -> str:
+        return " by ".join(f"{first:g} to {last:g}" for first, last in zip(*self._corners(), strict=True))

@@ -1,0 +1,123 @@
+"""A latitude-longitude grid, regional or global."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from dassim_jax.errors import InputError
+from dassim_jax.grids.grid import EDGE_RTOL, Grid, Stencil
+
+EARTH_RADIUS = 6_371_000.0
+"""The mean radius, in metres."""
+
+_SLACK = 360 * EDGE_RTOL
+
+
+def on_sphere(points: Any, xp: Any) -> Any:
+    """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
+    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
+    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
+
+
+class LatLon(Grid):
+    """A grid of shape (len(lat), len(lon)), in degrees. Its points are (latitude, longitude).
+
+    Either axis may run either way and be unevenly spaced, as Gaussian latitudes are. Longitudes that differ
+    by 360° are the same place. A grid that circles the globe interpolates across its seam, and across a pole
+    that is within one row's spacing.
+    """
+
+    shape: tuple[int, ...] = eqx.field(static=True)
+    _lat: tuple[float, ...] = eqx.field(static=True, repr=False)
+    _lon: tuple[float, ...] = eqx.field(static=True, repr=False)
+
+    def __init__(self, lat: ArrayLike, lon: ArrayLike):
+        lat, lon = np.asarray(lat, float), np.asarray(lon, float)
+        for name, axis in [("lat", lat), ("lon", lon)]:
+            if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
+                raise InputError(f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}.")
+            steps = np.diff(_unwrap(axis) if name == "lon" else axis)
+            if not (np.all(steps > 0) or np.all(steps < 0)):
+                raise InputError(f"{name} must rise or fall throughout. Sort the field along it and drop repeats.")
+        if np.abs(lat).max() > 90 + _SLACK:
+            raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
+        self.shape = len(lat), len(lon)
+        self._lat, self._lon = tuple(lat.tolist()), tuple(lon.tolist())
+
+    @property
+    def lat(self) -> np.ndarray:
+        return np.array(self._lat)
+
+    @property
+    def lon(self) -> np.ndarray:
+        """The longitudes, continued past any jump of 360°."""
+        return _unwrap(np.array(self._lon))
+
+    def points(self) -> np.ndarray:
+        return np.stack(np.meshgrid(self._lat, self._lon, indexing="ij"), axis=-1)
+
+    def stencil(self, points: Array) -> Stencil:
+        (lats, rows, turns), (lons, columns) = self._parallels(), self._meridians()
+        pair, row_weights = _bracket(lats, points[:, 0])
+        # The pole is one place, so its value may not depend on the longitude that it was given with.
+        lon = jnp.where((jnp.abs(points[:, 0]) == 90) & jnp.asarray(turns)[pair].any(axis=1), 0, points[:, 1])
+        lon = lon[:, None] + jnp.asarray(turns, points.dtype)[pair]
+        sides, column_weights = _bracket(lons, _wrap(lon, lons, jnp))
+        indices = jnp.asarray(rows)[pair][..., None] * self.shape[1] + jnp.asarray(columns)[sides]
+        return Stencil(indices.reshape(-1, 4).astype(jnp.int32), (row_weights[..., None] * column_weights).reshape(-1, 4))
+
+    def _meridians(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rising longitudes and their columns, with the first repeated if that closes the circle."""
+        columns = np.argsort(self.lon)
+        lons = self.lon[columns]
+        if _SLACK < lons[0] + 360 - lons[-1] < 1.5 * np.diff(lons).max():
+            return np.append(lons, lons[0] + 360), np.append(columns, columns[0])
+        return lons, columns
+
+    def _parallels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Rising latitudes, their rows, and their turns in longitude.
+
+        Past a pole a meridian meets the last row again, 180° around. That row is added where a pole is near.
+        """
+        table = [(self._lat[row], row, 0) for row in np.argsort(self._lat)]
+        if np.ptp(self._meridians()[0]) >= 360 - _SLACK:
+            for pole, (edge, row, _), (inner, _, _) in [(-90, table[0], table[1]), (90, table[-1], table[-2])]:
+                if _SLACK < abs(pole - edge) <= abs(edge - inner) + _SLACK:
+                    table.append((2 * pole - edge, row, 180))
+        lats, rows, turns = map(np.array, zip(*sorted(table), strict=True))
+        return lats, rows, turns
+
+    def _inside(self, points: Any, xp: Any) -> Any:
+        lats, lons = self._parallels()[0].clip(-90, 90), self._meridians()[0]
+        finite = xp.all(xp.isfinite(points), axis=1)
+        lat, lon = points[:, 0], _wrap(xp.where(finite, points[:, 1], 0), lons, xp)
+        south, north = float(lats[0] - _SLACK), float(lats[-1] + _SLACK)
+        west, east = float(lons[0] - _SLACK), float(lons[-1] + _SLACK)
+        return finite & (lat >= south) & (lat <= north) & (lon >= west) & (lon <= east)
+
+    def _embed(self, points: Any, xp: Any) -> Any:
+        return on_sphere(points, xp)
+
+    def _extent(self) -> str:
+        lat, lon = self.lat, self.lon
+        return f"latitudes {lat.min():g} to {lat.max():g} and longitudes {lon.min():g} to {lon.max():g}"
+
+
+def _unwrap(lon: np.ndarray) -> np.ndarray:
+    return np.unwrap(lon, period=360)
+
+
+def _wrap(lon: Any, lons: np.ndarray, xp: Any) -> Any:
+    """Move longitudes by whole turns to within 180° of the grid's middle."""
+    return lon - 360 * xp.round((lon - float(lons[0] + lons[-1]) / 2) / 360)
+
+
+def _bracket(nodes: np.ndarray, x: Array) -> tuple[Array, Array]:
+    """The two rising nodes around each x, and their weights, along a new last axis."""
+    table = jnp.asarray(nodes, x.dtype)
+    low = jnp.clip(jnp.searchsorted(table, x, side="right") - 1, 0, len(nodes) - 2)
+    share = (x - table[low]) / (table[low + 1] - table[low])
+    return jnp.stack([low, low + 1], axis=-1), jnp.stack([1 - share, share], axis=-1)

@@ -1,0 +1,11 @@
+"""Ways to find the minimum of a problem's cost, and the choice among them."""
+
+from dassim_jax.methods.derivative import Implicit
+from dassim_jax.methods.driver import analyze
+from dassim_jax.methods.incremental import Incremental
+from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.oi import OI
+from dassim_jax.methods.psas import PSAS
+from dassim_jax.methods.three_d_var import ThreeDVar
+
+__all__ = ["OI", "PSAS", "Estimate", "Implicit", "Incremental", "Method", "ThreeDVar", "analyze"]

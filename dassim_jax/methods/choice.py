@@ -1,0 +1,43 @@
+"""Which method suits a problem."""
+
+import jax
+
+from dassim_jax._tracing import linearize
+from dassim_jax.methods.incremental import Incremental
+from dassim_jax.methods.method import Method
+from dassim_jax.methods.observation_space import can_precondition
+from dassim_jax.methods.oi import OI
+from dassim_jax.methods.psas import PSAS
+from dassim_jax.methods.three_d_var import ThreeDVar
+from dassim_jax.penalty import Penalty
+from dassim_jax.problem import Problem
+
+
+def choose(problem: Problem) -> Method:
+    """The exact method that is likely to be fastest, from shapes and types alone."""
+    covariance, penalty = problem.covariance, problem._penalty()
+    if not penalty.is_quadratic and not _has_tangent(penalty):
+        return ThreeDVar()
+    if covariance is None or problem.constraints:
+        return Incremental()
+    n, m = problem._layout.size, sum(group.size for group in problem.observations)
+    # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.
+    preconditioned = can_precondition(problem)
+    is_small = m <= (8 if preconditioned else 32) or (m <= 256 and n * m <= 2**16)
+    lean_root = covariance.has_sqrt and covariance.control_size <= 8 * n
+    if lean_root and not preconditioned and (m > n or not (penalty.is_quadratic or is_small)):
+        return Incremental()
+    return OI() if is_small else PSAS()
+
+
+def _has_tangent(penalty: Penalty) -> bool:
+    """False where H has a hand-written adjoint that JAX cannot transpose, such as a call to other code."""
+
+    def tangent(point: object) -> object:
+        return linearize(penalty.residual, point)[1](point), jax.jvp(jax.grad(penalty.constraint_cost), (point,), (point,))
+
+    try:
+        jax.eval_shape(tangent, penalty.background)
+    except (AssertionError, NotImplementedError, TypeError, ValueError):
+        return False
+    return True

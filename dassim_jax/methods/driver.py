@@ -1,0 +1,72 @@
+"""`analyze`: choose a method, run it, check it, and attach derivatives."""
+
+import equinox as eqx
+import jax
+
+from dassim_jax._arrays import is_traced, replace
+from dassim_jax._tracing import stop_gradient
+from dassim_jax.analysis import Analysis, Cost
+from dassim_jax.errors import InputError
+from dassim_jax.methods.choice import choose
+from dassim_jax.methods.derivative import Implicit, attach_derivatives
+from dassim_jax.methods.failures import checked_status, report
+from dassim_jax.methods.method import Estimate, Method, Stopping
+from dassim_jax.problem import Problem
+
+
+def analyze(
+    problem: Problem, method: Method | None = None, *, derivative: Implicit | None = None, check: bool = True
+) -> Analysis:
+    """Find the state that best fits the background and the observations.
+
+    It runs compiled, and works under `jit`, `vmap`, `scan`, `grad` and `jvp`.
+
+    Args:
+        problem: What to solve.
+        method: How. The default is the exact method that is likely to be fastest for this problem.
+        derivative: The tolerance and limit of the solve behind each derivative. The default is the method's.
+        check: Outside a trace, raise if the analysis failed and warn if it stopped short. Inside one, or
+            with False, only `Analysis.status` tells.
+
+    Raises:
+        InputError: The problem's values are not finite, or a covariance is not one.
+        AnalysisError: The minimization broke down.
+    """
+    if not isinstance(problem, Problem):
+        raise InputError(f"analyze takes a dassim.Problem, not {type(problem).__name__}.")
+    if not isinstance(method, Method | None):
+        raise InputError(f"The method must be an instance such as dassim.PSAS(), not {method!r}.")
+    if not isinstance(derivative, Implicit | None):
+        raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")
+    analysis = _analyze(problem._lifted(), method, derivative)
+    if check and not is_traced(analysis.status):
+        report(stop_gradient(problem), stop_gradient(analysis))
+    return analysis
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _analyze(problem: Problem, method: Method | None, derivative: Implicit | None) -> Analysis:
+    method = choose(stop_gradient(problem)) if method is None else method
+    estimate = _solve(problem, stop_gradient(method), derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations))
+    penalty, increment = problem._penalty(), estimate.increment
+    cost = Cost(
+        estimate.background_cost, penalty.observation_costs(increment), penalty.constraint_cost(increment), problem._names
+    )
+    state = problem._state(increment)
+    return Analysis(state, increment, cost, estimate.status, estimate.iterations, estimate.history, type(method).__name__)
+
+
+@eqx.filter_custom_jvp
+def _solve(problem: Problem, method: Method, _stopping: Stopping) -> Estimate:
+    estimate = method.solve(problem)
+    return replace(estimate, status=checked_status(problem, estimate.status))
+
+
+@_solve.def_jvp
+@jax.default_matmul_precision("highest")
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
+    """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
+    problem, method, stopping = primals
+    estimate = _solve(stop_gradient(problem), method, stopping)
+    return eqx.filter_jvp(lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1])

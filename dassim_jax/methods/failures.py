@@ -1,0 +1,105 @@
+"""Checks of a problem's values, as a status inside a trace and as a message outside."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dassim_jax._arrays import all_finite, every, ravel
+from dassim_jax.analysis import Analysis
+from dassim_jax.covariances.covariance import INVALID
+from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.penalty import Misfit
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import Status
+from dassim_jax.solvers.solution import first_status
+
+
+def checked_status(problem: Problem, status: Array) -> Array:
+    """A method's status, unless a fault of the input overrules it."""
+    penalty = problem._penalty()
+    finite = every([all_finite((problem.background, problem.covariance)), *map(_is_finite, penalty.misfits)])
+    valid = every([problem.covariance is None or problem.covariance.is_valid(), *map(_is_definite, penalty.misfits)])
+    # If the first gradient is nothing but rounding, it cannot fall, and the background is the answer.
+    stuck = (status == Status.STALLED) | (status == Status.LINE_SEARCH_FAILED)
+    return first_status(
+        (~finite, Status.NON_FINITE_INPUT),
+        (~valid, Status.NOT_POSITIVE_DEFINITE),
+        (stuck & penalty.fits_already(), Status.CONVERGED),
+        otherwise=status,
+    )
+
+
+def _is_finite(misfit: Misfit) -> Array:
+    errors = misfit.observations.covariance
+    diagonal = misfit.whitener.scale is not None
+    return all_finite((misfit.values, jnp.where(misfit.used, ravel(errors.variance()), 0) if diagonal else None))
+
+
+def _is_definite(misfit: Misfit) -> Array:
+    return jnp.isfinite(misfit.whitener.log_det)
+
+
+def report(problem: Problem, analysis: Analysis) -> None:
+    """Warn of an analysis that stopped short, and raise for one that failed."""
+    status, norms = Status(int(analysis.status)), np.asarray(analysis.history.gradient_norm)
+    if status == Status.CONVERGED:
+        return
+    if status in (Status.ITERATION_LIMIT, Status.STALLED):
+        remedy = (
+            "It reached its iteration limit: raise max_iterations (or max_outer), or loosen rtol."
+            if status == Status.ITERATION_LIMIT
+            else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest observation errors, or use float64."
+        )
+        warnings.warn(
+            f"{analysis.method} did not converge in {int(analysis.iterations)} iterations: the gradient fell only to "
+            f"{norms[-1] / norms[0]:.1e} of its start. {remedy}",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+        return
+    if cause := _input_fault(problem):
+        raise InputError(cause)
+    if status == Status.NOT_POSITIVE_DEFINITE:
+        raise InputError(
+            f"{analysis.method} found the problem not positive definite. {INVALID} If B is sound, rounding is the "
+            "cause: raise the smallest observation errors, or use float64."
+        )
+    if status == Status.LINE_SEARCH_FAILED:
+        raise AnalysisError(
+            f"The line search of {analysis.method} failed: no step lowered the cost. An operator may be "
+            "discontinuous, or undefined next to the current state. Test it with dassim.check_taylor."
+        )
+    raise AnalysisError(
+        f"The cost or its gradient is not finite in {analysis.method}. An operator may have no derivative at the "
+        "state (as sqrt at 0, even where masked), or overflow. Test it with dassim.check_taylor."
+    )
+
+
+def _input_fault(problem: Problem) -> str | None:
+    for path, leaf in jax.tree.leaves_with_path(problem.background):
+        if bad := int(np.sum(~np.isfinite(leaf))):
+            return (
+                f"The background{jax.tree_util.keystr(path)} is not finite: {bad} of {leaf.size} entries are NaN or "
+                "infinite. Fill them, or leave them out of the state. Only observed values may be missing."
+            )
+    if not all_finite(problem.covariance):
+        return "The background covariance is not finite. Remove NaN and infinity from its parameters."
+    if problem.covariance is not None and not problem.covariance.is_valid():
+        return f"The background covariance is not positive definite (nor semidefinite). {INVALID}"
+    for name, misfit in zip(problem._names, problem._penalty().misfits, strict=True):
+        if not _is_finite(misfit):
+            return f"A value or std of {name} is not finite. Mark a missing value with NaN, or mask it."
+        if not _is_definite(misfit):
+            return (
+                f"The error covariance of {name} is not positive definite. It must be finite, and give every "
+                "combination of observations some error: add independent noise to its diagonal."
+            )
+        if (bad := np.flatnonzero(~np.isfinite(misfit.innovation))).size:
+            return (
+                f"The operator of {name} is not finite at the background for {bad.size} observations, first for "
+                f"number {bad[0]}. Mask those that lie outside the grid, or start inside the operator's domain."
+            )
+    return None

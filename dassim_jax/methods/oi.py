@@ -1,0 +1,27 @@
+"""Optimal interpolation: the analysis from a dense factorization."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
+from jaxtyping import Array
+
+from dassim_jax.covariances.factors import matrix_map
+from dassim_jax.methods.observation_space import ObservationSpace
+from dassim_jax.methods.psas import PSAS
+
+
+class OI(PSAS):
+    """xa = xb + BHᵀ(HBHᵀ + R)⁻¹d, by Cholesky's factorization of that m × m matrix.
+
+    Choose it for few observations, or very precise ones. It refuses a matrix that cannot fit in memory.
+    The factor serves as the preconditioner of `PSAS`, so one iteration is usual, and the answer is checked
+    against its true residual like any other.
+    """
+
+    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+        matrix = space.dense()
+        root = jnp.linalg.cholesky(matrix)
+        # If rounding or an indefinite B spoils the factor, plain CG either recovers or finds the cause.
+        root = jnp.where(jnp.isfinite(root).all(), root, jnp.eye(space.size, dtype=root.dtype))
+        return matrix_map(matrix), lambda residual: cho_solve((root, True), residual)

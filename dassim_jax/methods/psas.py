@@ -1,0 +1,116 @@
+"""The physical-space statistical analysis system: the analysis solved in observation space."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import replace, safe_sqrt
+from dassim_jax.methods.method import Estimate, Method, Stopping
+from dassim_jax.methods.observation_space import ObservationSpace, background_product
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
+
+
+class _Iterate(NamedTuple):
+    """An increment with B⁻¹ times it, which gives Jb without inverting B, and the last coefficients."""
+
+    increment: PyTree
+    dual: PyTree
+    coefficients: Array
+
+
+class PSAS(Method):
+    """CG on (HBHᵀ + R) b = d, then xa = xb + BHᵀb.
+
+    It needs only products with B. Choose it where unknowns outnumber observations. For interpolated
+    observations of a covariance built from kernels, a sparse inverse Cholesky factor preconditions it, and
+    it takes a dozen or so iterations at any size. Nonlinear operators and robust losses get Gauss-Newton
+    outer loops.
+
+    Args:
+        max_outer: The limit on outer loops. A linear Gaussian problem takes one.
+    """
+
+    max_outer: int = eqx.field(static=True, default=100, kw_only=True)
+
+    def solve(self, problem: Problem) -> Estimate:
+        penalty, product = problem._penalty(), background_product(problem)
+        if not penalty.is_quadratic:
+            return self._relinearize(problem)
+        space = ObservationSpace(problem, penalty, product)
+        d = space.innovation
+
+        def verify(b: Array) -> tuple[Array, PyTree]:
+            increment = space.spread(b)
+            return b + space.tangent(increment), increment
+
+        def background_cost(b: Array, residual: Array) -> Array:
+            return vectors.dot(b, d - residual - b) / 2
+
+        solution = self._linear_solver(space, self)(
+            d, verify=verify, cost=lambda b, r: background_cost(b, r) + vectors.dot(b + r, b + r) / 2
+        )
+        b, increment = solution.value, solution.extra
+        cost = vectors.dot(b, space.tangent(increment)) / 2
+        return Estimate(increment, cost, solution.status, solution.iterations, solution.history, b)
+
+    def _linear_solver(self, space: ObservationSpace, stopping: Stopping) -> Callable[..., Solution]:
+        """Solves S b = rhs, and passes further arguments on to CG."""
+        matvec, preconditioner = self._system(space)
+
+        def solve(rhs: Array, **more: Any) -> Solution:
+            unit, factor = vectors.normalize(rhs)
+            return conjugate_gradient(
+                matvec,
+                rhs,
+                rtol=stopping.tolerance(rhs.dtype),
+                max_iterations=stopping.max_iterations,
+                preconditioner=preconditioner,
+                size=lambda b: factor * safe_sqrt(vectors.dot(unit, b / factor)),
+                **more,
+            )
+
+        return solve
+
+    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
+        """The product with S, and its preconditioner."""
+        return space.matvec, space.preconditioner()
+
+    def _relinearize(self, problem: Problem) -> Estimate:
+        penalty, product = problem._penalty(), background_product(problem)
+
+        def cost(x: _Iterate) -> Array:
+            return vectors.dot(x.increment, x.dual) / 2 + penalty(x.increment)
+
+        def norm(x: _Iterate, gradient: _Iterate) -> Array:
+            """‖Lᵀ∇J‖, the norm of the gradient with respect to the control variable."""
+            unit, factor = vectors.normalize(vectors.add(gradient.increment, x.dual, 0.5))
+            return factor * jnp.sqrt(jnp.abs(vectors.dot(unit, product(unit))))
+
+        # An inexact solve in observation space need not lower J, so each goes to the full tolerance.
+        def solve_model(x: _Iterate, _gradient: _Iterate, _rtol: Array, budget: Array) -> Solution:
+            space = ObservationSpace(problem, penalty, product, x.increment)
+            rhs = space.innovation - space.matvec(x.coefficients)
+            solution = self._linear_solver(space, self)(rhs, budget=budget)
+            b = x.coefficients + solution.value
+            return replace(solution, value=vectors.add(_Iterate(space.spread(b), space.adjoint(b), b), x, -1))
+
+        zero = problem._layout.zeros()
+        solution = gauss_newton(
+            cost,
+            solve_model,
+            _Iterate(zero, zero, vectors.zeros_like(jax.eval_shape(penalty.residual, zero))),
+            rtol=self.tolerance(penalty.dtype),
+            max_iterations=self.max_iterations,
+            max_outer=self.max_outer,
+            norm=norm,
+            size=lambda x: safe_sqrt(vectors.dot(x.increment, x.dual)),
+            noise=penalty.noise(),
+        )
+        increment, dual, b = solution.value
+        background_cost = vectors.dot(increment, dual) / 2
+        return Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)

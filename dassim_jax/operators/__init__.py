@@ -1,0 +1,5 @@
+"""Observation operators. Any JAX function of the state is one; grids supply interpolation."""
+
+from dassim_jax.operators.matrix import Matrix
+
+__all__ = ["Matrix"]

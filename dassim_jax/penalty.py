@@ -1,0 +1,94 @@
+"""The part of the cost that is not the background's: Jo and Jc, as functions of the increment."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import every, ravel
+from dassim_jax._tracing import Function, is_affine
+from dassim_jax.losses import Gaussian
+from dassim_jax.observations import Observations
+from dassim_jax.solvers import vectors
+
+
+class Misfit:
+    """One type of observation, whitened, as a function of the increment."""
+
+    def __init__(self, observations: Observations, background: PyTree, transform: Function):
+        self.observations = observations
+        self.used = observations.used
+        self.values = jnp.where(self.used, ravel(observations.values), 0)
+        self.whitener = observations.covariance.whitener(self.used)
+
+        def predict(state: PyTree) -> Array:
+            return observations.predict(transform(state))
+
+        self.is_linear = is_affine(predict, background)
+        if self.is_linear:
+            # Taking H of the increment alone keeps the digits that adding it to the background would lose.
+            predicted, self._change = jax.linearize(predict, background)
+        else:
+            predicted = predict(background)
+            self._change = lambda increment: predict(vectors.add(background, increment)) - predicted
+        self.innovation = jnp.where(self.used, self.values - predicted, 0)
+
+    def __call__(self, increment: PyTree) -> Array:
+        """R^(−½) (y − H(xb + increment)), and zero where y is missing."""
+        return self.whitener.apply(self.innovation - self._change(increment))
+
+
+class Penalty:
+    """Jo + Jc with their tables built. It lives for one trace, and is no pytree."""
+
+    def __init__(
+        self,
+        background: PyTree,
+        observations: Sequence[Observations],
+        constraints: Sequence[Callable[[PyTree], Array]],
+        transform: Function,
+    ):
+        self.background, self.constraints, self.transform = background, constraints, transform
+        self.dtype = jax.tree.leaves(background)[0].dtype
+        self.misfits = [Misfit(group, background, transform) for group in observations]
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether one linear solve finds the minimum."""
+        gaussian = all(type(misfit.observations.loss) is Gaussian for misfit in self.misfits)
+        return gaussian and all(misfit.is_linear for misfit in self.misfits) and not self.constraints
+
+    def __call__(self, increment: PyTree) -> Array:
+        return jnp.sum(self.observation_costs(increment)) + self.constraint_cost(increment)
+
+    def observation_costs(self, increment: PyTree) -> Array:
+        """Jo for each type of observation."""
+        return jnp.array([jnp.sum(m.observations.loss(m(increment))) for m in self.misfits], self.dtype)
+
+    def constraint_cost(self, increment: PyTree) -> Array:
+        """Jc."""
+        state = self.transform(vectors.add(self.background, increment))
+        return jnp.sum(jnp.array([constraint(state) for constraint in self.constraints], self.dtype))
+
+    def residual(self, increment: PyTree) -> Array:
+        """All the whitened misfits, in one vector."""
+        return self.join([misfit(increment) for misfit in self.misfits])
+
+    def weights(self, increment: PyTree) -> Array:
+        """The weights with which least squares has the same gradient as the losses do."""
+        return self.join([misfit.observations.loss.weight(misfit(increment)) for misfit in self.misfits])
+
+    def join(self, pieces: Sequence[Array]) -> Array:
+        return jnp.concatenate([jnp.zeros(0, self.dtype), *pieces])
+
+    def noise(self) -> Array:
+        """How far rounding in H(x) can move the cost."""
+        eps = jnp.finfo(self.dtype).eps
+        rounding = 4 * eps * vectors.norm(self.join([m.whitener.apply(m.values) for m in self.misfits]))
+        return rounding * (rounding + vectors.norm(self.join([m.whitener.apply(m.innovation) for m in self.misfits])))
+
+    def fits_already(self) -> Array:
+        """Whether the background matches every observation but for rounding, and nothing else pulls on it."""
+        eps = jnp.finfo(self.dtype).eps
+        return every(jnp.abs(m.innovation) <= 8 * eps * jnp.abs(m.values) for m in self.misfits) & (not self.constraints)

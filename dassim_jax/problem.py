@@ -1,0 +1,192 @@
+"""The description of an analysis, independent of the method that solves it."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.errors import ConcretizationTypeError, TracerArrayConversionError, TracerIntegerConversionError
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import Layout, as_float_tree, ravel, replace
+from dassim_jax._tracing import Function, Lifted
+from dassim_jax.covariances import Covariance, Mapped
+from dassim_jax.covariances.covariance import require_covariance
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Interpolator
+from dassim_jax.observations import Observations
+from dassim_jax.penalty import Penalty
+from dassim_jax.solvers import vectors
+
+
+class Problem(eqx.Module):
+    """J(w) = ½ wᵀw + Σ Jo(x) + Jc(x), with x = xb + L w. B is never inverted.
+
+    Everything is computed in the background's precision.
+
+    Args:
+        background: xb, any pytree of float arrays.
+        covariance: B = LLᵀ. With None there is no background term: the problem is maximum likelihood, the
+            background is only a first guess, and the control vector is the flattened increment.
+        observations: One `Observations`, or a sequence of them.
+        constraints: Scalar JAX functions of the state, whose sum is Jc.
+        transform: A nonlinear map T, such as `jnp.exp` or a decoder, that makes the state T(xb + L w).
+            The background, B and the increment then describe its argument.
+    """
+
+    background: PyTree
+    covariance: Covariance | None
+    observations: tuple[Observations, ...]
+    constraints: tuple[Callable[[PyTree], Array], ...]
+    transform: Function | None
+
+    def __init__(
+        self,
+        background: PyTree,
+        covariance: Covariance | None,
+        observations: Observations | Sequence[Observations] = (),
+        *,
+        constraints: Callable[[PyTree], Array] | Sequence[Callable[[PyTree], Array]] = (),
+        transform: Function | None = None,
+    ):
+        background = as_float_tree(background, "The background")
+        layout = Layout.of(background)
+        if layout.size == 0:
+            raise InputError("The background is empty. Give an array, or a pytree of arrays.")
+        groups = observations if isinstance(observations, list | tuple) else [observations]
+        if not all(isinstance(group, Observations) for group in groups):
+            raise InputError("Give the observations as dassim.Observations(values, operator, std=...), or a list of them.")
+        self.background = layout.cast(background)
+        self.covariance = None if covariance is None else require_covariance(covariance, "B")._bind(layout)
+        self.observations = tuple(group._in_precision(layout.dtype) for group in groups)  # type: ignore
+        self.constraints = (constraints,) if callable(constraints) else tuple(constraints)
+        self.transform = transform
+        self._check_shapes()
+
+    @property
+    def control_size(self) -> int:
+        """The length of the control vector. The background is at `jnp.zeros(problem.control_size)`."""
+        return self._layout.size if self.covariance is None else self.covariance.control_size
+
+    def cost(self, control: Array) -> Array:
+        """J at a control vector: a pure function, ready for `jax.grad` or any optimizer."""
+        return _cost(self._lifted(), self._as_control(control))
+
+    def state(self, control: Array) -> PyTree:
+        """The state at a control vector."""
+        return self._state(self._sqrt()(self._as_control(control)))
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.background)
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return tuple(group.name or f"observations[{i}]" for i, group in enumerate(self.observations))
+
+    def _transform(self, argument: PyTree) -> PyTree:
+        return argument if self.transform is None else self._layout.cast(self.transform(argument))
+
+    def _state(self, increment: PyTree) -> PyTree:
+        return self._transform(vectors.add(self.background, increment))
+
+    def _sqrt(self) -> Function:
+        return self._layout.unravel if self.covariance is None else self.covariance.as_sqrt()
+
+    def _penalty(self) -> Penalty:
+        return Penalty(self.background, self.observations, self.constraints, self._transform)
+
+    def _background_cost(self, control: Array) -> Array:
+        return jnp.zeros((), control.dtype) if self.covariance is None else vectors.dot(control, control) / 2
+
+    def _cost_function(self, penalty: Penalty, root: Function) -> Callable[[Array], Array]:
+        return lambda control: self._background_cost(control) + penalty(root(control))
+
+    def _as_control(self, control: PyTree) -> Array:
+        control = ravel(as_float_tree(control, "The control vector")).astype(self._layout.dtype)
+        if control.size != self.control_size:
+            raise InputError(
+                f"The control vector has {control.size} entries, but this problem's has {self.control_size}. "
+                "Start from jnp.zeros(problem.control_size)."
+            )
+        return control
+
+    def _abstract_state(self) -> PyTree:
+        if self.transform is None:
+            return self._layout.abstract
+        with _tracing("The transform"):
+            return jax.eval_shape(lambda x: self._transform(x), self._layout.abstract)
+
+    def _lifted(self) -> "Problem":
+        """This problem with the arrays that its functions capture turned into leaves."""
+        state = self._abstract_state()
+
+        def lift(function: Function) -> Function:
+            return function if type(function) is Interpolator else Lifted(function, state)
+
+        return replace(
+            self,
+            covariance=_lift_maps(self.covariance),
+            observations=tuple(replace(group, operator=lift(group.operator)) for group in self.observations),
+            constraints=tuple(map(lift, self.constraints)),
+            transform=None if self.transform is None else Lifted(self.transform, self._layout.abstract),
+        )
+
+    def _check_shapes(self) -> None:
+        state = self._abstract_state()
+        for name, group in zip(self._names, self.observations, strict=True):
+            with _tracing(f"The operator of {name}"):
+                predicted = Layout.of(jax.eval_shape(lambda x, group=group: group.operator(x), state))
+            observed = Layout.of(group.values)
+            if not _same_order(predicted, observed):
+                raise InputError(
+                    f"The operator of {name} returns shape {predicted}, but the values have shape {observed}. "
+                    "Give one value for each prediction, with NaN for those that are missing."
+                )
+        for constraint in self.constraints:
+            with _tracing("A constraint"):
+                value = jax.eval_shape(lambda x, constraint=constraint: constraint(x), state)
+            if getattr(value, "shape", None) != ():
+                raise InputError(f"A constraint must return one number, not shape {Layout.of(value)}. Sum it.")
+
+
+@eqx.filter_jit
+def _cost(problem: Problem, control: Array) -> Array:
+    return problem._cost_function(problem._penalty(), problem._sqrt())(control)
+
+
+def _same_order(a: Layout, b: Layout) -> bool:
+    """Whether flattening pairs each entry of one with its partner in the other."""
+
+    def essential(layout: Layout) -> list[tuple[int, ...]]:
+        return [tuple(n for n in shape if n != 1) for shape in layout.shapes]
+
+    is_flat = a.is_array and b.is_array and 1 in (len(a.shapes[0]), len(b.shapes[0]))
+    return a.size == b.size if is_flat else a.treedef == b.treedef and essential(a) == essential(b)
+
+
+def _lift_maps(tree: PyTree) -> PyTree:
+    def lift(node: Any) -> Any:
+        if not isinstance(node, Mapped):
+            return node
+        return replace(node, covariance=_lift_maps(node.covariance), map=Lifted(node.map, node.covariance.layout.abstract))
+
+    return jax.tree.map(lift, tree, is_leaf=lambda node: isinstance(node, Mapped))
+
+
+@contextlib.contextmanager
+def _tracing(what: str) -> Iterator[None]:
+    """Explain the usual ways in which a user's function fails on an abstract state."""
+    try:
+        yield
+    except (TracerArrayConversionError, TracerIntegerConversionError, ConcretizationTypeError) as error:
+        raise InputError(
+            f"{what} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, wrap a NumPy "
+            "array that the state indexes in jnp.asarray, and use jnp.where in place of `if`."
+        ) from error
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error}") from error

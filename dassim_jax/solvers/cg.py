@@ -1,0 +1,109 @@
+"""Preconditioned conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.solution import History, Solution, Status, first_status, target_norm
+
+Linear = Callable[[PyTree], PyTree]
+
+
+class _Iterate(NamedTuple):
+    x: PyTree
+    residual: PyTree
+    norm: Array
+    iterations: Array
+    history: History
+    indefinite: Array
+
+
+def conjugate_gradient(
+    operator: Linear,
+    rhs: PyTree,
+    *,
+    rtol: ArrayLike,
+    max_iterations: int,
+    budget: Array | None = None,
+    preconditioner: Linear | None = None,
+    inner: Callable[[PyTree, PyTree], Array] = vectors.dot,
+    size: Callable[[PyTree], Array] | None = None,
+    cost: Callable[[PyTree, PyTree], Array] | None = None,
+    verify: Callable[[PyTree], tuple[PyTree, Any]] | None = None,
+) -> Solution:
+    """Solve A x = rhs for a symmetric positive definite A, from x = 0.
+
+    The recurrence's residual drifts from the true one, above all in float32. So the true residual decides
+    the status, and the iteration restarts from it for as long as that helps.
+
+    Args:
+        operator: Applies A.
+        rhs: Any pytree of arrays, of any magnitude.
+        rtol: The factor by which the residual's norm has to fall.
+        max_iterations: The limit on products with A, and the length of the history.
+        budget: A lower limit that may be traced.
+        preconditioner: Applies a symmetric positive definite approximation of A⁻¹.
+        inner: The inner product in which A is symmetric.
+        size: For A ≥ I, the size of x that the error should be small against; see `target_norm`.
+        cost: What the history records, from x and the residual. The default is ½ xᵀAx − rhsᵀx.
+        verify: Returns A x and a by-product, which becomes the solution's `extra`. It replaces `operator`
+            in the final check, so that the caller need not compute that by-product again.
+    """
+    precondition = preconditioner or (lambda residual: residual)
+    verify = verify or (lambda x: (operator(x), None))
+    cost = cost or (lambda x, residual: -inner(x, vectors.add(rhs, residual)) / 2)
+    limit = max_iterations if budget is None else jnp.minimum(budget, max_iterations)
+    unit, factor = vectors.normalize(rhs)  # The iteration solves for x / factor.
+
+    def norm(residual: PyTree) -> Array:
+        return jnp.sqrt(jnp.abs(inner(residual, residual)))
+
+    def moved(now: _Iterate, x: PyTree, residual: PyTree, iterations: Array) -> _Iterate:
+        length = norm(residual)
+        value = cost(vectors.scale(factor, x), vectors.scale(factor, residual))
+        history = now.history.record(iterations, value, factor * length)
+        return _Iterate(x, residual, length, iterations, history, now.indefinite)
+
+    def unfinished(loop: tuple[_Iterate, PyTree, Array]) -> Array:
+        now, _, rho = loop
+        target = target_norm(rtol, initial, size(vectors.scale(factor, now.x)) / factor if size else None)
+        return (now.norm > target) & (rho > 0) & (now.iterations < limit) & ~now.indefinite
+
+    def step(loop: tuple[_Iterate, PyTree, Array]) -> tuple[_Iterate, PyTree, Array]:
+        now, direction, previous = loop
+        z = precondition(now.residual)
+        rho = inner(now.residual, z)
+        direction = vectors.add(z, direction, rho / previous)
+        product = operator(direction)
+        curvature = inner(direction, product)
+        alpha = jnp.where((curvature <= 0) | (rho <= 0), 0, rho / jnp.where(curvature == 0, 1, curvature))
+        x, residual = vectors.add(now.x, direction, alpha), vectors.add(now.residual, product, -alpha)
+        now = moved(now, x, residual, now.iterations + 1)
+        return now._replace(indefinite=(curvature <= 0) & (rho > 0)), direction, rho
+
+    def sweep(loop: tuple[_Iterate, Any, Array]) -> tuple[_Iterate, Any, Array]:
+        before = loop[0]
+        now, _, _ = jax.lax.while_loop(unfinished, step, (before, zero, jnp.ones_like(initial)))
+        product, extra = verify(vectors.scale(factor, now.x))
+        residual = jax.tree.map(lambda b, ax: (b - ax) / factor, rhs, product)
+        now = moved(now, now.x, residual, now.iterations)
+        again = (now.norm > rtol * initial) & (now.norm < before.norm / 2)
+        return now, extra, again & (now.iterations < limit) & ~now.indefinite
+
+    zero, initial = vectors.zeros_like(rhs), norm(unit)
+    history = History.start(cost(zero, rhs), factor * initial, max_iterations)
+    start = _Iterate(zero, unit, initial, jnp.int32(0), history, jnp.array(False))
+    no_extra = vectors.zeros_like(jax.eval_shape(verify, rhs)[1])
+    end, extra, _ = jax.lax.while_loop(lambda loop: loop[2], sweep, (start, no_extra, jnp.array(True)))
+    status = first_status(
+        (~jnp.isfinite(end.norm), Status.NON_FINITE_COST),
+        (end.norm <= rtol * initial, Status.CONVERGED),
+        (end.indefinite, Status.NOT_POSITIVE_DEFINITE),
+        (end.iterations >= limit, Status.ITERATION_LIMIT),
+        otherwise=Status.STALLED,
+    )
+    return Solution(vectors.scale(factor, end.x), status, end.iterations, end.history, extra)

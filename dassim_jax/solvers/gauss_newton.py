@@ -1,0 +1,98 @@
+"""Gauss-Newton: minimize a quadratic model, move along its step as far as the true cost agrees, repeat."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.descent import Point, Step, cost_noise, descend, search_status
+from dassim_jax.solvers.solution import Solution, Status, first_status
+
+_MAX_TRIALS = 40
+_LOOSEST_INNER_RTOL = 0.1
+
+
+def gauss_newton(
+    cost: Callable[[PyTree], Array],
+    solve_model: Callable[[PyTree, PyTree, Array, Array], Solution],
+    start: PyTree,
+    *,
+    rtol: ArrayLike,
+    max_iterations: int,
+    max_outer: int = 100,
+    norm: Callable[[PyTree, PyTree], Array] = lambda _, gradient: vectors.norm(gradient),
+    size: Callable[[PyTree], Array] | None = None,
+    noise: ArrayLike = 0.0,
+) -> Solution:
+    """Minimize a function through a sequence of quadratic models.
+
+    The iterations counted are those of the inner solves. The history holds the true cost and gradient,
+    so it changes only where an outer step ends.
+
+    Args:
+        cost: The scalar function. It may be NaN outside its domain.
+        solve_model: Takes (x, gradient, rtol, iterations left), and solves for the step to the model's minimum.
+        start: Any pytree of arrays.
+        rtol: The factor by which the gradient's norm has to fall.
+        max_iterations: The limit on inner iterations, over all outer steps.
+        max_outer: The limit on outer steps.
+        norm: Measures the gradient, from x and the gradient.
+        size: For a Hessian ≥ I, the size of x that the error should be small against; see `target_norm`.
+        noise: The cost's absolute rounding error, where that exceeds its relative one.
+    """
+    evaluate = jax.value_and_grad(cost)
+
+    def advance(point: Point, forcing: Array, budget: Array, target: Array) -> Step:
+        inner_rtol = jnp.minimum(jnp.maximum(forcing, 0.5 * target / point.norm), _LOOSEST_INNER_RTOL)
+        model = solve_model(point.x, point.gradient, inner_rtol, budget)
+        (x, value, gradient), status = _line_search(evaluate, point, model.value, noise)
+        new = Point(x, value, gradient, norm(x, gradient))
+        # Solve the next model only as well as this one foretold the gradient (Eisenstat and Walker).
+        foretold = model.history.gradient_norm[-1] / model.history.gradient_norm[0]
+        forcing = jnp.maximum(jnp.abs(new.norm / point.norm - foretold), jnp.finfo(value.dtype).eps)
+        broken = (model.status == Status.NON_FINITE_COST) | (model.status == Status.NOT_POSITIVE_DEFINITE)
+        status = first_status((broken & (status != Status.CONVERGED), model.status), otherwise=status)
+        return Step(new, forcing, jnp.maximum(model.iterations, 1), status)
+
+    value, gradient = evaluate(start)
+    return descend(
+        advance,
+        Point(start, value, gradient, norm(start, gradient)),
+        jnp.asarray(0.01, value.dtype),
+        rtol=rtol,
+        max_iterations=max_iterations,
+        max_steps=max_outer,
+        patience=3,
+        size=size,
+    )
+
+
+def _line_search(
+    evaluate: Callable[[PyTree], tuple[Array, PyTree]], point: Point, direction: PyTree, noise: ArrayLike
+) -> tuple[tuple[PyTree, Array, PyTree], Array]:
+    """Shorten a step until it lowers the cost and does not overshoot the line's minimum by much."""
+    slope = vectors.dot(point.gradient, direction)
+    tolerance = cost_noise(point.cost, noise)
+
+    def attempt(loop: tuple) -> tuple:
+        _, length, trials, _ = loop
+        x = vectors.add(point.x, direction, length)
+        value, gradient = evaluate(x)
+        end_slope = vectors.dot(gradient, direction)
+        allowed = jnp.where(-slope <= tolerance, tolerance, 1e-4 * length * slope)
+        lower = (value <= point.cost + allowed) & jnp.isfinite(value) & jnp.isfinite(end_slope)
+        # At a kink the slope never flattens, so after a few trials any real decrease will do.
+        accepted = lower & ((end_slope <= -0.5 * slope) | ((trials >= 3) & (value < point.cost)))
+        secant = jnp.clip(slope / (slope - end_slope), 0.1, 0.9)
+        shorter = length * jnp.where(jnp.isfinite(value) & (end_slope > 0), secant, 0.5)
+        return (x, value, gradient), shorter, trials + 1, accepted
+
+    def searching(loop: tuple) -> Array:
+        _, _, trials, accepted = loop
+        return ~accepted & (trials < _MAX_TRIALS) & (slope < 0)
+
+    start = (point.x, point.cost, point.gradient), jnp.ones_like(slope), jnp.int32(0), jnp.array(False)
+    found, _, _, accepted = jax.lax.while_loop(searching, attempt, start)
+    return found, search_status(accepted, slope, tolerance)

@@ -1,0 +1,90 @@
+"""Limited-memory BFGS: Optax's update inside a compiled loop with an honest stopping test."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.descent import Point, Step, cost_noise, descend, search_status
+from dassim_jax.solvers.solution import Solution
+
+
+def lbfgs(
+    cost: Callable[[PyTree], Array],
+    start: PyTree,
+    *,
+    rtol: ArrayLike,
+    max_iterations: int,
+    memory: int = 10,
+    size: Callable[[PyTree], Array] | None = None,
+    noise: ArrayLike = 0.0,
+) -> Solution:
+    """Minimize a smooth function, using only its gradient.
+
+    Args:
+        cost: The scalar function. It may be NaN outside its domain.
+        start: Any pytree of arrays.
+        rtol: The factor by which the gradient's norm has to fall.
+        max_iterations: The limit on steps. Each costs at least one gradient.
+        memory: How many past steps model the Hessian.
+        size: For a Hessian ≥ I, the size of x that the error should be small against; see `target_norm`.
+        noise: The cost's absolute rounding error, where that exceeds its relative one.
+    """
+    value, gradient = jax.value_and_grad(cost)(start)
+    first = Point(start, value, gradient, vectors.norm(gradient))
+
+    # Optax's first trial has length 1, whatever the units. So it gets a problem rescaled to make that the
+    # distance to the minimum of a bowl with this cost and slope, and to make the first gradient's norm 1.
+    slope = jnp.where(first.norm > 0, first.norm, 1)
+    distance = jnp.where(value != 0, 2 * jnp.abs(value) / slope, slope)
+    if size is not None:
+        distance = jnp.minimum(distance, slope)
+    distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1])  # A power of two scales exactly.
+    height = distance * slope
+
+    search = optax.scale_by_zoom_linesearch(
+        max_linesearch_steps=60,
+        approx_dec_rtol=float(jnp.finfo(value.dtype).eps) ** 0.5,
+        initial_guess_strategy="one",
+    )
+    optimizer = optax.lbfgs(memory_size=memory, linesearch=search)
+
+    def advance(point: Point, state: Any, *_: Array) -> Step:
+        position, downhill = vectors.scale(1 / distance, point.x), vectors.scale(1 / slope, point.gradient)
+        update, state = optimizer.update(
+            downhill,
+            state,
+            position,
+            value=point.cost / height,
+            grad=downhill,
+            value_fn=lambda u: cost(vectors.scale(distance, u)) / height,
+        )
+        searched = state[-1]
+        x = vectors.scale(distance, vectors.add(position, update))
+        gradient = vectors.scale(slope, searched.grad)
+        new = Point(x, searched.value * height, gradient, vectors.norm(gradient))
+        # When its search fails, Optax takes no step or a bad one, and says nothing.
+        tolerance = cost_noise(point.cost, noise)
+        accepted = (searched.learning_rate > 0) & (searched.info.decrease_error <= 0)
+        accepted |= (searched.learning_rate > 0) & (new.cost < point.cost - tolerance)
+        promised = height * vectors.dot(downhill, update) / searched.learning_rate
+        return Step(new, state, jnp.int32(1), search_status(accepted, promised, tolerance))
+
+    state = jax.tree.map(
+        lambda leaf: leaf.astype(value.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
+        optimizer.init(start),
+    )
+    return descend(
+        advance,
+        first,
+        state,
+        rtol=rtol,
+        max_iterations=max_iterations,
+        max_steps=max_iterations,
+        patience=30,
+        size=size,
+    )
