@@ -54,7 +54,9 @@ def as_float_tree(tree: PyTree, name: str) -> PyTree:
     """Convert each leaf with `as_float`. A list of plain numbers counts as one array."""
 
     def is_number_list(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(x, numbers.Number) or is_number_list(x) for x in node)
+        return isinstance(node, list) and all(
+            isinstance(x, numbers.Number) or is_number_list(x) for x in node
+        )
 
     return jax.tree.map(lambda leaf: as_float(leaf, name), tree, is_leaf=is_number_list)
 
@@ -63,7 +65,9 @@ def require_not_negative(tree: PyTree, name: str) -> None:
     """Refuse known negative values."""
     for leaf in jax.tree.leaves(tree):
         if not is_traced(leaf) and (negative := np.asarray(leaf)[np.asarray(leaf) < 0]).size:
-            raise InputError(f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more.")
+            raise InputError(
+                f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more."
+            )
 
 
 def all_finite(tree: PyTree) -> Array:

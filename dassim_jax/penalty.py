@@ -86,9 +86,13 @@ class Penalty:
         """How far rounding in H(x) can move the cost."""
         eps = jnp.finfo(self.dtype).eps
         rounding = 4 * eps * vectors.norm(self.join([m.whitener.apply(m.values) for m in self.misfits]))
-        return rounding * (rounding + vectors.norm(self.join([m.whitener.apply(m.innovation) for m in self.misfits])))
+        return rounding * (
+            rounding + vectors.norm(self.join([m.whitener.apply(m.innovation) for m in self.misfits]))
+        )
 
     def fits_already(self) -> Array:
         """Whether the background matches every observation but for rounding, and nothing else pulls on it."""
         eps = jnp.finfo(self.dtype).eps
-        return every(jnp.abs(m.innovation) <= 8 * eps * jnp.abs(m.values) for m in self.misfits) & (not self.constraints)
+        return every(jnp.abs(m.innovation) <= 8 * eps * jnp.abs(m.values) for m in self.misfits) & (
+            not self.constraints
+        )

@@ -57,7 +57,9 @@ class Problem(eqx.Module):
             raise InputError("The background is empty. Give an array, or a pytree of arrays.")
         groups = observations if isinstance(observations, list | tuple) else [observations]
         if not all(isinstance(group, Observations) for group in groups):
-            raise InputError("Give the observations as dassim.Observations(values, operator, std=...), or a list of them.")
+            raise InputError(
+                "Give the observations as dassim.Observations(values, operator, std=...), or a list of them."
+            )
         self.background = layout.cast(background)
         self.covariance = None if covariance is None else require_covariance(covariance, "B")._bind(layout)
         self.observations = tuple(group._in_precision(layout.dtype) for group in groups)  # type: ignore
@@ -149,7 +151,9 @@ class Problem(eqx.Module):
             with _tracing("A constraint"):
                 value = jax.eval_shape(lambda x, constraint=constraint: constraint(x), state)
             if getattr(value, "shape", None) != ():
-                raise InputError(f"A constraint must return one number, not shape {Layout.of(value)}. Sum it.")
+                raise InputError(
+                    f"A constraint must return one number, not shape {Layout.of(value)}. Sum it."
+                )
 
 
 @eqx.filter_jit
@@ -171,7 +175,11 @@ def _lift_maps(tree: PyTree) -> PyTree:
     def lift(node: Any) -> Any:
         if not isinstance(node, Mapped):
             return node
-        return replace(node, covariance=_lift_maps(node.covariance), map=Lifted(node.map, node.covariance.layout.abstract))
+        return replace(
+            node,
+            covariance=_lift_maps(node.covariance),
+            map=Lifted(node.map, node.covariance.layout.abstract),
+        )
 
     return jax.tree.map(lift, tree, is_leaf=lambda node: isinstance(node, Mapped))
 
@@ -189,4 +197,6 @@ def _tracing(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (TypeError, ValueError) as error:
-        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error}") from error
+        raise InputError(
+            f"{what} fails on a state shaped like the background. Make them agree: {error}"
+        ) from error

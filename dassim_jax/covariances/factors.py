@@ -29,9 +29,12 @@ def diagonal_whitener(std: Array, mask: Array) -> Whitener:
 
 def dense_whitener(matrix: Array, mask: Array) -> Whitener:
     """Masked rows and columns become the identity's, which marginalizes those entries out."""
-    root = jnp.linalg.cholesky(jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype)))
+    root = jnp.linalg.cholesky(
+        jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype))
+    )
     return Whitener(
-        lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True), 2 * jnp.sum(jnp.log(jnp.diag(root)))
+        lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True),
+        2 * jnp.sum(jnp.log(jnp.diag(root))),
     )
 
 
@@ -54,7 +57,9 @@ def is_semidefinite(matrix: Array, dtype: Any) -> Array:
     slack = max(10 * len(matrix) * eps, min(eps**0.5, 1e-5))
     root = jnp.linalg.cholesky(correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype))
     coupled = (std[:, None] == 0) & (matrix != 0)
-    return jnp.isfinite(root).all() & jnp.all(jnp.abs(correlation - correlation.T) <= eps**0.5) & ~coupled.any()
+    return (
+        jnp.isfinite(root).all() & jnp.all(jnp.abs(correlation - correlation.T) <= eps**0.5) & ~coupled.any()
+    )
 
 
 def matrix_map(matrix: Array) -> Callable[[Array], Array]:

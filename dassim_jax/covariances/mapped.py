@@ -29,7 +29,10 @@ class Mapped(Covariance):
         self.map = map
 
     def as_product(self) -> Function:
-        product, adjoint = self.covariance.as_product(), transpose(self._apply, self.covariance.layout.abstract)
+        product, adjoint = (
+            self.covariance.as_product(),
+            transpose(self._apply, self.covariance.layout.abstract),
+        )
         return lambda state: self._apply(product(adjoint(state)))
 
     def as_sqrt(self) -> Function:
@@ -59,7 +62,9 @@ class Mapped(Covariance):
         inner = self.covariance._bound or self.covariance._own_layout() or layout
         bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
         try:
-            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract)
+            jax.eval_shape(
+                lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract
+            )
         except (AssertionError, NotImplementedError) as error:
             raise InputError(
                 "The map of a Mapped covariance must be linear. Give a nonlinear one as Problem(transform=...)."

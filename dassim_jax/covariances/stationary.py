@@ -53,7 +53,12 @@ class Stationary(KernelCovariance):
     padding: tuple[float, ...] = eqx.field(static=True)
 
     def __init__(
-        self, grid: Cartesian, kernel: Kernel, std: ArrayLike = 1.0, *, padding: float | Sequence[float] | None = None
+        self,
+        grid: Cartesian,
+        kernel: Kernel,
+        std: ArrayLike = 1.0,
+        *,
+        padding: float | Sequence[float] | None = None,
     ):
         if not isinstance(grid, Cartesian):
             raise InputError(
@@ -91,7 +96,10 @@ class Stationary(KernelCovariance):
             return jnp.pad(spectrum(torus), [(0, spare) for spare in room - torus.bands])
 
         def convolve(torus: Torus, table: Array, field: Array) -> Array:
-            return std * torus.convolve(table[tuple(map(slice, torus.bands))], std * field)
+            spectrum = table[tuple(map(slice, torus.bands))]
+            if std.ndim == 0:  # Scaling the spectrum saves two passes over the grid.
+                return torus.convolve(std**2 * spectrum, field)
+            return std * torus.convolve(spectrum, std * field)
 
         # Without the checkpoints, a gradient would set aside the intermediates of every branch.
         table = jax.checkpoint(lambda: jax.lax.switch(choice, [functools.partial(stored, t) for t in tori]))()
@@ -135,7 +143,9 @@ class Stationary(KernelCovariance):
             return []
         return [
             Torus.around(
-                self.grid, [padding if n >= _LONG_AXIS else 2 for n in shape], [band if n >= _LONG_AXIS else 1 for n in shape]
+                self.grid,
+                [padding if n >= _LONG_AXIS else 2 for n in shape],
+                [band if n >= _LONG_AXIS else 1 for n in shape],
             )
             for padding, band in _SHORTCUTS
         ]
@@ -147,7 +157,9 @@ class Stationary(KernelCovariance):
         position = []
         for axis, cells in enumerate(jnp.unravel_index(indices, self.grid.shape)):
             cells = cells.astype(weights.dtype) * self.grid.spacing[axis]
-            position.append(cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1))
+            position.append(
+                cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1)
+            )
         return Sites(tuple(position), self._std_at(indices, weights))
 
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
@@ -173,7 +185,9 @@ def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
     """A factor for each axis, from a short ladder so that similar lengths compile to one program."""
     bounded = sum(not wraps for wraps in grid.periodic)
     budget = 4 * _SMALL if is_traced(kernel) else _SMALL
-    affordable = [factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget]
+    affordable = [
+        factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget
+    ]
     least = max(affordable, default=_PADDINGS[0])
     if is_traced(kernel):
         return [max(least, 2)] * len(grid.shape)
@@ -199,7 +213,9 @@ def _periodic_error(torus: Torus, kernel: Kernel) -> Array:
 
 
 def _warn_if_too_long(torus: Torus, kernel: Kernel) -> None:
-    require_memory(4 * math.prod(torus.sizes), float, "This covariance", "Check the units of the kernel's length.")
+    require_memory(
+        4 * math.prod(torus.sizes), float, "This covariance", "Check the units of the kernel's length."
+    )
     with jax.ensure_compile_time_eval():
         error = float(_periodic_error(torus, kernel))
     if error > 2 * _SQRT_TOLERANCE:

@@ -87,12 +87,17 @@ def check_taylor(
     if direction is None:
         direction = _direction(state, jax.random.key(0) if key is None else key)
     layout = Layout.of(state)
-    direction, eps = layout.cast(as_float_tree(direction, "The direction")), float(jnp.finfo(layout.dtype).eps)
+    direction, eps = (
+        layout.cast(as_float_tree(direction, "The direction")),
+        float(jnp.finfo(layout.dtype).eps),
+    )
     value, tangent, _ = linearize(operator, state)
     slope = ravel(tangent(direction))
     steps = 10.0 ** -np.arange(1, -np.log10(eps) - 1, 0.5)
     changes = [ravel(operator(vectors.add(state, direction, float(step)))) - ravel(value) for step in steps]
-    remainders = np.array([vectors.norm(change / float(step) - slope) for change, step in zip(changes, steps, strict=True)])
+    remainders = np.array(
+        [vectors.norm(change / float(step) - slope) for change, step in zip(changes, steps, strict=True)]
+    )
     # Where the derivative vanishes, the change over the longest step is the only scale there is.
     size = float(vectors.norm(slope)) or remainders[0] or 1.0
     errors = remainders / size
@@ -107,4 +112,6 @@ def _normal(like: PyTree, key: PRNGKeyArray) -> PyTree:
 
 def _direction(state: PyTree, key: PRNGKeyArray) -> PyTree:
     """Random, and as large as each variable, so that units do not matter."""
-    return jax.tree.map(lambda x, z: (z * vectors.normalize(x)[1]).astype(x.dtype), state, _normal(state, key))
+    return jax.tree.map(
+        lambda x, z: (z * vectors.normalize(x)[1]).astype(x.dtype), state, _normal(state, key)
+    )

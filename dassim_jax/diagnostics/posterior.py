@@ -25,7 +25,9 @@ def posterior(problem: Problem, analysis: Analysis) -> Covariance:
     smaller, so one of them should number no more than a few thousand.
     """
     if not Layout.of(analysis.increment).matches(problem._layout):
-        raise InputError("This analysis is not shaped like the problem's background. Give the problem that it solved.")
+        raise InputError(
+            "This analysis is not shaped like the problem's background. Give the problem that it solved."
+        )
     covariance, m = problem.covariance, sum(group.size for group in problem.observations)
     if covariance is None or problem.constraints or (covariance.has_sqrt and covariance.control_size <= m):
         error = _FromControl(problem._lifted(), analysis.increment)
@@ -33,7 +35,9 @@ def posterior(problem: Problem, analysis: Analysis) -> Covariance:
         error = _FromObservations(problem._lifted(), analysis.increment)
     if problem.transform is None:
         return error
-    return Mapped(error, linearize(problem._transform, vectors.add(problem.background, analysis.increment))[1])
+    return Mapped(
+        error, linearize(problem._transform, vectors.add(problem.background, analysis.increment))[1]
+    )
 
 
 class _Posterior(Covariance):
@@ -84,7 +88,9 @@ class _FromControl(_Posterior):
 
     def as_sqrt(self) -> Function:
         root, inverse_root = self._factor()
-        return lambda control: self.layout.cast(root(matmul(control.astype(inverse_root.dtype), inverse_root)))
+        return lambda control: self.layout.cast(
+            root(matmul(control.astype(inverse_root.dtype), inverse_root))
+        )
 
     @property
     def control_size(self) -> int:
@@ -93,12 +99,16 @@ class _FromControl(_Posterior):
     def _variance(self) -> PyTree:
         root, inverse_root = self._factor()
         layout = self.problem._layout
-        total, _ = jax.lax.scan(lambda total, row: (total + ravel(root(row)) ** 2, None), ravel(layout.zeros()), inverse_root)
+        total, _ = jax.lax.scan(
+            lambda total, row: (total + ravel(root(row)) ** 2, None), ravel(layout.zeros()), inverse_root
+        )
         return layout.unravel(total)
 
     def _factor(self) -> tuple[Function, Array]:
         problem, size, dtype = self.problem, self.control_size, self.problem._layout.dtype
-        require_memory(5 * size**2, dtype, f"The analysis error for {size:,} control variables", "Use a coarser state.")
+        require_memory(
+            5 * size**2, dtype, f"The analysis error for {size:,} control variables", "Use a coarser state."
+        )
         root = problem._sqrt()
         hessian = control_hessian(problem, root, gauss_newton_curvature(problem._penalty(), self.increment))
         work = 4 * problem._layout.size + sum(group.size for group in problem.observations)

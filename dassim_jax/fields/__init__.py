@@ -1,0 +1,8 @@
+"""Analyses of labeled data: an xarray forecast and a pandas table go in, and the same come out."""
+
+from dassim_jax.fields.analysis import Result, analyze
+from dassim_jax.fields.plots import plot
+from dassim_jax.fields.readers import read_background, read_observations
+from dassim_jax.fields.summary import summarize
+
+__all__ = ["Result", "analyze", "plot", "read_background", "read_observations", "summarize"]

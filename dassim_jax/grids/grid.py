@@ -117,9 +117,13 @@ class Interpolator(eqx.Module):
         if key is None:
             return state
         try:
-            return getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
+            return (
+                getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
+            )
         except (AttributeError, LookupError) as error:
-            raise InputError(f"The state has no variable {key!r}. Give the interpolator one that it has.") from error
+            raise InputError(
+                f"The state has no variable {key!r}. Give the interpolator one that it has."
+            ) from error
 
     def stencil(self) -> Stencil:
         return self.grid.stencil(_finite(self.points))

@@ -19,7 +19,9 @@ _SLACK = 360 * EDGE_RTOL
 def on_sphere(points: Any, xp: Any) -> Any:
     """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
     lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
-    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
+    return EARTH_RADIUS * xp.stack(
+        [xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1
+    )
 
 
 class LatLon(Grid):
@@ -38,10 +40,14 @@ class LatLon(Grid):
         lat, lon = np.asarray(lat, float), np.asarray(lon, float)
         for name, axis in [("lat", lat), ("lon", lon)]:
             if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
-                raise InputError(f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}.")
+                raise InputError(
+                    f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}."
+                )
             steps = np.diff(_unwrap(axis) if name == "lon" else axis)
             if not (np.all(steps > 0) or np.all(steps < 0)):
-                raise InputError(f"{name} must rise or fall throughout. Sort the field along it and drop repeats.")
+                raise InputError(
+                    f"{name} must rise or fall throughout. Sort the field along it and drop repeats."
+                )
         if np.abs(lat).max() > 90 + _SLACK:
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
         self.shape = len(lat), len(lon)
@@ -67,7 +73,9 @@ class LatLon(Grid):
         lon = lon[:, None] + jnp.asarray(turns, points.dtype)[pair]
         sides, column_weights = _bracket(lons, _wrap(lon, lons, jnp))
         indices = jnp.asarray(rows)[pair][..., None] * self.shape[1] + jnp.asarray(columns)[sides]
-        return Stencil(indices.reshape(-1, 4).astype(jnp.int32), (row_weights[..., None] * column_weights).reshape(-1, 4))
+        return Stencil(
+            indices.reshape(-1, 4).astype(jnp.int32), (row_weights[..., None] * column_weights).reshape(-1, 4)
+        )
 
     def _meridians(self) -> tuple[np.ndarray, np.ndarray]:
         """Rising longitudes and their columns, with the first repeated if that closes the circle."""
@@ -84,7 +92,10 @@ class LatLon(Grid):
         """
         table = [(self._lat[row], row, 0) for row in np.argsort(self._lat)]
         if np.ptp(self._meridians()[0]) >= 360 - _SLACK:
-            for pole, (edge, row, _), (inner, _, _) in [(-90, table[0], table[1]), (90, table[-1], table[-2])]:
+            for pole, (edge, row, _), (inner, _, _) in [
+                (-90, table[0], table[1]),
+                (90, table[-1], table[-2]),
+            ]:
                 if _SLACK < abs(pole - edge) <= abs(edge - inner) + _SLACK:
                     table.append((2 * pole - edge, row, 180))
         lats, rows, turns = map(np.array, zip(*sorted(table), strict=True))

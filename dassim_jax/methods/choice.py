@@ -34,7 +34,9 @@ def _has_tangent(penalty: Penalty) -> bool:
     """False where H has a hand-written adjoint that JAX cannot transpose, such as a call to other code."""
 
     def tangent(point: object) -> object:
-        return linearize(penalty.residual, point)[1](point), jax.jvp(jax.grad(penalty.constraint_cost), (point,), (point,))
+        return linearize(penalty.residual, point)[1](point), jax.jvp(
+            jax.grad(penalty.constraint_cost), (point,), (point,)
+        )
 
     try:
         jax.eval_shape(tangent, penalty.background)

@@ -31,7 +31,10 @@ def attach_derivatives(problem: Problem, estimate: Estimate, method: Method, sto
 
     if isinstance(method, PSAS) and penalty.is_quadratic:
         # S b = d. The method's own preconditioner serves again, and precise observations lose no digits.
-        space, solver = ObservationSpace.of(problem), method._linear_solver(ObservationSpace.of(frozen), stopping)
+        space, solver = (
+            ObservationSpace.of(problem),
+            method._linear_solver(ObservationSpace.of(frozen), stopping),
+        )
 
         def solve(rhs: PyTree) -> tuple[PyTree, Array]:
             solution = solver(rhs)
@@ -81,7 +84,9 @@ def _inverse_hessian(
         size = None if covariance is None else vectors.norm
 
         def through_root(rhs: PyTree) -> Solution:
-            solution = conjugate_gradient(control_hessian(problem, root, hessian), adjoint(rhs), size=size, **limits)
+            solution = conjugate_gradient(
+                control_hessian(problem, root, hessian), adjoint(rhs), size=size, **limits
+            )
             return replace(solution, value=root(solution.value))
 
         return through_root

@@ -48,13 +48,22 @@ def analyze(
 @jax.default_matmul_precision("highest")
 def _analyze(problem: Problem, method: Method | None, derivative: Implicit | None) -> Analysis:
     method = choose(stop_gradient(problem)) if method is None else method
-    estimate = _solve(problem, stop_gradient(method), derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations))
+    estimate = _solve(
+        problem,
+        stop_gradient(method),
+        derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations),
+    )
     penalty, increment = problem._penalty(), estimate.increment
     cost = Cost(
-        estimate.background_cost, penalty.observation_costs(increment), penalty.constraint_cost(increment), problem._names
+        estimate.background_cost,
+        penalty.observation_costs(increment),
+        penalty.constraint_cost(increment),
+        problem._names,
     )
     state = problem._state(increment)
-    return Analysis(state, increment, cost, estimate.status, estimate.iterations, estimate.history, type(method).__name__)
+    return Analysis(
+        state, increment, cost, estimate.status, estimate.iterations, estimate.history, type(method).__name__
+    )
 
 
 @eqx.filter_custom_jvp
@@ -69,4 +78,6 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
     """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
     problem, method, stopping = primals
     estimate = _solve(stop_gradient(problem), method, stopping)
-    return eqx.filter_jvp(lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1])
+    return eqx.filter_jvp(
+        lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]
+    )

@@ -32,7 +32,9 @@ class Estimate(eqx.Module):
         increment = problem._sqrt()(solution.value)
         no_root = all_finite(solution.value) & ~all_finite(increment)
         status = first_status((no_root, Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
-        return cls(increment, problem._background_cost(solution.value), status, solution.iterations, solution.history)
+        return cls(
+            increment, problem._background_cost(solution.value), status, solution.iterations, solution.history
+        )
 
 
 class Stopping(eqx.Module):

@@ -36,9 +36,16 @@ class ObservationSpace:
         increment: Where H is linearized and the losses are weighted. The default is the background.
     """
 
-    def __init__(self, problem: Problem, penalty: Penalty, product: Function, increment: PyTree | None = None):
+    def __init__(
+        self, problem: Problem, penalty: Penalty, product: Function, increment: PyTree | None = None
+    ):
         assert problem.covariance is not None
-        self.problem, self.covariance, self.penalty, self.product = problem, problem.covariance, penalty, product
+        self.problem, self.covariance, self.penalty, self.product = (
+            problem,
+            problem.covariance,
+            penalty,
+            product,
+        )
         self.layout = problem._layout
         point = self.layout.zeros() if increment is None else increment
         self.gain = jnp.sqrt(penalty.weights(point))
@@ -85,7 +92,10 @@ class ObservationSpace:
             return map_basis(self.matvec, m, dtype, self.covariance._work)
 
         def rows(stencil: Stencil) -> Array:
-            return sum(w[:, None] * self._columns(i) for i, w in zip(stencil.indices.T, stencil.weights.T, strict=True))  # type: ignore
+            return sum(
+                w[:, None] * self._columns(i)
+                for i, w in zip(stencil.indices.T, stencil.weights.T, strict=True)
+            )  # type: ignore
 
         half = jax.vmap(self._whiten)(map_blocks(rows, self._stencil, m))
         return jax.vmap(self._whiten, in_axes=1)(half) + jnp.eye(m, dtype=dtype)
@@ -114,7 +124,10 @@ class ObservationSpace:
         if all(block is None for block in blocks):
             return None
         return lambda residual: jnp.concatenate(
-            [r if block is None else block(r) for block, r in zip(blocks, jnp.split(residual, cuts), strict=True)]
+            [
+                r if block is None else block(r)
+                for block, r in zip(blocks, jnp.split(residual, cuts), strict=True)
+            ]
         )
 
     def _sparse_inverse(self, index: int, gain: Array) -> SparseInverse | None:
@@ -146,7 +159,9 @@ class ObservationSpace:
     def _whiten(self, vector: Array) -> Array:
         misfits = self.penalty.misfits
         pieces = jnp.split(vector, list(itertools.accumulate(len(m.values) for m in misfits))[:-1])
-        return self.gain * jnp.concatenate([m.whitener.apply(x) for m, x in zip(misfits, pieces, strict=True)])
+        return self.gain * jnp.concatenate(
+            [m.whitener.apply(x) for m, x in zip(misfits, pieces, strict=True)]
+        )
 
     def _unwhiten(self, coefficients: Array) -> Array:
         return transpose(self._whiten, coefficients)(coefficients)
@@ -180,7 +195,9 @@ def can_precondition(problem: Problem) -> bool:
     """Whether every observation has a position at which B can be evaluated."""
     stencils = [_stencil(problem, group.operator) for group in problem.observations]
     covariance = problem.covariance
-    return covariance is not None and all(s is not None and covariance._sites(*s) is not None for s in stencils)
+    return covariance is not None and all(
+        s is not None and covariance._sites(*s) is not None for s in stencils
+    )
 
 
 def _stencil(problem: Problem, operator: Function) -> Stencil | None:

@@ -76,7 +76,9 @@ class PSAS(Method):
 
         return solve
 
-    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
+    def _system(
+        self, space: ObservationSpace
+    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
         """The product with S, and its preconditioner."""
         return space.matvec, space.preconditioner()
 

@@ -31,7 +31,9 @@ def implicit_root(
     def tangent_solve(jacobian: Callable, rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(jacobian, rhs, checked, symmetric=True)
 
-    return unravel(jax.lax.custom_root(lambda x: ravel(equation(unravel(x))), flat, lambda _, x: x, tangent_solve))
+    return unravel(
+        jax.lax.custom_root(lambda x: ravel(equation(unravel(x))), flat, lambda _, x: x, tangent_solve)
+    )
 
 
 @jax.custom_jvp

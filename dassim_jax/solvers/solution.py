@@ -44,7 +44,9 @@ class History(eqx.Module):
 
     def record(self, iteration: Array, cost: Array, gradient_norm: Array) -> "History":
         onward = jnp.arange(len(self.cost)) >= iteration
-        return History(jnp.where(onward, cost, self.cost), jnp.where(onward, gradient_norm, self.gradient_norm))
+        return History(
+            jnp.where(onward, cost, self.cost), jnp.where(onward, gradient_norm, self.gradient_norm)
+        )
 
 
 class Solution(eqx.Module):

@@ -1,0 +1,3 @@
+from dassim_jax.cli import main
+
+main()
