@@ -30,9 +30,7 @@ def race(contenders: dict[str, Callable[[], Any]], repeats: int = 7) -> dict[str
             start = time.perf_counter()
             results[name] = jax.block_until_ready(run())
             times[name].append(time.perf_counter() - start)
-    return {
-        name: Timing(results[name], first, statistics.median(rest)) for name, (first, *rest) in times.items()
-    }
+    return {name: Timing(results[name], first, statistics.median(rest)) for name, (first, *rest) in times.items()}
 
 
 def peak_memory(function: Callable[..., Any], *arguments: Any) -> float:

@@ -104,9 +104,7 @@ def main() -> int:
     for kernel in PROFILES:
         case = make_case(kernel)
         jax.clear_caches()
-        timings = race(
-            {"peer": lambda case=case: with_scipy(case), "ours": lambda case=case: with_dassim(case)}
-        )
+        timings = race({"peer": lambda case=case: with_scipy(case), "ours": lambda case=case: with_dassim(case)})
         peer, ours = timings["peer"], timings["ours"]
         ratio, difference = peer.warm / ours.warm, np.abs(ours.result[0] - peer.result[0]).max()
         memory = peak_memory(with_dassim, case)

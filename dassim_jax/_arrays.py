@@ -54,9 +54,7 @@ def as_float_tree(tree: PyTree, name: str) -> PyTree:
     """Convert each leaf with `as_float`. A list of plain numbers counts as one array."""
 
     def is_number_list(node: Any) -> bool:
-        return isinstance(node, list) and all(
-            isinstance(x, numbers.Number) or is_number_list(x) for x in node
-        )
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) or is_number_list(x) for x in node)
 
     return jax.tree.map(lambda leaf: as_float(leaf, name), tree, is_leaf=is_number_list)
 
@@ -65,9 +63,7 @@ def require_not_negative(tree: PyTree, name: str) -> None:
     """Refuse known negative values."""
     for leaf in jax.tree.leaves(tree):
         if not is_traced(leaf) and (negative := np.asarray(leaf)[np.asarray(leaf) < 0]).size:
-            raise InputError(
-                f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more."
-            )
+            raise InputError(f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more.")
 
 
 def all_finite(tree: PyTree) -> Array:
@@ -116,6 +112,16 @@ def map_basis(function: Callable[[Array], Array], size: int, dtype: Any, width: 
     return map_blocks(
         jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype))), jnp.arange(size), max(size, width)
     )
+
+
+def sum_of_squares(function: Callable[[Array], PyTree], rows: Array, layout: "Layout") -> PyTree:
+    """Σ function(row)², entry by entry, holding one result at a time."""
+
+    @jax.checkpoint
+    def accumulate(total: PyTree, row: Array) -> tuple[PyTree, None]:
+        return jax.tree.map(lambda t, x: t + x**2, total, function(row)), None
+
+    return jax.lax.scan(accumulate, layout.zeros(), rows)[0]
 
 
 def replace(module: T, **fields: Any) -> T:

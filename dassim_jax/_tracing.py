@@ -40,6 +40,18 @@ def stop_gradient(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree)
 
 
+def as_pytree(function: Function) -> Function:
+    """Make a plain function a pytree with no leaves, so that whatever holds it can pass through `jax.jit`."""
+    return _Static(_Same(function)) if jax.tree_util.all_leaves([function]) else function
+
+
+class _Static(eqx.Module):
+    function: "_Same" = eqx.field(static=True)
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        return self.function.value(argument)
+
+
 class Lifted(eqx.Module):
     """A traced function whose captured arrays have become leaves.
 
@@ -92,6 +104,13 @@ class _Same:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Same) and self.value is other.value
 
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _open(jaxpr: Any) -> Jaxpr:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
 
 def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
     """Spell a jaxpr out as values that can be compared."""
@@ -102,8 +121,7 @@ def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
 
     def setting(value: Any) -> Hashable:
         if isinstance(value, ClosedJaxpr | Jaxpr):
-            constants = tuple(map(_Same, getattr(value, "consts", ())))
-            return tuple(_describe(getattr(value, "jaxpr", value), origin)), constants
+            return tuple(_describe(_open(value), origin)), tuple(map(_Same, getattr(value, "consts", ())))
         if isinstance(value, tuple | list):
             return tuple(map(setting, value))
         if isinstance(value, FunctionType | functools.partial) or hasattr(value, "call_wrapped"):
@@ -146,8 +164,7 @@ def _affine_outputs(jaxpr: Jaxpr, inputs: list[bool]) -> list[bool] | None:
         if not any(operands):
             continue
         if name in _CALLS:
-            inner = equation.params["jaxpr"]
-            results = _affine_outputs(getattr(inner, "jaxpr", inner), operands)
+            results = _affine_outputs(_open(equation.params["jaxpr"]), operands)
         else:
             linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
             linear |= name == "div" and not operands[1]

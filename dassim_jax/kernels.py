@@ -31,9 +31,7 @@ class Kernel(eqx.Module):
     def __init__(self, length: ArrayLike | Sequence[float]):
         self.length = as_float(length, "A kernel's length")
         if self.length.ndim > 1:
-            raise InputError(
-                f"A kernel takes one length or one for each axis, not shape {self.length.shape}."
-            )
+            raise InputError(f"A kernel takes one length or one for each axis, not shape {self.length.shape}.")
         if not is_traced(self.length):
             known = np.asarray(self.length)
             if not np.all(np.isfinite(known) & (known > 0)):

@@ -45,9 +45,7 @@ class Huber(Loss):
     def __init__(self, threshold: ArrayLike = 1.345):
         self.threshold = as_float(threshold, "Huber's threshold")
         if not is_traced(self.threshold) and (self.threshold.ndim or not 0 < float(self.threshold) < jnp.inf):
-            raise InputError(
-                f"Huber's threshold is {threshold}. Give one positive number of standard deviations."
-            )
+            raise InputError(f"Huber's threshold is {threshold}. Give one positive number of standard deviations.")
 
     def __call__(self, residual: Array) -> Array:
         threshold, size = self.threshold.astype(residual.dtype), jnp.abs(residual)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, is_traced, ravel, replace
+from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances import Covariance, Diagonal
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
@@ -56,7 +57,7 @@ class Observations(eqx.Module):
             raise InputError(f"The loss must be one such as losses.Huber(1.345), not {loss!r}.")
         self.values = as_float_tree(values, "The observed values")
         layout = Layout.of(self.values)
-        self.operator = operator if callable(operator) else Matrix(operator)
+        self.operator = as_pytree(operator) if callable(operator) else Matrix(operator)
         errors = Diagonal(std) if covariance is None else require_covariance(covariance, "R")
         self.covariance = errors._bind(layout)
         self.mask = None if mask is None else _flat_mask(mask, layout)

@@ -1,5 +1,6 @@
 """The part of the cost that is not the background's: Jo and Jc, as functions of the increment."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import jax
@@ -80,15 +81,19 @@ class Penalty:
         return self.join([misfit.observations.loss.weight(misfit(increment)) for misfit in self.misfits])
 
     def join(self, pieces: Sequence[Array]) -> Array:
+        """One vector from a piece for each type of observation."""
         return jnp.concatenate([jnp.zeros(0, self.dtype), *pieces])
+
+    def split(self, vector: Array) -> list[Array]:
+        return jnp.split(vector, list(itertools.accumulate(len(m.values) for m in self.misfits)))[:-1]
+
+    def whiten(self, pieces: Sequence[Array]) -> Array:
+        return self.join([misfit.whitener.apply(piece) for misfit, piece in zip(self.misfits, pieces, strict=True)])
 
     def noise(self) -> Array:
         """How far rounding in H(x) can move the cost."""
-        eps = jnp.finfo(self.dtype).eps
-        rounding = 4 * eps * vectors.norm(self.join([m.whitener.apply(m.values) for m in self.misfits]))
-        return rounding * (
-            rounding + vectors.norm(self.join([m.whitener.apply(m.innovation) for m in self.misfits]))
-        )
+        rounding = 4 * jnp.finfo(self.dtype).eps * vectors.norm(self.whiten([m.values for m in self.misfits]))
+        return rounding * (rounding + vectors.norm(self.whiten([m.innovation for m in self.misfits])))
 
     def fits_already(self) -> Array:
         """Whether the background matches every observation but for rounding, and nothing else pulls on it."""

@@ -11,7 +11,7 @@ from jax.errors import ConcretizationTypeError, TracerArrayConversionError, Trac
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, ravel, replace
-from dassim_jax._tracing import Function, Lifted
+from dassim_jax._tracing import Function, Lifted, as_pytree
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
@@ -63,8 +63,8 @@ class Problem(eqx.Module):
         self.background = layout.cast(background)
         self.covariance = None if covariance is None else require_covariance(covariance, "B")._bind(layout)
         self.observations = tuple(group._in_precision(layout.dtype) for group in groups)  # type: ignore
-        self.constraints = (constraints,) if callable(constraints) else tuple(constraints)
-        self.transform = transform
+        self.constraints = tuple(map(as_pytree, [constraints] if callable(constraints) else constraints))
+        self.transform = None if transform is None else as_pytree(transform)
         self._check_shapes()
 
     @property
@@ -151,9 +151,7 @@ class Problem(eqx.Module):
             with _tracing("A constraint"):
                 value = jax.eval_shape(lambda x, constraint=constraint: constraint(x), state)
             if getattr(value, "shape", None) != ():
-                raise InputError(
-                    f"A constraint must return one number, not shape {Layout.of(value)}. Sum it."
-                )
+                raise InputError(f"A constraint must return one number, not shape {Layout.of(value)}. Sum it.")
 
 
 @eqx.filter_jit
@@ -197,6 +195,4 @@ def _tracing(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{what} fails on a state shaped like the background. Make them agree: {error}"
-        ) from error
+        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error}") from error

@@ -1,6 +1,7 @@
 """The command's arguments."""
 
 import json
+import shlex
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -35,28 +36,18 @@ def _statistic(help: str, metavar: str) -> Any:
 def analyze(
     background: Annotated[Path, Argument(help="The forecast: NetCDF on a latitude-longitude grid.")],
     observations: Annotated[Path, Argument(help="CSV with columns for latitude, longitude and the values.")],
-    output: Annotated[
-        Path, Option("--output", "-o", metavar="OUT.nc", help="The analysis, increment and error.")
-    ],
+    output: Annotated[Path, Option("--output", "-o", metavar="OUT.nc", help="The analysis, increment and error.")],
     variable: Annotated[
         list[str] | None,
         Option(metavar="NAME[=COLUMN]", help="A field to analyze. Repeatable; optional where only one fits."),
     ] = None,
-    kernel: Annotated[
-        str | None, _statistic(f"The background error's correlation: {', '.join(KERNELS)}.", "K")
-    ] = None,
-    length: Annotated[
-        str | None, _statistic("The kernel's length with its unit, such as 150km.", "DISTANCE")
-    ] = None,
+    kernel: Annotated[str | None, _statistic(f"The background error's correlation: {', '.join(KERNELS)}.", "K")] = None,
+    length: Annotated[str | None, _statistic("The kernel's length with its unit, such as 150km.", "DISTANCE")] = None,
     background_std: Annotated[float | None, _statistic("The forecast's error, in its units.", "S")] = None,
-    observation_std: Annotated[
-        float | None, _statistic("The observations' error, in those units.", "S")
-    ] = None,
+    observation_std: Annotated[float | None, _statistic("The observations' error, in those units.", "S")] = None,
     loss: Annotated[str, Option(metavar="L", help=f"What a misfit costs: {', '.join(LOSSES)}.")] = "gaussian",
     method: Annotated[str, Option(metavar="M", help=f"The solver: {', '.join(METHODS)}.")] = "auto",
-    feedback: Annotated[
-        Path | None, Option(metavar="TABLE.csv", help="Write what became of each row.")
-    ] = None,
+    feedback: Annotated[Path | None, Option(metavar="TABLE.csv", help="Write what became of each row.")] = None,
     plot: Annotated[Path | None, Option(metavar="PICTURE.png", help="Draw maps of the result.")] = None,
     cross_validate: Annotated[int | None, Option(metavar="FOLDS", help="Score at withheld stations.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the summary as one JSON object.")] = False,
@@ -83,18 +74,14 @@ def analyze(
 
 @app.command()
 def demo(
-    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where the files go.")] = Path(
-        "dassim-demo"
-    ),
+    output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where the files go.")] = Path("dassim-demo"),
 ) -> None:
     """Analyze a synthetic forecast, and compare the result with the known truth."""
     with terminal.reporting_problems():
         try:
             output.mkdir(parents=True, exist_ok=True)
         except OSError as error:
-            raise InputError(
-                f"The folder {output} cannot be made: {error.strerror}. Choose another."
-            ) from error
+            raise InputError(f"The folder {output} cannot be made: {error.strerror}. Choose another.") from error
         terminal.say("This forecast and these stations are synthetic: made up around a known truth.")
         with jax.enable_x64(True):
             twin = synthetic.make_twin()
@@ -115,14 +102,10 @@ def demo(
             np.sqrt(np.mean((dataset["temperature"] - twin.truth["temperature"]).values ** 2))
             for dataset in (twin.forecast, result.dataset)
         )
-        expected = np.sqrt(np.mean(result.dataset["temperature_std"].values ** 2))
-        terminal.say(
-            f"RMS error against the truth: {before:.2f} K before, {after:.2f} K after ({expected:.2f} K expected)."
-        )
-        flags = "--kernel {kernel} --length {length:g}m --background-std {background_std} --observation-std {observation_std}"
-        terminal.say(
-            f"To run it yourself:\n  dassim analyze {forecast} {stations} -o {outputs[0]} {flags.format(**synthetic.STATISTICS)}"
-        )
+        terminal.say(f"RMS error against the truth: {before:.2f} K before, {after:.2f} K after.")
+        flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in synthetic.STATISTICS.items())
+        command = shlex.join(["dassim", "analyze", str(forecast), str(stations), "-o", str(outputs[0])])
+        terminal.say(f"To run it yourself:\n  {command} {flags}")
 
 
 def _run(

@@ -56,9 +56,7 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
         if withheld := figures.get("cross_validation"):
             fits[f"Cross-validation, {withheld['folds']} folds"] = withheld
         for label, fit in fits.items():
-            table.add_row(
-                label, f"RMS {with_units(fit['rms'], units)}, mean {with_units(fit['mean'], units, '+.2g')}"
-            )
+            table.add_row(label, f"RMS {with_units(fit['rms'], units)}, mean {with_units(fit['mean'], units, '+.2g')}")
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
         _console().print(name, style="bold")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,12 +21,10 @@ class Torus(NamedTuple):
     bands: tuple[int, ...]
 
     @classmethod
-    def around(
-        cls, grid: Cartesian, padding: Sequence[float], band: Sequence[float] | None = None
-    ) -> "Torus":
+    def around(cls, grid: Cartesian, padding: Sequence[float], band: Sequence[float] | None = None) -> "Torus":
         """Pad each bounded axis by a factor, and keep a share of its wavenumbers."""
         sizes = tuple(
-            n if wraps or n == 1 else next_fast_len(math.ceil(factor * n), real=True)
+            n if wraps or n == 1 else cast(int, next_fast_len(math.ceil(factor * n), real=True))
             for n, wraps, factor in zip(grid.shape, grid.periodic, padding, strict=True)
         )
         shares = band or [1] * len(sizes)
@@ -42,9 +40,7 @@ class Torus(NamedTuple):
         If the kernel is known to have `decayed` within the padding, it is evaluated only that far.
         """
         reach = self._reach() if decayed else [size // 2 for size in self.sizes]
-        lags = np.ix_(
-            *(np.arange(lag + 1) * step for lag, step in zip(reach, self.grid.spacing, strict=True))
-        )
+        lags = np.ix_(*(np.arange(lag + 1) * step for lag, step in zip(reach, self.grid.spacing, strict=True)))
         table = kernel.across([jnp.asarray(lag, dtype) for lag in lags])
         for axis in reversed(range(table.ndim)):
             table = _cosine_transform(table.swapaxes(axis, -1), self.sizes[axis])
@@ -54,9 +50,7 @@ class Torus(NamedTuple):
     def mean(self, spectrum: Array) -> Array:
         """The mean over all wavenumbers, which is the value at lag zero."""
         for size in reversed(self.sizes):
-            spectrum = (
-                jnp.sum(spectrum * _multiplicity(spectrum.shape[-1], size, spectrum.dtype), axis=-1) / size
-            )
+            spectrum = jnp.sum(spectrum * _multiplicity(spectrum.shape[-1], size, spectrum.dtype), axis=-1) / size
         return spectrum
 
     def error(self, kernel: Kernel, dtype: Any) -> Array:
@@ -104,9 +98,7 @@ class Torus(NamedTuple):
         for axis in reversed(range(field.ndim)):
             waves = jnp.fft.rfft(field, axis=axis)
             upper = _take(waves.real + waves.imag, slice((self.sizes[axis] - 1) // 2, 0, -1), axis)
-            field = _take(
-                jnp.concatenate([waves.real - waves.imag, upper], axis), slice(self.grid.shape[axis]), axis
-            )
+            field = _take(jnp.concatenate([waves.real - waves.imag, upper], axis), slice(self.grid.shape[axis]), axis)
         return field
 
     def _along(self, axis: int, kernel: Kernel, dtype: Any) -> Array:
@@ -146,9 +138,7 @@ def _keep_band(waves: Array, band: int, axis: int) -> Array:
     size = waves.shape[axis]
     if band > size // 2:
         return waves
-    return jnp.concatenate(
-        [_take(waves, slice(band), axis), _take(waves, slice(size - band + 1, None), axis)], axis
-    )
+    return jnp.concatenate([_take(waves, slice(band), axis), _take(waves, slice(size - band + 1, None), axis)], axis)
 
 
 def _restore_band(waves: Array, size: int, axis: int) -> Array:

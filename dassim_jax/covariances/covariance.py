@@ -78,9 +78,7 @@ class Covariance(eqx.Module):
                 "to probe one by one. Estimate it from samples."
             )
         product = self._flat_product()
-        diagonal = map_basis(
-            lambda unit: vectors.dot(unit, product(unit)), layout.size, layout.dtype, self._work
-        )
+        diagonal = map_basis(lambda unit: vectors.dot(unit, product(unit)), layout.size, layout.dtype, self._work)
         return layout.unravel(diagonal)
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
@@ -199,10 +197,7 @@ class Covariance(eqx.Module):
         return lambda vector: ravel(product(self.layout.unravel(vector)))
 
     def _defines(self, name: str) -> bool:
-        return any(
-            name in vars(cls)
-            for cls in itertools.takewhile(lambda c: c is not Covariance, type(self).__mro__)
-        )
+        return any(name in vars(cls) for cls in itertools.takewhile(lambda c: c is not Covariance, type(self).__mro__))
 
 
 def require_covariance(candidate: Any, name: str) -> Covariance:
@@ -285,9 +280,7 @@ class Scaled(Covariance):
         self.covariance = require_covariance(covariance, "What is scaled")
         self.factor = as_float(factor, "A covariance's factor")
         if self.factor.ndim:
-            raise InputError(
-                "A covariance's factor must be one number. For a map of them, use `std` or Mapped."
-            )
+            raise InputError("A covariance's factor must be one number. For a map of them, use `std` or Mapped.")
         require_not_negative(self.factor, "A covariance's factor")
 
     def as_product(self) -> Function:
@@ -304,9 +297,7 @@ class Scaled(Covariance):
     def whitener(self, mask: Array) -> Whitener:
         inner, gain = self.covariance.whitener(mask), self._factor**-0.5
         log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
-        return Whitener(
-            lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale
-        )
+        return Whitener(lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale)
 
     def is_valid(self) -> Array:
         return self.covariance.is_valid() & (self.factor >= 0)

@@ -29,13 +29,10 @@ def diagonal_whitener(std: Array, mask: Array) -> Whitener:
 
 def dense_whitener(matrix: Array, mask: Array) -> Whitener:
     """Masked rows and columns become the identity's, which marginalizes those entries out."""
-    root = jnp.linalg.cholesky(
-        jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype))
-    )
-    return Whitener(
-        lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True),
-        2 * jnp.sum(jnp.log(jnp.diag(root))),
-    )
+    matrix = jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype))
+    root = jnp.linalg.cholesky(matrix)
+    log_det = jnp.where(_is_symmetric(_standardize(matrix)[1]), 2 * jnp.sum(jnp.log(jnp.diag(root))), jnp.nan)
+    return Whitener(lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True), log_det)
 
 
 def square_root(matrix: Array) -> Array:
@@ -57,13 +54,15 @@ def is_semidefinite(matrix: Array, dtype: Any) -> Array:
     slack = max(10 * len(matrix) * eps, min(eps**0.5, 1e-5))
     root = jnp.linalg.cholesky(correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype))
     coupled = (std[:, None] == 0) & (matrix != 0)
-    return (
-        jnp.isfinite(root).all() & jnp.all(jnp.abs(correlation - correlation.T) <= eps**0.5) & ~coupled.any()
-    )
+    return jnp.isfinite(root).all() & _is_symmetric(correlation) & ~coupled.any()
 
 
 def matrix_map(matrix: Array) -> Callable[[Array], Array]:
     return lambda vector: matmul(matrix, vector)
+
+
+def _is_symmetric(correlation: Array) -> Array:
+    return jnp.all(jnp.abs(correlation - correlation.T) <= max(100 * float(jnp.finfo(correlation.dtype).eps), 1e-6))
 
 
 def _standardize(matrix: Array) -> tuple[Array, Array]:

@@ -24,9 +24,7 @@ class KernelCovariance(Covariance):
     kernel: Kernel
     std: Array
 
-    def _describe(
-        self, shape: tuple[int, ...], axes: int, kernel: Kernel, std: ArrayLike
-    ) -> tuple[Kernel, Array]:
+    def _describe(self, shape: tuple[int, ...], axes: int, kernel: Kernel, std: ArrayLike) -> tuple[Kernel, Array]:
         """Check a kernel and std against a field of this shape, which allows this many lengths."""
         if not isinstance(kernel, Kernel):
             raise InputError(f"The kernel must be one such as kernels.Gaussian(length), not {kernel!r}.")
@@ -34,9 +32,7 @@ class KernelCovariance(Covariance):
             raise InputError(f"The kernel has {kernel.length.size} lengths. Give {axes} here.")
         std = as_float(std, "std")
         require_not_negative(std, "std")
-        if std.ndim > len(shape) or any(
-            a not in (1, b) for a, b in zip(std.shape[::-1], shape[::-1], strict=False)
-        ):
+        if std.ndim > len(shape) or any(a not in (1, b) for a, b in zip(std.shape[::-1], shape[::-1], strict=False)):
             raise InputError(f"std has shape {std.shape}. Give one number, or a map of shape {shape}.")
         return kernel, std
 

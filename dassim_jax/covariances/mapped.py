@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Array
 
 from dassim_jax._arrays import Layout, replace
-from dassim_jax._tracing import Function, transpose
+from dassim_jax._tracing import Function, as_pytree, transpose
 from dassim_jax.covariances.covariance import Covariance, require_covariance
 from dassim_jax.errors import InputError
 
@@ -26,7 +26,7 @@ class Mapped(Covariance):
         self.covariance = require_covariance(covariance, "What is mapped")
         if not callable(map):
             raise InputError("Mapped needs a function. For a matrix M, give `lambda x: M @ x`.")
-        self.map = map
+        self.map = as_pytree(map)
 
     def as_product(self) -> Function:
         product, adjoint = (
@@ -62,11 +62,9 @@ class Mapped(Covariance):
         inner = self.covariance._bound or self.covariance._own_layout() or layout
         bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
         try:
-            jax.eval_shape(
-                lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract
-            )
+            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract)
         except (AssertionError, NotImplementedError) as error:
             raise InputError(
                 "The map of a Mapped covariance must be linear. Give a nonlinear one as Problem(transform=...)."
             ) from error
-        return Covariance._bind(bound, layout)
+        return super(Mapped, bound)._bind(layout)

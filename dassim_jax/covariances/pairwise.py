@@ -31,9 +31,7 @@ class Pairwise(KernelCovariance):
 
     positions: Float[Array, "*shape d"]
 
-    def __init__(
-        self, points: Grid | ArrayLike, kernel: Kernel, std: ArrayLike = 1.0, *, sphere: bool = False
-    ):
+    def __init__(self, points: Grid | ArrayLike, kernel: Kernel, std: ArrayLike = 1.0, *, sphere: bool = False):
         if isinstance(points, Cartesian) and any(points.periodic):
             raise InputError("Pairwise does not wrap around. Use covariances.Stationary on a periodic grid.")
         sphere = sphere or isinstance(points, LatLon)
@@ -42,15 +40,11 @@ class Pairwise(KernelCovariance):
         positions = xp.asarray(positions)
         positions = positions[:, None] if positions.ndim == 1 else positions
         if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
-            raise InputError(
-                f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'})."
-            )
+            raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
         if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
             raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
         self.positions = as_float(on_sphere(positions, xp) if sphere else positions, "points")
-        self.kernel, self.std = self._describe(
-            positions.shape[:-1], 1 if sphere else positions.shape[-1], kernel, std
-        )
+        self.kernel, self.std = self._describe(positions.shape[:-1], 1 if sphere else positions.shape[-1], kernel, std)
 
     def as_product(self) -> Function:
         sites = entry_sites(self)
@@ -82,6 +76,4 @@ def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:
 
 def cross_product(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
     """That matrix times a vector, without storing it."""
-    return map_blocks(
-        lambda block: matmul(cross_block(covariance, block, columns), vector), rows, len(vector)
-    )
+    return map_blocks(lambda block: matmul(cross_block(covariance, block, columns), vector), rows, len(vector))

@@ -157,9 +157,7 @@ class Stationary(KernelCovariance):
         position = []
         for axis, cells in enumerate(jnp.unravel_index(indices, self.grid.shape)):
             cells = cells.astype(weights.dtype) * self.grid.spacing[axis]
-            position.append(
-                cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1)
-            )
+            position.append(cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1))
         return Sites(tuple(position), self._std_at(indices, weights))
 
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
@@ -185,9 +183,7 @@ def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
     """A factor for each axis, from a short ladder so that similar lengths compile to one program."""
     bounded = sum(not wraps for wraps in grid.periodic)
     budget = 4 * _SMALL if is_traced(kernel) else _SMALL
-    affordable = [
-        factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget
-    ]
+    affordable = [factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget]
     least = max(affordable, default=_PADDINGS[0])
     if is_traced(kernel):
         return [max(least, 2)] * len(grid.shape)
@@ -203,8 +199,8 @@ def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
 
 
 @eqx.filter_jit
-def _profile(kernel: Kernel, radii: Array) -> Array:
-    return kernel.profile(radii)
+def _profile(kernel: Kernel, radii: ArrayLike) -> Array:
+    return kernel.profile(jnp.asarray(radii))
 
 
 @eqx.filter_jit
@@ -213,9 +209,7 @@ def _periodic_error(torus: Torus, kernel: Kernel) -> Array:
 
 
 def _warn_if_too_long(torus: Torus, kernel: Kernel) -> None:
-    require_memory(
-        4 * math.prod(torus.sizes), float, "This covariance", "Check the units of the kernel's length."
-    )
+    require_memory(4 * math.prod(torus.sizes), float, "This covariance", "Check the units of the kernel's length.")
     with jax.ensure_compile_time_eval():
         error = float(_periodic_error(torus, kernel))
     if error > 2 * _SQRT_TOLERANCE:

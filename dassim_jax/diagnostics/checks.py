@@ -112,6 +112,4 @@ def _normal(like: PyTree, key: PRNGKeyArray) -> PyTree:
 
 def _direction(state: PyTree, key: PRNGKeyArray) -> PyTree:
     """Random, and as large as each variable, so that units do not matter."""
-    return jax.tree.map(
-        lambda x, z: (z * vectors.normalize(x)[1]).astype(x.dtype), state, _normal(state, key)
-    )
+    return jax.tree.map(lambda x, z: (z * vectors.normalize(x)[1]).astype(x.dtype), state, _normal(state, key))

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, matmul, ravel, require_memory
+from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, matmul, require_memory, sum_of_squares
 from dassim_jax._tracing import Function, linearize
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
-from dassim_jax.methods.observation_space import ObservationSpace
+from dassim_jax.methods.observation_space import ObservationSpace, observation_space
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
 
@@ -25,9 +25,7 @@ def posterior(problem: Problem, analysis: Analysis) -> Covariance:
     smaller, so one of them should number no more than a few thousand.
     """
     if not Layout.of(analysis.increment).matches(problem._layout):
-        raise InputError(
-            "This analysis is not shaped like the problem's background. Give the problem that it solved."
-        )
+        raise InputError("This analysis is not shaped like the problem's background. Give the problem that it solved.")
     covariance, m = problem.covariance, sum(group.size for group in problem.observations)
     if covariance is None or problem.constraints or (covariance.has_sqrt and covariance.control_size <= m):
         error = _FromControl(problem._lifted(), analysis.increment)
@@ -35,9 +33,7 @@ def posterior(problem: Problem, analysis: Analysis) -> Covariance:
         error = _FromObservations(problem._lifted(), analysis.increment)
     if problem.transform is None:
         return error
-    return Mapped(
-        error, linearize(problem._transform, vectors.add(problem.background, analysis.increment))[1]
-    )
+    return Mapped(error, linearize(problem._transform, vectors.add(problem.background, analysis.increment))[1])
 
 
 class _Posterior(Covariance):
@@ -75,11 +71,11 @@ class _FromObservations(_Posterior):
 
     def _variance(self) -> PyTree:
         space, inverse_root = self._factor()
-        variance = vectors.add(space.covariance.variance(), space.sum_of_squares(inverse_root), -1)
+        variance = vectors.add(space.covariance.variance(), space.spread_squares(inverse_root), -1)
         return jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), variance)
 
     def _factor(self) -> tuple[ObservationSpace, Array]:
-        space = ObservationSpace.of(self.problem, self.increment)
+        space = observation_space(self.problem, self.increment)
         return space, _inverse_root(space.dense())
 
 
@@ -88,27 +84,18 @@ class _FromControl(_Posterior):
 
     def as_sqrt(self) -> Function:
         root, inverse_root = self._factor()
-        return lambda control: self.layout.cast(
-            root(matmul(control.astype(inverse_root.dtype), inverse_root))
-        )
+        return lambda control: self.layout.cast(root(matmul(control.astype(inverse_root.dtype), inverse_root)))
 
     @property
     def control_size(self) -> int:
         return self.problem.control_size
 
     def _variance(self) -> PyTree:
-        root, inverse_root = self._factor()
-        layout = self.problem._layout
-        total, _ = jax.lax.scan(
-            lambda total, row: (total + ravel(root(row)) ** 2, None), ravel(layout.zeros()), inverse_root
-        )
-        return layout.unravel(total)
+        return sum_of_squares(*self._factor(), self.problem._layout)
 
     def _factor(self) -> tuple[Function, Array]:
         problem, size, dtype = self.problem, self.control_size, self.problem._layout.dtype
-        require_memory(
-            5 * size**2, dtype, f"The analysis error for {size:,} control variables", "Use a coarser state."
-        )
+        require_memory(5 * size**2, dtype, f"The analysis error for {size:,} control variables", "Use a coarser state.")
         root = problem._sqrt()
         hessian = control_hessian(problem, root, gauss_newton_curvature(problem._penalty(), self.increment))
         work = 4 * problem._layout.size + sum(group.size for group in problem.observations)

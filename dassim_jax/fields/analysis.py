@@ -104,9 +104,7 @@ def analyze(
                 progress(f"Cross-validating {name} in {cross_validate} folds")
                 columns |= case.cross_validate(folds)
             feedback.append(_echo(table).assign(**columns))
-    return Result(
-        _assemble(arrays, dataset), pd.concat(feedback).sort_index(kind="stable").reset_index(drop=True)
-    )
+    return Result(_assemble(arrays, dataset), pd.concat(feedback).sort_index(kind="stable").reset_index(drop=True))
 
 
 class _Case:
@@ -116,9 +114,7 @@ class _Case:
         self.name, self.field, self.rows, self.settings = name, field, rows, settings
         self.valid = np.isfinite(field.values)
         self.background = np.where(self.valid, field.values, np.mean(field.values, where=self.valid))
-        self.covariance = Pairwise(
-            field.grid, KERNELS[settings.kernel](settings.length), settings.background_std
-        )
+        self.covariance = Pairwise(field.grid, KERNELS[settings.kernel](settings.length), settings.background_std)
         self.observe = field.grid.interpolator(rows.points[rows.used])
         self.sample = field.grid.interpolator(rows.points[rows.located], neighbors=0)
         self._warn_of_mistakes()
@@ -140,9 +136,7 @@ class _Case:
             try:
                 return problem, methods.analyze(problem, settings.method)
             except ConvergenceWarning as warning:
-                raise AnalysisError(
-                    f"{warning} A larger --observation-std, or --method oi, makes it easier."
-                ) from None
+                raise AnalysisError(f"{warning} A larger --observation-std, or --method oi, makes it easier.") from None
 
     def at_rows(self, values: Any) -> np.ndarray:
         result = np.full(len(self.rows.values), np.nan)
@@ -181,9 +175,7 @@ class _Case:
             return self.field.like_source(np.where(self.valid, values, np.nan)).assign_attrs(**attributes)
 
         ancillary = {
-            f"{name}_increment": array(
-                analysis.increment, long_name=f"{name}, analysis minus background", **shared
-            )
+            f"{name}_increment": array(analysis.increment, long_name=f"{name}, analysis minus background", **shared)
         }
         if count <= ERROR_MAP_LIMIT:
             if "standard_name" in source:
@@ -218,8 +210,8 @@ class _Case:
         spacing = EARTH_RADIUS * np.radians(np.abs(np.diff(self.field.grid.lat)).mean())
         if settings.length < spacing / 4:
             warnings.warn(
-                f"The length of {settings.length / 1e3:g} km is far below the grid's spacing of {spacing / 1e3:.3g} km, "
-                "so each observation changes only the cells beside it. Check its unit.",
+                f"The length, {settings.length / 1e3:g} km, is far below the grid's spacing, "
+                f"{spacing / 1e3:.3g} km, so each observation changes only the cells beside it. Check its unit.",
                 stacklevel=4,
             )
         distance = np.abs(self.rows.values - self.at_rows(self.background))[used]
@@ -252,8 +244,8 @@ def _assemble(arrays: dict[str, xr.DataArray], background: xr.Dataset) -> xr.Dat
     for name, variable in background.data_vars.items():
         if name not in dataset and (name in named or (variable.ndim == 1 and set(variable.dims) <= axes)):
             dataset[name] = variable
-    for coordinate in dataset.coords.values():
-        coordinate.encoding.setdefault("_FillValue", None)
+    for axis in axes & set(dataset.coords):
+        dataset[axis].encoding["_FillValue"] = None  # CF allows no missing value on an axis.
     return dataset.assign_attrs(
         {
             **background.attrs,

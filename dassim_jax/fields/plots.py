@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure, SubFigure
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from dassim_jax.fields.analysis import Result
@@ -20,26 +20,25 @@ def plot(result: Result) -> Figure:
     grid = Field.of(result.dataset, names[0]).grid
     # A degree of longitude is shorter than one of latitude, except on a map of the whole globe.
     aspect = 1 / max(np.cos(np.radians(grid.lat.mean())), 0.25)
-    height = np.clip(0.8 * _WIDTH * aspect * np.ptp(grid.lat) / np.ptp(grid.lon), 3, 11) + 1.3
-    figure = Figure(figsize=(_WIDTH, height * len(names)), dpi=120, layout="constrained")
-    for name, part in zip(names, np.ravel(figure.subfigures(len(names), squeeze=False)), strict=True):
-        _plot_variable(part, result, name, aspect)
+    height = np.clip(0.8 * _WIDTH * aspect * np.ptp(grid.lat) / np.ptp(grid.lon), 3, 11) + 1
+    figure = Figure(figsize=(_WIDTH, height * len(names)), dpi=120, layout="compressed")
+    panels = figure.subplots(2 * len(names), 2, sharex=True, sharey=True, squeeze=False)
+    for name, four in zip(names, panels.reshape(-1, 4), strict=True):
+        _plot_variable(figure, four, result, name, aspect)
     return figure
 
 
-def _plot_variable(figure: SubFigure, result: Result, name: str, aspect: float) -> None:
+def _plot_variable(figure: Figure, panels: np.ndarray, result: Result, name: str, aspect: float) -> None:
     field = Field.of(result.dataset, name)
     grid, analysis, increment = field.grid, field.values, Field.of(result.dataset, f"{name}_increment").values
     background, units = analysis - increment, str(field.source.attrs.get("units", ""))
-    points = positions(
-        result.feedback.loc[(result.feedback["variable"] == name) & (result.feedback["status"] == USED)]
-    )
-    panels = np.ravel(figure.subplots(2, 2, sharex=True, sharey=True, squeeze=False))
+    points = positions(result.feedback.loc[(result.feedback["variable"] == name) & (result.feedback["status"] == USED)])
 
     def draw(axes: Axes, title: str, values: np.ndarray, **colors: Any) -> None:
         mesh = axes.pcolormesh(grid.lon, grid.lat, values, shading="nearest", rasterized=True, **colors)
-        figure.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.035, 1))).set_label(units, parse_math=False)
-        axes.set(title=title, aspect=aspect)
+        figure.colorbar(mesh, ax=axes, pad=0.02).set_label(units, parse_math=False)
+        axes.set_title(f"{name}: {title}", parse_math=False)
+        axes.set_aspect(aspect)
         axes.xaxis.set_major_formatter(FuncFormatter(lambda lon, _: _degrees(180 - (180 - lon) % 360, "WE")))
         axes.yaxis.set_major_formatter(FuncFormatter(lambda lat, _: _degrees(lat, "SN")))
 
@@ -49,24 +48,23 @@ def _plot_variable(figure: SubFigure, result: Result, name: str, aspect: float) 
         "vmax": np.nanmax([background, analysis]),
     }
     reach = np.nanmax(np.abs(increment)) or 1
-    draw(panels[0], "Background", background, **shared)
+    draw(panels[0], "background", background, **shared)
     draw(
         panels[1],
-        f"Increment, and {len(points):,} stations",
+        f"increment, and {len(points):,} stations",
         increment,
         cmap="RdBu_r",
         vmin=-reach,
         vmax=reach,
     )
-    draw(panels[2], "Analysis", analysis, **shared)
+    draw(panels[2], "analysis", analysis, **shared)
     lon = points[:, 1] - 360 * np.round((points[:, 1] - (grid.lon[0] + grid.lon[-1]) / 2) / 360)
     panels[1].scatter(lon, points[:, 0], s=np.clip(2500 / len(points), 0.5, 12), color="black", linewidths=0)
     if f"{name}_std" in result.dataset:
         std = Field.of(result.dataset, f"{name}_std").values
-        draw(panels[3], "Analysis error (standard deviation)", std, cmap="magma_r", vmin=0)
+        draw(panels[3], "analysis error (standard deviation)", std, cmap="magma_r", vmin=0)
     else:
         panels[3].set_visible(False)
-    figure.suptitle(name, fontweight="bold", parse_math=False)
 
 
 def _degrees(angle: float, sides: str) -> str:

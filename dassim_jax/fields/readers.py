@@ -34,13 +34,9 @@ def read_observations(path: str | os.PathLike) -> pd.DataFrame:
     try:
         rows = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
     except csv.Error as error:
-        raise InputError(
-            f"{path}, line {reader.line_num}, is not valid CSV ({error}). Check its quotes."
-        ) from error
+        raise InputError(f"{path}, line {reader.line_num}, is not valid CSV ({error}). Check its quotes.") from error
     if len(rows) < 2:
-        raise InputError(
-            f"{path} has no observations. It needs a row of column names, then one row for each."
-        )
+        raise InputError(f"{path} has no observations. It needs a row of column names, then one row for each.")
     header = [name.strip() for name in rows[0][1]]
     if len(header) < 3:
         raise InputError(
@@ -71,9 +67,7 @@ def _decode(path: Path) -> str:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check its permissions.") from error
     try:
-        text = content.decode(
-            "utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-        )
+        text = content.decode("utf-16" if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(

@@ -54,22 +54,14 @@ def match_variables(dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables)
     """Pair each field to analyze with the column that observes it."""
     axes = {coordinate.dims[0] for coordinate in _coordinates(dataset)}
     fields = [
-        str(name)
-        for name, array in dataset.data_vars.items()
-        if axes <= set(array.dims) and array.dtype.kind in "fiu"
+        str(name) for name, array in dataset.data_vars.items() if axes <= set(array.dims) and array.dtype.kind in "fiu"
     ]
     if not fields:
-        raise InputError(
-            "The background has no numeric variable on its latitudes and longitudes. Check the file."
-        )
+        raise InputError("The background has no numeric variable on its latitudes and longitudes. Check the file.")
     if not wanted:
         wanted = [name for name in fields if _columns_named(table, [name])]
         if len(wanted) != 1:
-            cause = (
-                f"Several fields have a column: {_list(wanted)}"
-                if wanted
-                else "No field has a column of its name"
-            )
+            cause = f"Several fields have a column: {_list(wanted)}" if wanted else "No field has a column of its name"
             raise InputError(
                 f"{cause}. Choose with --variable NAME=COLUMN, from the fields {_list(fields)} "
                 f"and the columns {_list(table.columns)}."
@@ -84,9 +76,7 @@ def match_variables(dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables)
             raise InputError(f"The background has no field {name!r}. Give --variable one of {_list(fields)}.")
     if len(dict(pairs)) < len(pairs):
         raise InputError("A field is named twice. Give each --variable once.")
-    return {
-        name: _column(table, [column], f"Name it with --variable {name}=COLUMN") for name, column in pairs
-    }
+    return {name: _column(table, [column], f"Name it with --variable {name}=COLUMN") for name, column in pairs}
 
 
 def position_columns(table: pd.DataFrame) -> list[Hashable]:
@@ -131,8 +121,7 @@ def _coordinate(dataset: xr.Dataset, axis: str) -> xr.Variable:
     marked = [
         name
         for name, variable in usable.items()
-        if variable.attrs.get("standard_name") == axis
-        or str(variable.attrs.get("units")).lower() in _UNITS[axis]
+        if variable.attrs.get("standard_name") == axis or str(variable.attrs.get("units")).lower() in _UNITS[axis]
     ]
     named = [name for name in marked or usable if str(name).lower() in _NAMES[axis]]
     found = named or marked

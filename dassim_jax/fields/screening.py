@@ -36,9 +36,7 @@ def screen(table: pd.DataFrame, column: Hashable, field: Field) -> Rows:
     inside = field.grid.contains(points)
     masked = np.zeros(len(table), bool)
     if not np.isfinite(field.values).all():
-        share = field.grid.interpolator(points[inside], neighbors=0)(
-            (~np.isfinite(field.values)).astype(float)
-        )
+        share = field.grid.interpolator(points[inside], neighbors=0)((~np.isfinite(field.values)).astype(float))
         masked[inside] = np.asarray(share) > 1e-4
     unplaced = {
         "no position": np.any([_is_blank(table[name]) for name in position_columns(table)], axis=0),

@@ -21,7 +21,13 @@ KERNELS = {
     "gaspari-cohn": kernels.GaspariCohn,
 }
 LOSSES = {"gaussian": losses.Gaussian, "huber": losses.Huber}
-METHODS = {"auto": None, "psas": PSAS, "oi": OI, "incremental": Incremental, "3dvar": ThreeDVar}
+METHODS: dict[str, type[Method] | None] = {
+    "auto": None,
+    "psas": PSAS,
+    "oi": OI,
+    "incremental": Incremental,
+    "3dvar": ThreeDVar,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +49,7 @@ class Settings:
             )
         if isinstance(method, str):
             kind = METHODS[_choice(re.sub("(?i)^three.?d", "3d", method), METHODS, "method")]
-            method = kind and kind()
+            method = None if kind is None else kind()
         return cls(
             _choice(statistics["kernel"], KERNELS, "kernel"),
             _positive(_metres(statistics["length"]), "length"),

@@ -9,9 +9,11 @@ import xarray as xr
 from dassim_jax.grids import LatLon
 from dassim_jax.grids.latlon import on_sphere
 
+_LENGTH_KM = 200
+
 STATISTICS: dict[str, Any] = {
     "kernel": "gaussian",
-    "length": 200e3,
+    "length": f"{_LENGTH_KM}km",
     "background_std": 2.0,
     "observation_std": 0.5,
 }
@@ -47,11 +49,11 @@ def make_twin(seed: int = 0, count: int = 400) -> Twin:
         )
 
     truth = 290 - 0.7 * (grid.lat[:, None] - 36) + 3 * random_field(500e3)
-    forecast = truth + STATISTICS["background_std"] * random_field(STATISTICS["length"])
+    forecast = truth + STATISTICS["background_std"] * random_field(1e3 * _LENGTH_KM)
     points = np.column_stack([rng.uniform(36, 60, count), rng.triangular(-10, 20, 26, count)]).round(3)
-    values = np.asarray(grid.interpolator(points, neighbors=0)(truth)) + STATISTICS[
-        "observation_std"
-    ] * rng.normal(size=count)
+    values = np.asarray(grid.interpolator(points, neighbors=0)(truth)) + STATISTICS["observation_std"] * rng.normal(
+        size=count
+    )
     stations = pd.DataFrame(
         {
             "station": [f"S{i:03}" for i in range(count)],

@@ -39,15 +39,11 @@ class Cartesian(Grid):
     ):
         sizes = np.atleast_1d(shape)
         if sizes.ndim != 1 or sizes.dtype.kind not in "iu" or np.any(sizes < 1):
-            raise InputError(
-                f"A grid's shape must be positive whole numbers, such as (100, 200), not {shape}."
-            )
+            raise InputError(f"A grid's shape must be positive whole numbers, such as (100, 200), not {shape}.")
 
         def per_axis(value: Any, kind: type, name: str) -> tuple:
             if np.shape(value) not in [(), sizes.shape]:
-                raise InputError(
-                    f"{name} is {value}, but the grid has {len(sizes)} axes. Give one value, or one each."
-                )
+                raise InputError(f"{name} is {value}, but the grid has {len(sizes)} axes. Give one value, or one each.")
             return tuple(np.broadcast_to(np.asarray(value, kind), sizes.shape).tolist())
 
         self.shape = tuple(sizes.tolist())
@@ -55,9 +51,7 @@ class Cartesian(Grid):
         self.periodic = per_axis(periodic, bool, "periodic")
         self.origin = per_axis(origin, float, "origin")
         if not all(0 < step < np.inf for step in self.spacing):
-            raise InputError(
-                f"A grid's spacing must be positive, not {spacing}. Flip an axis that runs backward."
-            )
+            raise InputError(f"A grid's spacing must be positive, not {spacing}. Flip an axis that runs backward.")
 
     def points(self) -> np.ndarray:
         return np.moveaxis(np.indices(self.shape), 0, -1) * np.array(self.spacing) + self.origin

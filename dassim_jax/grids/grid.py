@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dassim_jax._arrays import as_float, is_traced
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curve
+from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
 
 EDGE_RTOL = 2 * float(np.finfo(np.float32).eps)
 """A point this close to an edge, relative to the coordinates' size, is on it: files round to float32."""
@@ -75,7 +75,7 @@ class Grid(eqx.Module):
         points = self._as_points(points)
         inside = self.contains(points)
         if is_traced(points):
-            found = earlier_on_curve(self._embed(_finite(points), jnp), inside, neighbors)
+            found = earlier_on_curves(self._embed(_finite(points), jnp), inside, neighbors)
             return Interpolator(points, found, self, variable)
         known = np.asarray(points)
         if not allow_outside and not inside.all():
@@ -117,13 +117,9 @@ class Interpolator(eqx.Module):
         if key is None:
             return state
         try:
-            return (
-                getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
-            )
+            return getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
         except (AttributeError, LookupError) as error:
-            raise InputError(
-                f"The state has no variable {key!r}. Give the interpolator one that it has."
-            ) from error
+            raise InputError(f"The state has no variable {key!r}. Give the interpolator one that it has.") from error
 
     def stencil(self) -> Stencil:
         return self.grid.stencil(_finite(self.points))

@@ -19,9 +19,7 @@ _SLACK = 360 * EDGE_RTOL
 def on_sphere(points: Any, xp: Any) -> Any:
     """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
     lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
-    return EARTH_RADIUS * xp.stack(
-        [xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1
-    )
+    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
 
 
 class LatLon(Grid):
@@ -40,14 +38,10 @@ class LatLon(Grid):
         lat, lon = np.asarray(lat, float), np.asarray(lon, float)
         for name, axis in [("lat", lat), ("lon", lon)]:
             if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
-                raise InputError(
-                    f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}."
-                )
+                raise InputError(f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}.")
             steps = np.diff(_unwrap(axis) if name == "lon" else axis)
             if not (np.all(steps > 0) or np.all(steps < 0)):
-                raise InputError(
-                    f"{name} must rise or fall throughout. Sort the field along it and drop repeats."
-                )
+                raise InputError(f"{name} must rise or fall throughout. Sort the field along it and drop repeats.")
         if np.abs(lat).max() > 90 + _SLACK:
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
         self.shape = len(lat), len(lon)

@@ -3,6 +3,8 @@
 That is the sparsity pattern of an inverse Cholesky factor. A point's own index marks an empty place.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,17 +35,38 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
     return neighbors
 
 
-def earlier_on_curve(points: Array, usable: Array, count: int) -> Array:
-    """Take the preceding points along a Z-order curve: rougher than a search, but it can be traced."""
+@functools.partial(jax.jit, static_argnums=2)
+def earlier_on_curves(points: Array, usable: Array, count: int) -> Array:
+    """Search among each point's companions along a few Z-order curves: less exact, but it can be traced.
+
+    Each curve has jumps, and shifting it moves them elsewhere. The first one sets the order.
+    """
     m, dimensions = points.shape
+    own = jnp.arange(m, dtype=jnp.int32)
+    if not m or not count:
+        return jnp.zeros((m, count), jnp.int32)
     points = jax.lax.stop_gradient(points)
-    low = jnp.min(points, axis=0, where=usable[:, None], initial=jnp.inf)
-    span = jnp.max(points - low, where=usable[:, None], initial=0)
+    points = points - jnp.min(points, axis=0, where=usable[:, None], initial=jnp.inf)
+    span = jnp.max(points, where=usable[:, None], initial=0)
+    points = jnp.where(usable[:, None], points / jnp.where(span > 0, span, 1), 0)
     bits = min(30 // dimensions, 20)
-    cells = ((points - low) / jnp.where(span > 0, span, 1) * (2**bits - 1)).astype(jnp.int32)
     bit, axis = np.ogrid[:bits, :dimensions]
-    code = jnp.sum((cells[:, None] >> bit & 1) << (bit * dimensions + axis), axis=(1, 2))
-    order = jnp.argsort(jnp.where(usable, code, 2**30)).astype(jnp.int32)
-    rank = jnp.arange(m)[:, None]
-    earlier = rank - jnp.arange(1, count + 1)
-    return jnp.zeros((m, count), jnp.int32).at[order].set(order[jnp.where(earlier < 0, rank, earlier)])
+
+    def along_curve(shift: Array) -> tuple[Array, Array]:
+        cells = ((points + shift) * 2 ** (bits - 1)).astype(jnp.int32)
+        code = jnp.sum((cells[:, None] >> bit & 1) << (bit * dimensions + axis), axis=(1, 2))
+        order = jnp.argsort(jnp.where(usable, code, 2**30)).astype(jnp.int32)
+        rank = jnp.zeros_like(own).at[order].set(own)
+        return rank, order[jnp.clip(rank + jnp.arange(-count, count + 1)[:, None], 0, m - 1)]
+
+    ranks, companions = jax.vmap(along_curve)(jnp.arange(3) / 3)
+    companions = companions.reshape(-1, m)
+    distance = jnp.sum((points[companions] - points) ** 2, axis=-1)
+
+    def take_nearest(distance: Array, _: None) -> tuple[Array, Array]:
+        least = jnp.min(distance, axis=0)
+        nearest = jnp.where(least < jnp.inf, jnp.max(jnp.where(distance == least, companions, 0), axis=0), own)
+        return jnp.where(companions == nearest, jnp.inf, distance), nearest
+
+    earlier = ranks[0][companions] < ranks[0]
+    return jax.lax.scan(take_nearest, jnp.where(earlier, distance, jnp.inf), length=count)[1].T

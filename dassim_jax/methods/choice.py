@@ -5,9 +5,9 @@ import jax
 from dassim_jax._tracing import linearize
 from dassim_jax.methods.incremental import Incremental
 from dassim_jax.methods.method import Method
-from dassim_jax.methods.observation_space import can_precondition
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.psas import PSAS
+from dassim_jax.methods.stencils import can_precondition
 from dassim_jax.methods.three_d_var import ThreeDVar
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem

@@ -13,7 +13,7 @@ from dassim_jax._arrays import replace
 from dassim_jax._tracing import Function, stop_gradient, transpose
 from dassim_jax.methods.incremental import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
-from dassim_jax.methods.observation_space import ObservationSpace
+from dassim_jax.methods.observation_space import observation_space
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, Status, conjugate_gradient, vectors
@@ -26,50 +26,49 @@ class Implicit(Stopping):
 
 def attach_derivatives(problem: Problem, estimate: Estimate, method: Method, stopping: Stopping) -> Estimate:
     """Make an estimate that has no derivatives depend on its problem."""
-    frozen, succeeded = stop_gradient(problem), estimate.status == Status.CONVERGED
-    penalty = problem._penalty()
-
-    if isinstance(method, PSAS) and penalty.is_quadratic:
-        # S b = d. The method's own preconditioner serves again, and precise observations lose no digits.
-        space, solver = (
-            ObservationSpace.of(problem),
-            method._linear_solver(ObservationSpace.of(frozen), stopping),
-        )
-
-        def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-            solution = solver(rhs)
-            return solution.value, succeeded & solution.converged
-
-        b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate.coefficients, solve)
-        increment, dual = with_derivative(estimate.increment, space.spread(b)), space.adjoint(b)
+    if isinstance(method, PSAS) and problem._penalty().is_quadratic:
+        increment, dual = _from_observations(problem, estimate, method, stopping)
     else:
-        # ∇(Jo + Jc)(u) + v = 0 and u − B v = 0, for the increment u and v = B⁻¹u. A is the true Hessian.
-        gradient, hessian = jax.linearize(jax.grad(frozen._penalty()), estimate.increment)
-        inverse = _inverse_hessian(frozen, hessian, stopping, use_root=not isinstance(method, PSAS))
-        if problem.covariance is None:
-
-            def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-                solution = inverse(rhs)
-                return solution.value, succeeded & solution.converged
-
-            return replace(estimate, increment=implicit_root(jax.grad(penalty), estimate.increment, solve))
-
-        product = problem.covariance.as_product()
-
-        def equation(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            u, v = pair
-            return vectors.add(jax.grad(penalty)(u), v), vectors.add(u, product(v), -1)
-
-        def solve(rhs: PyTree) -> tuple[PyTree, Array]:
-            force, shift = rhs
-            solution = inverse(vectors.add(force, hessian(shift), -1))
-            du = vectors.add(shift, solution.value)
-            return (du, vectors.add(force, hessian(du), -1)), succeeded & solution.converged
-
-        increment, dual = implicit_root(equation, (estimate.increment, vectors.scale(-1, gradient)), solve)
-
+        increment, dual = _from_state(problem, estimate, stopping, use_root=not isinstance(method, PSAS))
     background_cost = with_derivative(estimate.background_cost, vectors.dot(increment, dual) / 2)
     return replace(estimate, increment=increment, background_cost=background_cost)
+
+
+def _from_observations(problem: Problem, estimate: Estimate, method: PSAS, stopping: Stopping) -> tuple[PyTree, PyTree]:
+    """The increment u and v = B⁻¹u from S b = d.
+
+    The method's own preconditioner serves again, and precise observations lose no digits.
+    """
+    space = observation_space(problem)
+    solve = method._linear_solver(observation_space(stop_gradient(problem)), stopping)
+    b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate.coefficients, solve, _holds(estimate))
+    return with_derivative(estimate.increment, space.spread(b)), space.adjoint(b)
+
+
+def _from_state(problem: Problem, estimate: Estimate, stopping: Stopping, *, use_root: bool) -> tuple[PyTree, PyTree]:
+    """The increment u and v = B⁻¹u from ∇(Jo + Jc)(u) + v = 0 and u − B v = 0, with the true Hessian A."""
+    frozen, gradient = stop_gradient(problem), jax.grad(problem._penalty())
+    pull, hessian = jax.linearize(jax.grad(frozen._penalty()), estimate.increment)
+    inverse = _inverse_hessian(frozen, hessian, stopping, use_root=use_root)
+    if problem.covariance is None:
+        return implicit_root(gradient, estimate.increment, inverse, _holds(estimate)), vectors.zeros_like(pull)
+    product = problem.covariance.as_product()
+
+    def equation(pair: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        u, v = pair
+        return vectors.add(gradient(u), v), vectors.add(u, product(v), -1)
+
+    def solve(rhs: tuple[PyTree, PyTree]) -> Solution:
+        force, shift = rhs
+        solution = inverse(vectors.add(force, hessian(shift), -1))
+        du = vectors.add(shift, solution.value)
+        return replace(solution, value=(du, vectors.add(force, hessian(du), -1)))
+
+    return implicit_root(equation, (estimate.increment, vectors.scale(-1, pull)), solve, _holds(estimate))
+
+
+def _holds(estimate: Estimate) -> Array:
+    return estimate.status == Status.CONVERGED
 
 
 def _inverse_hessian(
@@ -84,9 +83,7 @@ def _inverse_hessian(
         size = None if covariance is None else vectors.norm
 
         def through_root(rhs: PyTree) -> Solution:
-            solution = conjugate_gradient(
-                control_hessian(problem, root, hessian), adjoint(rhs), size=size, **limits
-            )
+            solution = conjugate_gradient(control_hessian(problem, root, hessian), adjoint(rhs), size=size, **limits)
             return replace(solution, value=root(solution.value))
 
         return through_root

@@ -21,9 +21,7 @@ def checked_status(problem: Problem, status: Array) -> Array:
     """A method's status, unless a fault of the input overrules it."""
     penalty = problem._penalty()
     finite = every([all_finite((problem.background, problem.covariance)), *map(_is_finite, penalty.misfits)])
-    valid = every(
-        [problem.covariance is None or problem.covariance.is_valid(), *map(_is_definite, penalty.misfits)]
-    )
+    valid = every([problem.covariance is None or problem.covariance.is_valid(), *map(_is_definite, penalty.misfits)])
     # If the first gradient is nothing but rounding, it cannot fall, and the background is the answer.
     stuck = (status == Status.STALLED) | (status == Status.LINE_SEARCH_FAILED)
     return first_status(
@@ -37,9 +35,7 @@ def checked_status(problem: Problem, status: Array) -> Array:
 def _is_finite(misfit: Misfit) -> Array:
     errors = misfit.observations.covariance
     diagonal = misfit.whitener.scale is not None
-    return all_finite(
-        (misfit.values, jnp.where(misfit.used, ravel(errors.variance()), 0) if diagonal else None)
-    )
+    return all_finite((misfit.values, jnp.where(misfit.used, ravel(errors.variance()), 0) if diagonal else None))
 
 
 def _is_definite(misfit: Misfit) -> Array:
@@ -55,7 +51,7 @@ def report(problem: Problem, analysis: Analysis) -> None:
         remedy = (
             "It reached its iteration limit: raise max_iterations (or max_outer), or loosen rtol."
             if status == Status.ITERATION_LIMIT
-            else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest observation errors, or use float64."
+            else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest std, or use float64."
         )
         warnings.warn(
             f"{analysis.method} did not converge in {int(analysis.iterations)} iterations: the gradient fell only to "

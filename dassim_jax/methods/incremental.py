@@ -28,9 +28,7 @@ class Incremental(Method):
         cost, start = problem._cost_function(penalty, root), jnp.zeros(problem.control_size, penalty.dtype)
         rtol, size = self.tolerance(penalty.dtype), None if problem.covariance is None else vectors.norm
 
-        def inner_loop(
-            control: Array, gradient: Array, rtol: ArrayLike, budget: Array | None, **more
-        ) -> Solution:
+        def inner_loop(control: Array, gradient: Array, rtol: ArrayLike, budget: Array | None, **more) -> Solution:
             hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, root(control)))
             return conjugate_gradient(
                 hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget, **more

@@ -29,12 +29,10 @@ class Estimate(eqx.Module):
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":
         """From a solver's result, whose value is a control vector."""
-        increment = problem._sqrt()(solution.value)
-        no_root = all_finite(solution.value) & ~all_finite(increment)
-        status = first_status((no_root, Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
-        return cls(
-            increment, problem._background_cost(solution.value), status, solution.iterations, solution.history
-        )
+        control = jnp.where(all_finite(solution.value), solution.value, 0)
+        increment = problem._sqrt()(control)
+        status = first_status((~all_finite(increment), Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
+        return cls(increment, problem._background_cost(control), status, solution.iterations, solution.history)
 
 
 class Stopping(eqx.Module):

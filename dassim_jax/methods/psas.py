@@ -10,7 +10,8 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax.methods.method import Estimate, Method, Stopping
-from dassim_jax.methods.observation_space import ObservationSpace, background_product
+from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
+from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
 
@@ -38,10 +39,10 @@ class PSAS(Method):
     max_outer: int = eqx.field(static=True, default=100, kw_only=True)
 
     def solve(self, problem: Problem) -> Estimate:
-        penalty, product = problem._penalty(), background_product(problem)
+        penalty = problem._penalty()
         if not penalty.is_quadratic:
-            return self._relinearize(problem)
-        space = ObservationSpace(problem, penalty, product)
+            return self._relinearize(problem, penalty)
+        space = observation_space(problem, None, penalty)
         d = space.innovation
 
         def verify(b: Array) -> tuple[Array, PyTree]:
@@ -76,14 +77,12 @@ class PSAS(Method):
 
         return solve
 
-    def _system(
-        self, space: ObservationSpace
-    ) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
+    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
         """The product with S, and its preconditioner."""
         return space.matvec, space.preconditioner()
 
-    def _relinearize(self, problem: Problem) -> Estimate:
-        penalty, product = problem._penalty(), background_product(problem)
+    def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
+        product = background_covariance(problem).as_product()
 
         def cost(x: _Iterate) -> Array:
             return vectors.dot(x.increment, x.dual) / 2 + penalty(x.increment)
@@ -95,7 +94,7 @@ class PSAS(Method):
 
         # An inexact solve in observation space need not lower J, so each goes to the full tolerance.
         def solve_model(x: _Iterate, _gradient: _Iterate, _rtol: Array, budget: Array) -> Solution:
-            space = ObservationSpace(problem, penalty, product, x.increment)
+            space = observation_space(problem, x.increment, penalty, product)
             rhs = space.innovation - space.matvec(x.coefficients)
             solution = self._linear_solver(space, self)(rhs, budget=budget)
             b = x.coefficients + solution.value

@@ -76,18 +76,14 @@ def descend(
     def unfinished(loop: _Loop) -> Array:
         point, _, iterations, status = loop.step
         healthy = (status == Status.CONVERGED) & is_finite(point) & (loop.idle < patience)
-        return (
-            healthy & (point.norm > target(point)) & (iterations < max_iterations) & (loop.steps < max_steps)
-        )
+        return healthy & (point.norm > target(point)) & (iterations < max_iterations) & (loop.steps < max_steps)
 
     def iterate(loop: _Loop) -> _Loop:
         old = loop.step
         new = advance(old.point, old.memory, max_iterations - old.iterations, target(old.point))
         point = vectors.where(new.status == Status.CONVERGED, new.point, old.point)
         iterations = old.iterations + new.iterations
-        gained = (point.cost < loop.best_cost - 4 * eps * jnp.abs(point.cost)) | (
-            point.norm < 0.99 * loop.best_norm
-        )
+        gained = (point.cost < loop.best_cost - 4 * eps * jnp.abs(point.cost)) | (point.norm < 0.99 * loop.best_norm)
         return _Loop(
             Step(point, new.memory, iterations, new.status),
             loop.history.record(iterations, point.cost, point.norm),

@@ -7,33 +7,33 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, ravel
-from dassim_jax.solvers import vectors
+from dassim_jax.solvers.solution import Solution
 
 
 def implicit_root(
-    equation: Callable[[PyTree], PyTree], root: PyTree, solve: Callable[[PyTree], tuple[PyTree, Array]]
+    equation: Callable[[PyTree], PyTree], root: PyTree, solve: Callable[[PyTree], Solution], holds: Array
 ) -> PyTree:
     """Return `root`, with derivatives of every order with respect to whatever `equation` closes over.
+
+    Unless `holds` is true and `solve` converges, a derivative is NaN, or zero if it is zero in any case.
 
     Args:
         equation: Zero at the root, with a symmetric Jacobian.
         root: The known solution, which carries no derivative of its own.
-        solve: Applies the inverse of that Jacobian, and says whether the result can be trusted. If not,
-            the derivative is NaN, unless it is zero in any case.
+        solve: Applies the inverse of that Jacobian.
+        holds: Whether `root` really is one.
     """
     # One flat vector, because JAX cannot transpose a linear solve of which only some leaves vary.
     flat, unravel = ravel(root), Layout.of(root).unravel
 
     def checked(_: Callable, rhs: Array) -> Array:
-        solution, trusted = solve(unravel(rhs))
-        return jnp.where(trusted, ravel(solution), jnp.where(vectors.largest(rhs) == 0, 0, jnp.nan))
+        solution = solve(unravel(rhs))
+        return jnp.where(holds & solution.converged, ravel(solution.value), jnp.where(jnp.any(rhs != 0), jnp.nan, 0))
 
     def tangent_solve(jacobian: Callable, rhs: Array) -> Array:
         return jax.lax.custom_linear_solve(jacobian, rhs, checked, symmetric=True)
 
-    return unravel(
-        jax.lax.custom_root(lambda x: ravel(equation(unravel(x))), flat, lambda _, x: x, tangent_solve)
-    )
+    return unravel(jax.lax.custom_root(lambda x: ravel(equation(unravel(x))), flat, lambda _, x: x, tangent_solve))
 
 
 @jax.custom_jvp

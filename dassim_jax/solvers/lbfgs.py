@@ -43,7 +43,8 @@ def lbfgs(
     distance = jnp.where(value != 0, 2 * jnp.abs(value) / slope, slope)
     if size is not None:
         distance = jnp.minimum(distance, slope)
-    distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1])  # A power of two scales exactly.
+    # A power of two scales without rounding.
+    distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1]).astype(value.dtype)
     height = distance * slope
 
     search = optax.scale_by_zoom_linesearch(
@@ -53,6 +54,10 @@ def lbfgs(
     )
     optimizer = optax.lbfgs(memory_size=memory, linesearch=search)
 
+    def restore(position: PyTree) -> PyTree:
+        """Where 64 bits are enabled, Optax's trial points have them whatever the start's precision."""
+        return jax.tree.map(lambda u, x: (distance * u).astype(x.dtype), position, start)
+
     def advance(point: Point, state: Any, *_: Array) -> Step:
         position, downhill = vectors.scale(1 / distance, point.x), vectors.scale(1 / slope, point.gradient)
         update, state = optimizer.update(
@@ -61,10 +66,10 @@ def lbfgs(
             position,
             value=point.cost / height,
             grad=downhill,
-            value_fn=lambda u: cost(vectors.scale(distance, u)) / height,
+            value_fn=lambda u: cost(restore(u)) / height,
         )
         searched = state[-1]
-        x = vectors.scale(distance, vectors.add(position, update))
+        x = restore(vectors.add(position, update))
         gradient = vectors.scale(slope, searched.grad)
         new = Point(x, searched.value * height, gradient, vectors.norm(gradient))
         # When its search fails, Optax takes no step or a bad one, and says nothing.

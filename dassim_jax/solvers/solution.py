@@ -44,9 +44,7 @@ class History(eqx.Module):
 
     def record(self, iteration: Array, cost: Array, gradient_norm: Array) -> "History":
         onward = jnp.arange(len(self.cost)) >= iteration
-        return History(
-            jnp.where(onward, cost, self.cost), jnp.where(onward, gradient_norm, self.gradient_norm)
-        )
+        return History(jnp.where(onward, cost, self.cost), jnp.where(onward, gradient_norm, self.gradient_norm))
 
 
 class Solution(eqx.Module):
@@ -71,4 +69,4 @@ def target_norm(rtol: ArrayLike, initial: Array, size: Array | None) -> Array:
     the error, so given the solution's `size` a solver goes on, as far as rounding allows, until that
     bound is 10 `rtol` of it.
     """
-    return rtol * (initial if size is None else jnp.minimum(initial, 10 * size))
+    return (initial if size is None else jnp.minimum(initial, 10 * size)) * rtol

@@ -1,0 +1,136 @@
+import json
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.image
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.interpolate import RegularGridInterpolator
+from typer.testing import CliRunner
+
+from dassim_jax import AnalysisError, methods
+from dassim_jax.cli.commands import app
+
+STATISTICS = "--kernel gaussian --length 100km --background-std 1.8 --observation-std 1.8"
+
+
+def dassim(arguments):
+    return CliRunner().invoke(app, shlex.split(arguments), catch_exceptions=False)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    xr.Dataset(
+        {"t": (("lat", "lon"), np.zeros((2, 3)), {"units": "[red]K"})}, {"lat": [0.0, 1], "lon": [0.0, 1, 2]}
+    ).to_netcdf("f.nc")
+    Path("s.csv").write_text("station,lat,lon,t\n007,0,0,1\n008,9,9,1\n")
+    Path("nolat.csv").write_text("station,lon,t\n007,0,1\n")
+    Path("out.nc").write_text("earlier")
+    return tmp_path
+
+
+def test_real_stations(data, tmp_path):
+    case = data / "surface-temperature"
+    outputs = f"-o {tmp_path}/a.nc --feedback {tmp_path}/f.csv --plot {tmp_path}/a.png"
+    run = dassim(f"analyze {case}/forecast.nc {case}/stations.csv {STATISTICS} {outputs} --cross-validate 5 --json")
+    assert run.exit_code == 0
+    summary = json.loads(run.stdout)["variables"]["t2m"]
+    assert (summary["used"], summary["not_used"], summary["method"], summary["status"]) == (
+        1471,
+        {"no value": 36},
+        "PSAS",
+        "converged",
+    )
+    assert summary["background"]["rms"] == pytest.approx(2.420, abs=5e-4)
+    assert 2.09 < summary["cross_validation"]["rms"] <= 2.12
+
+    forecast, analysis = xr.load_dataset(case / "forecast.nc"), xr.load_dataset(tmp_path / "a.nc")
+    xr.testing.assert_allclose(analysis["t2m"] - analysis["t2m_increment"], forecast["t2m"])
+    assert 0 < analysis["t2m_std"].min() < analysis["t2m_std"].max() <= 1.8001
+    assert (analysis["t2m"].attrs["dassim_length_m"], analysis["t2m_std"].attrs["units"]) == (100e3, "K")
+    stations, feedback = (
+        pd.read_csv(case / "stations.csv", dtype={"station": str}),
+        pd.read_csv(tmp_path / "f.csv", dtype={"station": str}),
+    )
+    pd.testing.assert_frame_equal(feedback[stations.columns], stations)
+    sample = RegularGridInterpolator(
+        (analysis["latitude"], analysis["longitude"]), analysis["t2m"].values.astype(float)
+    )
+    np.testing.assert_allclose(feedback["analysis"], sample(stations[["latitude", "longitude"]]), atol=1e-4, rtol=0)
+    assert matplotlib.image.imread(tmp_path / "a.png").std() > 0.1
+
+
+def test_the_installed_demo_lowers_the_error(tmp_path):
+    command = [Path(sys.executable).with_name("dassim"), "demo", "-o", tmp_path / "new"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    assert "synthetic" in printed
+    truth, analysis = (
+        xr.load_dataset(tmp_path / "new" / name)["temperature"] for name in ("synthetic-truth.nc", "analysis.nc")
+    )
+    before, after = map(float, re.search(r"([\d.]+) K before, ([\d.]+) K after", printed).groups())
+    assert after == pytest.approx(float(np.sqrt(((analysis - truth) ** 2).mean())), abs=0.005)
+    assert after < before / 2
+    assert (tmp_path / "new" / "analysis.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("method", ["auto", "3dvar", "Incremental", "psas"])
+def test_the_summary_and_the_answer(method, folder):
+    run = dassim(f"analyze f.nc s.csv -o out.nc {STATISTICS} --method {method}")
+    assert run.exit_code == 0
+    assert all(text in run.stdout for text in ("1 of 2 used; 1 outside the grid", "RMS 0.5000 [red]K", "converged"))
+    assert "Analyzing" in run.stderr
+    assert xr.load_dataset("out.nc")["t"][0, 0] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("none.nc s.csv", "none.nc does not exist"),
+        ("f.nc none.csv", "none.csv does not exist"),
+        ("s.csv f.nc", "background first"),
+        ("f.nc f.nc", "not UTF-8"),
+        ("f.nc nolat.csv", "no column 'latitude'"),
+        ("f.nc s.csv --variable q", "no field 'q'"),
+        ("f.nc s.csv --variable t=temp", "no column 'temp'"),
+        ("f.nc s.csv --background-std -1", "--background-std is -1.0"),
+        ("f.nc s.csv --observation-std nan", "--observation-std is nan"),
+        ("f.nc s.csv --length 100", "no unit"),
+        ("f.nc s.csv --length 100kg", "not a distance"),
+        ("f.nc s.csv --length -5km", "positive"),
+        ("f.nc s.csv --kernel cubic", "Choose one of gaussian"),
+        ("f.nc s.csv --cross-validate 5", "2 folds"),
+        ("f.nc s.csv --feedback s.csv", "also an input"),
+        ("f.nc s.csv --feedback out.nc", "another output"),
+        ("f.nc s.csv --feedback .", "is a folder"),
+        ("f.nc s.csv --plot nowhere/a.png", "does not exist"),
+        ("f.nc s.csv --plot a.txt", "Use .png"),
+    ],
+)
+def test_bad_input_exits_2_and_touches_nothing(arguments, message, folder):
+    before = {path: path.read_bytes() for path in folder.iterdir()}
+    run = dassim(f"analyze -o out.nc {STATISTICS} --json {arguments}")
+    assert (run.exit_code, run.stdout) == (2, "")
+    assert message in run.stderr
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_statistic_left_out_is_named(folder):
+    run = dassim("analyze f.nc s.csv -o out.nc --kernel soar --background-std 1")
+    assert run.exit_code == 2
+    assert "lack --length, --observation-std" in run.stderr
+
+
+def test_a_failed_analysis_exits_1(folder, monkeypatch):
+    def fail(*_):
+        raise AnalysisError("The line search failed.")
+
+    monkeypatch.setattr(methods, "analyze", fail)
+    run = dassim(f"analyze f.nc s.csv -o out.nc {STATISTICS}")
+    assert (run.exit_code, Path("out.nc").read_text()) == (1, "earlier")
+    assert "Error: The line search failed." in run.stderr

@@ -1,0 +1,53 @@
+import contextlib
+import os
+from pathlib import Path
+
+import hypothesis
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+# Nearly all the suite's time is the compilation of small programs, which these flags more than halve.
+QUICK = "--xla_backend_optimization_level=0"
+if jax.__version_info__ < (0, 11):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+
+hypothesis.settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("DASSIM_DATA"):
+        pytest.skip("set DASSIM_DATA to the folder of real cases")
+    return Path(os.environ["DASSIM_DATA"]).resolve()
+
+
+@pytest.fixture
+def compilations():
+    """A context manager that lists what JAX compiles inside it."""
+
+    @contextlib.contextmanager
+    def watch():
+        names = []
+
+        def listen(event, _duration, **details):
+            if event.endswith("backend_compile_duration"):
+                names.append(details.get("fun_name"))
+
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            yield names
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+
+    return watch
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Thousands of live executables would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

@@ -1,0 +1,150 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dassim_jax as dassim
+from dassim_jax import fields
+from dassim_jax.fields import analysis
+from tests.reference import blue, chord_matrix, interpolation_matrix
+
+STATISTICS = {"kernel": "gaussian", "length": "200km", "background_std": 2.0, "observation_std": 1.0}
+LAT, LON = np.arange(40.0, 48), np.arange(-5.0, 5)
+
+
+@pytest.fixture
+def dataset():
+    values = 280 + np.random.default_rng(0).normal(size=(8, 10))
+    return xr.Dataset({"t": (("lat", "lon"), values, {"units": "K"})}, {"lat": LAT, "lon": LON})
+
+
+@pytest.fixture
+def table():
+    rng = np.random.default_rng(1)
+    return pd.DataFrame({"lat": rng.uniform(40, 47, 12), "lon": rng.uniform(-5, 4, 12), "t": 281 + rng.normal(size=12)})
+
+
+def exact(dataset, table):
+    nodes = np.stack(np.meshgrid(LAT, LON, indexing="ij"), axis=-1).reshape(-1, 2)
+    b = 4 * np.exp(-((chord_matrix(nodes, nodes) / 200e3) ** 2) / 2)
+    h = interpolation_matrix((8, 10), table[["lat", "lon"]].to_numpy() - [40, -5])
+    state, error = blue(dataset["t"].values.ravel(), b, h, np.eye(len(table)), table["t"].to_numpy())
+    return state.reshape(8, 10), np.sqrt(np.diag(error)).reshape(8, 10), h @ state
+
+
+def test_matches_dense_numpy_in_float64_whatever_the_global_setting(dataset, table):
+    table.loc[4, "t"] = np.nan
+    with jax.enable_x64(False):
+        result, feedback = fields.analyze(dataset, table, **STATISTICS)
+    state, std, at_rows = exact(dataset, table)
+    np.testing.assert_allclose(result["t"], state, atol=1e-5, rtol=0)
+    np.testing.assert_allclose(result["t_increment"], state - dataset["t"], atol=1e-5)
+    np.testing.assert_allclose(result["t_std"], std, atol=1e-9)
+    np.testing.assert_allclose(feedback["analysis"], at_rows, atol=1e-5, rtol=0)
+    assert feedback["status"].tolist() == ["used"] * 4 + ["no value"] + ["used"] * 7
+
+
+def test_cross_validation_never_sees_its_own_fold(dataset, table):
+    feedback = fields.analyze(dataset, table, cross_validate=3, **STATISTICS).feedback
+    for fold in range(3):
+        withheld = np.arange(12) % 3 == fold
+        expected = exact(dataset, table.assign(t=table["t"].mask(withheld)))[2]
+        np.testing.assert_allclose(feedback["withheld_analysis"][withheld], expected[withheld], atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    "rearrange",
+    [
+        lambda d: d.isel(lat=slice(None, None, -1)).transpose("lon", "lat"),
+        lambda d: d.assign_coords(lon=d["lon"] % 360).expand_dims(time=[0.0], axis=1),
+        lambda d: d.assign_coords(lat=d["lat"].assign_attrs(units="degrees_north")).rename(lat="y", lon="Longitude"),
+    ],
+)
+def test_the_output_keeps_the_inputs_arrangement(dataset, table, rearrange):
+    expected = rearrange(dataset.copy(data={"t": exact(dataset, table)[0]}))["t"]
+    xr.testing.assert_allclose(
+        fields.analyze(rearrange(dataset), table, **STATISTICS).dataset["t"], expected, atol=1e-5, rtol=0
+    )
+
+
+def test_packing_does_not_carry_over(dataset, table, tmp_path):
+    dataset["t"].attrs["valid_range"] = [-30000, 30000]
+    dataset.to_netcdf(
+        tmp_path / "in.nc",
+        encoding={"t": {"dtype": "int16", "scale_factor": 1e-4, "add_offset": 280.0, "_FillValue": -32768}},
+    )
+    fields.analyze(fields.read_background(tmp_path / "in.nc"), table.assign(t=295.0), **STATISTICS).dataset.to_netcdf(
+        tmp_path / "out.nc"
+    )
+    stored = xr.load_dataset(tmp_path / "out.nc")["t"]
+    assert stored.max() > 290
+    assert "valid_range" not in stored.attrs
+
+
+def test_every_row_has_a_status_and_bad_ones_cost_only_themselves(dataset, table):
+    dataset["t"][0, 0] = np.nan
+    bad = {
+        "no position": ("", "1", "280"),
+        "unreadable position": ("north", "1", "280"),
+        "impossible position": ("44", "-722", "280"),
+        "outside the grid": ("44", "4.01", "280"),
+        "background masked": ("40.1", "-4.9", "280"),
+        "no value": ("44", "1", "NA"),
+        "unreadable value": ("44", "1", "inf"),
+    }
+    mixed = pd.concat([pd.DataFrame(bad.values(), columns=table.columns), table]).assign(status="mine")
+    result, feedback = fields.analyze(dataset, mixed, **STATISTICS)
+    assert feedback["status"].tolist() == [*bad, *["used"] * 12]
+    assert feedback["analysis"].notna().tolist() == [False] * 5 + [True] * 14
+    assert set(feedback["input_status"]) == {"mine"}
+    np.testing.assert_allclose(result["t"], fields.analyze(dataset, table, **STATISTICS).dataset["t"])
+    assert [int(result[name].isnull().sum()) for name in result] == [1, 1, 1]
+
+
+def test_several_variables_keep_the_input_order(dataset, table):
+    result = fields.analyze(
+        dataset.assign(d=dataset["t"] - 3), table.assign(dew=table["t"] - 3), variable=["t", "d=dew"], **STATISTICS
+    )
+    np.testing.assert_allclose(result.dataset["d"], result.dataset["t"] - 3)
+    assert result.feedback["variable"].tolist() == ["t", "d"] * 12
+    np.testing.assert_array_equal(result.feedback["lat"], np.repeat(table["lat"], 2))
+    assert sum("analysis error" in axes.get_title() for axes in fields.plot(result).axes) == 2
+
+
+def test_likely_mistakes_warn(dataset, table):
+    with pytest.warns(UserWarning, match="12 of 12 observations.*Check their units"):
+        fields.analyze(dataset, table.assign(t=table["t"] - 273.15), **STATISTICS)
+    with pytest.warns(UserWarning, match="far below the grid's spacing"):
+        fields.analyze(dataset, table, **STATISTICS | {"length": 200})
+
+
+def test_too_many_observations_for_the_error_map_still_get_an_analysis(dataset, table, monkeypatch):
+    monkeypatch.setattr(analysis, "ERROR_MAP_LIMIT", 5)
+    with pytest.warns(UserWarning, match="t_std is left out"):
+        result = fields.analyze(dataset, table, **STATISTICS)
+    assert list(result.dataset) == ["t", "t_increment"]
+    assert not fields.plot(result).axes[3].get_visible()
+
+
+def test_an_analysis_that_stops_short_is_an_error(dataset, table):
+    with pytest.raises(dassim.AnalysisError, match="did not converge"):
+        fields.analyze(dataset, table, method=dassim.PSAS(max_iterations=1), **STATISTICS)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d, t: (d.expand_dims(time=2), t), r"isel\(time=0\)"),
+        (lambda d, t: (d.rename(lat="y"), t), "no coordinate for latitude"),
+        (lambda d, t: (d.stack(cell=["lat", "lon"]).reset_index("cell"), t), "unstructured"),
+        (lambda d, t: (d.assign(u=d["t"]), t.assign(u=1.0)), "Several fields"),
+        (lambda d, t: (d, t.rename(columns={"t": "temp"})), "--variable NAME=COLUMN"),
+        (lambda d, t: (d, t.assign(latitude=0.0)), "several columns"),
+        (lambda d, t: (d, t.rename(columns={"lat": "lon", "lon": "lat"})), "12 outside the grid"),
+        (lambda d, t: (d, t.iloc[:0]), "empty"),
+    ],
+)
+def test_bad_input_names_its_cause(dataset, table, change, message):
+    with pytest.raises(dassim.InputError, match=message):
+        fields.analyze(*change(dataset, table), **STATISTICS)

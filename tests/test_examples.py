@@ -1,0 +1,49 @@
+"""The examples and the manual's code run as a user would run them: in JAX's default precision."""
+
+import re
+import runpy
+from pathlib import Path
+
+import jax
+import matplotlib.image
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_user(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False):
+        yield
+
+
+def run(name, *, picture=True):
+    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert not picture or matplotlib.image.imread(f"{name}.png").std() > 0.05
+    return names
+
+
+def test_ten_lines():
+    assert run("ten_lines", picture=False)["error"] < 0.15
+
+
+def test_single_observation():
+    increment = run("single_observation")["increments"]["Gaussian, 50 km"]
+    np.testing.assert_allclose(increment[40], 0.8 * np.exp(-(np.linspace(-4, 4, 81) ** 2) / 2), atol=1e-5)
+
+
+def test_irradiance():
+    names = run("irradiance")
+    assert names["after"] < names["before"] / 3
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_in_the_manual(page):
+    """A page's blocks run in order, as one script, and any analysis that they leave has converged."""
+    names = {"__name__": "manual"}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
+        assert "analysis" not in names or names["analysis"].converged

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from dassim_jax._tracing import Lifted, is_affine
+
+X = np.array([0.3, -1.2, 2.0, 0.7])
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: 2 * x[jnp.array([0, 2])] + 1,
+        lambda x: jnp.ones((2, 4)) @ x / 3,
+        lambda x: jnp.stack([x.mean(), jnp.diff(x)[0], jnp.cumsum(x)[2]]),
+        lambda x: jnp.where(X > 0, jnp.roll(x, 1), 0),
+        lambda x: jnp.fft.irfft(jnp.fft.rfft(x) * 2),
+        lambda x: jnp.interp(jnp.array([0.5]), jnp.arange(4.0), x),
+    ],
+)
+def test_recognizes_affine_functions(function):
+    assert is_affine(function, X)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jnp.abs,
+        jnp.floor,
+        jnp.max,
+        jax.nn.relu,
+        lambda x: x * x,
+        lambda x: 1 / x,
+        lambda x: x + (x > 0),
+        lambda x: x + x.astype(int),
+    ],
+)
+def test_takes_nothing_else_for_affine(function):
+    assert not is_affine(function, X)
+
+
+def test_closures_that_differ_only_in_arrays_have_one_structure():
+    first, second = (Lifted(lambda x, a=a: jnp.where(a > 0, a * x, 0).sum(), X) for a in (X, X[::-1].copy()))
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    swapped = jax.tree.unflatten(jax.tree.structure(first), jax.tree.leaves(second))
+    assert swapped(X) == pytest.approx(np.sum(X[::-1].clip(0) * X))
+
+
+def scaled_gradient(factor):
+    function = jax.custom_jvp(lambda x: x)
+    function.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+    return function
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (lambda x: 2 * x, lambda x: 3 * x),
+        (lambda x: x[:2], lambda x: x[2:]),
+        (lambda x: x**2, lambda x: x**3),
+        (lambda x: x[0] - x[1], lambda x: x[1] - x[0]),
+        (jax.jit(lambda x: X * x), jax.jit(lambda x: -X * x)),
+        (scaled_gradient(1.0), scaled_gradient(2.0)),
+    ],
+)
+def test_different_functions_never_share_a_program(pair):
+    first, second = (Lifted(function, X) for function in pair)
+    run = jax.jit(lambda lifted: jax.jvp(lifted, (X,), (X,)))
+    run(first)
+    np.testing.assert_allclose(run(second), jax.jvp(pair[1], (X,), (X,)))
