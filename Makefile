@@ -19,6 +19,7 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/python benchmarks/regional.py
+	$(BIN)/python benchmarks/gradients.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

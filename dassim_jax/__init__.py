@@ -3,12 +3,12 @@
 import importlib
 from types import ModuleType
 
-from dassim_jax import covariances, diagnostics, grids, kernels, losses, operators, solvers
+from dassim_jax import covariances, diagnostics, grids, kernels, losses, operators, solvers, training
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance
 from dassim_jax.diagnostics import check_adjoint, check_taylor, posterior
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
-from dassim_jax.methods import OI, PSAS, Estimate, Implicit, Incremental, Method, ThreeDVar, analyze
+from dassim_jax.methods import OI, PSAS, Estimate, Implicit, Incremental, Method, ThreeDVar, Unrolled, analyze
 from dassim_jax.observations import Observations
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status
@@ -29,6 +29,7 @@ __all__ = [
     "Problem",
     "Status",
     "ThreeDVar",
+    "Unrolled",
     "analyze",
     "check_adjoint",
     "check_taylor",
@@ -40,6 +41,7 @@ __all__ = [
     "operators",
     "posterior",
     "solvers",
+    "training",
 ]
 
 

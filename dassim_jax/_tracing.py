@@ -1,6 +1,7 @@
 """What tracing tells about a user's function: its hidden arrays, its linearity, and its derivatives."""
 
 import functools
+import os
 from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType
 from typing import Any
@@ -14,6 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import PyTree
 
 Function = Callable[[Any], Any]
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 
 def transpose(function: Function, like: PyTree) -> Function:
@@ -112,6 +115,15 @@ def _open(jaxpr: Any) -> Jaxpr:
     return getattr(jaxpr, "jaxpr", jaxpr)
 
 
+def _jax_source(params: dict[str, Any]) -> str | None:
+    """Names a function whose derivative rule is JAX's own, as `relu`'s is. Such a rule captures nothing."""
+    if "jvp_jaxpr_fun" not in params:
+        return None
+    function, rule = _open(params["call_jaxpr"]).debug_info, params["jvp_jaxpr_fun"].debug_info
+    own = all((about.func_filename or "").startswith(_JAX_FOLDER) for about in (function, rule))
+    return function.func_src_info if own else None
+
+
 def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
     """Spell a jaxpr out as values that can be compared."""
     numbers = {variable: i for i, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
@@ -119,18 +131,19 @@ def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
     def operand(atom: Any) -> Hashable:
         return (atom.aval, np.asarray(atom.val).tobytes()) if isinstance(atom, Literal) else numbers[atom]
 
-    def setting(value: Any) -> Hashable:
+    def setting(value: Any, origin: Hashable) -> Hashable:
         if isinstance(value, ClosedJaxpr | Jaxpr):
             return tuple(_describe(_open(value), origin)), tuple(map(_Same, getattr(value, "consts", ())))
         if isinstance(value, tuple | list):
-            return tuple(map(setting, value))
+            return tuple(setting(item, origin) for item in value)
         if isinstance(value, FunctionType | functools.partial) or hasattr(value, "call_wrapped"):
             return origin
         return value if isinstance(value, Hashable) else _Same(value)
 
     yield tuple(variable.aval for variable in numbers)
     for equation in jaxpr.eqns:
-        settings = tuple((name, setting(value)) for name, value in equation.params.items())
+        source = _jax_source(equation.params) or origin
+        settings = tuple((name, setting(value, source)) for name, value in equation.params.items())
         yield equation.primitive, tuple(map(operand, equation.invars)), settings
         for variable in equation.outvars:
             numbers[variable] = len(numbers)

@@ -7,6 +7,7 @@ All of these are positive definite in up to three dimensions, and on the sphere 
 import abc
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ class Kernel(eqx.Module):
     """
 
     length: Array
+    _curvature: ClassVar[float] = 0.0
+    """−profile″(0) of a kernel that is smooth there. The square root in r hides it from autodiff."""
 
     def __init__(self, length: ArrayLike | Sequence[float]):
         self.length = as_float(length, "A kernel's length")
@@ -55,7 +58,7 @@ class Kernel(eqx.Module):
         return self._of_square(sum(squares[1:], squares[0])).astype(dtype)
 
     def _of_square(self, square: Array) -> Array:
-        return self.profile(safe_sqrt(square))
+        return self.profile(safe_sqrt(square)) - jnp.where(square > 0, 0, self._curvature / 2 * square)
 
 
 class Gaussian(Kernel):
@@ -81,12 +84,16 @@ class SOAR(Kernel):
     It is Matérn 3/2 with a length √3 times shorter, and its fields have one derivative.
     """
 
+    _curvature: ClassVar[float] = 1.0
+
     def profile(self, r: Array) -> Array:
         return (1 + r) * jnp.exp(-r)
 
 
 class Matern52(Kernel):
     """(1 + √5 r + 5r²/3) exp(−√5 r): 0.52 at one length. Its fields have two derivatives."""
+
+    _curvature: ClassVar[float] = 5 / 3
 
     def profile(self, r: Array) -> Array:
         s = math.sqrt(5) * r
@@ -101,6 +108,8 @@ class GaspariCohn(Kernel):
 
     It is close to a Gaussian whose length is 0.55 half-widths.
     """
+
+    _curvature: ClassVar[float] = 10 / 3
 
     def profile(self, r: Array) -> Array:
         a, b = jnp.where(r > 1, 1, r), jnp.clip(r, 0.5, 2)

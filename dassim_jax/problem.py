@@ -17,6 +17,7 @@ from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Interpolator
 from dassim_jax.observations import Observations
+from dassim_jax.operators import Entries
 from dassim_jax.penalty import Penalty
 from dassim_jax.solvers import vectors
 
@@ -126,7 +127,7 @@ class Problem(eqx.Module):
         state = self._abstract_state()
 
         def lift(function: Function) -> Function:
-            return function if type(function) is Interpolator else Lifted(function, state)
+            return function if type(function) in (Interpolator, Entries) else Lifted(function, state)
 
         return replace(
             self,

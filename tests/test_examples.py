@@ -2,7 +2,9 @@
 
 import re
 import runpy
+import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import matplotlib.image
@@ -20,8 +22,9 @@ def _as_a_user(tmp_path, monkeypatch):
         yield
 
 
-def run(name, *, picture=True):
-    names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+def run(name, *arguments, picture=True):
+    with mock.patch.object(sys, "argv", [name, *arguments]):
+        names = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
     assert not picture or matplotlib.image.imread(f"{name}.png").std() > 0.05
     return names
 
@@ -38,6 +41,23 @@ def test_single_observation():
 def test_irradiance():
     names = run("irradiance")
     assert names["after"] < names["before"] / 3
+
+
+def test_learn_statistics(data, monkeypatch):
+    monkeypatch.setenv("DASSIM_DATA", str(data))
+    errors = run("learn_statistics", "16")["errors"]
+    assert errors[0] > 2.3
+    assert errors[-1] <= 2.12
+
+
+def test_neural_operator():
+    names = run("neural_operator", "40")
+    assert names["errors"][40] < 1.1 * names["best"] < 0.8 * names["errors"][0]
+
+
+def test_sensor_placement():
+    names = run("sensor_placement", "40")
+    assert names["placed"] < names["random"].min()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul
+from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, require_memory
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
@@ -49,6 +49,11 @@ class Pairwise(KernelCovariance):
     def as_product(self) -> Function:
         sites = entry_sites(self)
         return lambda state: cross_product(self, sites, sites, state.ravel()).reshape(state.shape)
+
+    def to_dense(self) -> Array:
+        n = self.layout.size
+        require_memory(2 * n * n, self.layout.dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
+        return cross_block(self, entry_sites(self), entry_sites(self))
 
     def _own_layout(self) -> Layout:
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)

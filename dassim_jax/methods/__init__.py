@@ -7,5 +7,6 @@ from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.three_d_var import ThreeDVar
+from dassim_jax.methods.unrolled import Unrolled
 
-__all__ = ["OI", "PSAS", "Estimate", "Implicit", "Incremental", "Method", "ThreeDVar", "analyze"]
+__all__ = ["OI", "PSAS", "Estimate", "Implicit", "Incremental", "Method", "ThreeDVar", "Unrolled", "analyze"]

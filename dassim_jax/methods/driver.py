@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._tracing import stop_gradient
@@ -12,6 +13,8 @@ from dassim_jax.methods.derivative import Implicit, attach_derivatives
 from dassim_jax.methods.failures import checked_status, report
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.problem import Problem
+from dassim_jax.solvers import Status, vectors
+from dassim_jax.solvers.implicit import with_derivative
 
 
 def analyze(
@@ -25,6 +28,7 @@ def analyze(
         problem: What to solve.
         method: How. The default is the exact method that is likely to be fastest for this problem.
         derivative: The tolerance and limit of the solve behind each derivative. The default is the method's.
+            If that solve or the analysis did not converge, the derivative is NaN.
         check: Outside a trace, raise if the analysis failed and warn if it stopped short. Inside one, or
             with False, only `Analysis.status` tells.
 
@@ -38,8 +42,11 @@ def analyze(
         raise InputError(f"The method must be an instance such as dassim.PSAS(), not {method!r}.")
     if not isinstance(derivative, Implicit | None):
         raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")
+    truncated = method is not None and not method.implicit
+    if truncated and derivative is not None:
+        raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
     analysis = _analyze(problem._lifted(), method, derivative)
-    if check and not is_traced(analysis.status):
+    if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
         report(stop_gradient(problem), stop_gradient(analysis))
     return analysis
 
@@ -48,11 +55,11 @@ def analyze(
 @jax.default_matmul_precision("highest")
 def _analyze(problem: Problem, method: Method | None, derivative: Implicit | None) -> Analysis:
     method = choose(stop_gradient(problem)) if method is None else method
-    estimate = _solve(
-        problem,
-        stop_gradient(method),
-        derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations),
-    )
+    if method.implicit:
+        stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
+        estimate = _solve(problem, stop_gradient(method), stopping)
+    else:
+        estimate = _solve_in_view(problem, method)
     penalty, increment = problem._penalty(), estimate.increment
     cost = Cost(
         estimate.background_cost,
@@ -64,6 +71,15 @@ def _analyze(problem: Problem, method: Method | None, derivative: Implicit | Non
     return Analysis(
         state, increment, cost, estimate.status, estimate.iterations, estimate.history, type(method).__name__
     )
+
+
+def _solve_in_view(problem: Problem, method: Method) -> Estimate:
+    """Let derivatives pass through the method's steps, unless those failed."""
+    estimate = method.solve(problem)
+    status = checked_status(stop_gradient(problem), estimate.status)
+    sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT)
+    flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
+    return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
 
 
 @eqx.filter_custom_jvp

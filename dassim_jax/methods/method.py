@@ -2,7 +2,7 @@
 
 import abc
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -61,6 +61,10 @@ class Stopping(eqx.Module):
 class Method(Stopping):
     """A way to minimize a problem's cost. To add one, subclass this and define `solve`."""
 
+    implicit: ClassVar[bool] = True
+    """Whether derivatives come from the condition at the minimum. A method that stops short of it on purpose sets
+    this to False: `solve` itself is then differentiated, also with respect to the method's own arrays."""
+
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Estimate:
-        """Find the minimum. This runs compiled, and is never differentiated."""
+        """Find the minimum. This runs compiled."""

@@ -10,15 +10,18 @@ from jaxtyping import Array
 from dassim_jax.covariances.pairwise import cross_block
 from dassim_jax.grids import Interpolator
 from dassim_jax.grids.grid import Stencil
+from dassim_jax.operators import Entries
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 
 
 def state_stencil(problem: Problem, operator: Any) -> Stencil | None:
     """An operator's stencil with indices into the whole flattened state, if it is an interpolation."""
-    if type(operator) is not Interpolator or problem.transform is not None:
+    if type(operator) not in (Interpolator, Entries) or problem.transform is not None:
         return None
     layout = problem._layout
+    if type(operator) is Entries:
+        return Stencil(operator.indices[:, None], jnp.ones((len(operator.indices), 1), layout.dtype))
     leaf = operator.field(layout.treedef.unflatten(range(len(layout.shapes))))
     if layout.shapes[leaf] != operator.grid.shape:
         return None
@@ -42,9 +45,11 @@ def joint_stencil(problem: Problem) -> Stencil | None:
 
 
 def can_precondition(problem: Problem) -> bool:
-    """Whether every observation has a position at which B can be evaluated."""
+    """Whether every observation has neighbors, and a position at which B can be evaluated."""
     stencil, covariance = joint_stencil(problem), problem.covariance
-    return stencil is not None and covariance is not None and covariance._sites(*stencil) is not None
+    if stencil is None or covariance is None or covariance._sites(*stencil) is None:
+        return False
+    return all(getattr(group.operator, "neighbors").shape[1] for group in problem.observations)  # noqa: B009
 
 
 def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInverse | None:

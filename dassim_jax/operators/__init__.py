@@ -1,5 +1,6 @@
 """Observation operators. Any JAX function of the state is one; grids supply interpolation."""
 
+from dassim_jax.operators.entries import Entries
 from dassim_jax.operators.matrix import Matrix
 
-__all__ = ["Matrix"]
+__all__ = ["Entries", "Matrix"]

@@ -1,0 +1,38 @@
+"""An observation operator that reads entries of the state."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int, PyTree
+
+from dassim_jax._arrays import is_traced, ravel
+from dassim_jax.errors import InputError
+from dassim_jax.grids.neighbors import earlier_neighbors
+
+
+class Entries(eqx.Module):
+    """x[indices] of the flattened state: the operator for a state that lives at the stations themselves.
+
+    Unlike a function that does the same, it tells methods where the observations are. They then evaluate only
+    the entries of a `Pairwise` covariance that matter.
+
+    Args:
+        indices: One index for each observation. Several may read the same entry. One beyond the state yields NaN.
+        points: Known (m, dimensions) Cartesian positions of the observations, for the preconditioner of `PSAS`.
+    """
+
+    indices: Int[Array, " m"]
+    neighbors: Int[Array, "m k"]
+
+    def __init__(self, indices: ArrayLike, *, points: ArrayLike | None = None):
+        given = jnp.asarray(indices) if is_traced(indices) else np.asarray(indices)
+        if given.ndim != 1 or given.dtype.kind not in "iu" or (not is_traced(given) and np.any(given < 0)):
+            raise InputError("Entries takes a vector of whole numbers from 0 up. For a mask, use numpy.flatnonzero.")
+        if points is not None and (is_traced(points) or np.ndim(points) != 2 or np.shape(points)[0] != len(given)):
+            raise InputError(f"points must be known, with shape ({len(given)}, dimensions). Leave them out otherwise.")
+        places = np.zeros((len(given), 1)) if points is None else np.asarray(points, float)
+        found = earlier_neighbors(places, np.isfinite(places).all(axis=1), 0 if points is None else 10)
+        self.indices, self.neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
+
+    def __call__(self, state: PyTree) -> Array:
+        return ravel(state).at[self.indices].get(mode="fill", fill_value=jnp.nan)
