@@ -3,7 +3,18 @@
 import importlib
 from types import ModuleType
 
-from dassim_jax import covariances, diagnostics, grids, kernels, losses, operators, solvers, training
+from dassim_jax import (
+    calibration,
+    covariances,
+    diagnostics,
+    grids,
+    kernels,
+    losses,
+    operators,
+    quality,
+    solvers,
+    training,
+)
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance
 from dassim_jax.diagnostics import check_adjoint, check_taylor, posterior
@@ -31,6 +42,7 @@ __all__ = [
     "ThreeDVar",
     "Unrolled",
     "analyze",
+    "calibration",
     "check_adjoint",
     "check_taylor",
     "covariances",
@@ -40,6 +52,7 @@ __all__ = [
     "losses",
     "operators",
     "posterior",
+    "quality",
     "solvers",
     "training",
 ]

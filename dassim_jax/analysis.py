@@ -32,6 +32,9 @@ class Analysis(eqx.Module):
     increment: PyTree
     """What was added to the background."""
     cost: Cost
+    weights: tuple[PyTree, ...]
+    """For each type of observation, shaped like its values: the share of its Gaussian weight that the loss left
+    each one. It is 0 for those that are missing or masked."""
     status: Array
     """An integer that compares with the members of `Status`."""
     iterations: Array

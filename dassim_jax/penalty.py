@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import every, ravel
+from dassim_jax._arrays import Layout, ravel
 from dassim_jax._tracing import Function, is_affine
 from dassim_jax.losses import Gaussian
 from dassim_jax.observations import Observations
@@ -38,6 +38,11 @@ class Misfit:
     def __call__(self, increment: PyTree) -> Array:
         """R^(−½) (y − H(xb + increment)), and zero where y is missing."""
         return self.whitener.apply(self.innovation - self._change(increment))
+
+    def final_weights(self, increment: PyTree) -> PyTree:
+        """The loss's weights, shaped like the values, and zero where y is missing."""
+        weights = jnp.where(self.used, self.observations.loss.weight(self(increment)), 0)
+        return Layout.of(self.observations.values).unravel(weights)
 
 
 class Penalty:
@@ -92,12 +97,18 @@ class Penalty:
 
     def noise(self) -> Array:
         """How far rounding in H(x) can move the cost."""
-        rounding = 4 * jnp.finfo(self.dtype).eps * vectors.norm(self.whiten([m.values for m in self.misfits]))
-        return rounding * (rounding + vectors.norm(self.whiten([m.innovation for m in self.misfits])))
+        rounding, innovation = self._rounding()
+        return rounding * (rounding + innovation)
 
-    def fits_already(self) -> Array:
-        """Whether the background matches every observation but for rounding, and nothing else pulls on it."""
-        eps = jnp.finfo(self.dtype).eps
-        return every(jnp.abs(m.innovation) <= 8 * eps * jnp.abs(m.values) for m in self.misfits) & (
-            not self.constraints
+    def gradient_floor(self) -> Array:
+        """The share of the first gradient that may be rounding in H(x). From 1 up, the background fits already."""
+        rounding, innovation = self._rounding()
+        return jnp.where(innovation > 0, rounding / innovation, 1) * (not self.constraints)
+
+    def _rounding(self) -> tuple[Array, Array]:
+        """The norms of the whitened rounding error of H(x), and of the whitened innovation."""
+        values, innovation = (
+            vectors.norm(self.whiten(pieces))
+            for pieces in ([m.values for m in self.misfits], [m.innovation for m in self.misfits])
         )
+        return 4 * jnp.finfo(self.dtype).eps * values, innovation

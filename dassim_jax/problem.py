@@ -195,5 +195,5 @@ def _tracing(what: str) -> Iterator[None]:
         ) from error
     except InputError:
         raise
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error}") from error
+    except (LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error!r}") from error

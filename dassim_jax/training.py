@@ -1,6 +1,6 @@
 """Helpers for training through an analysis: choosing parameters, and batching cases of different sizes."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -26,11 +26,15 @@ class Builder(eqx.Module):
     places: tuple[tuple[str, int, bool], ...] = eqx.field(static=True)
     """Each parameter's name, its index among the model's leaves, and whether it is a logarithm."""
 
-    def __call__(self, parameters: dict[str, Array]) -> Any:
-        leaves, structure = jax.tree.flatten(self.frozen)
-        for name, index, is_logarithm in self.places:
-            leaves[index] = jnp.exp(parameters[name]) if is_logarithm else parameters[name]
+    def __call__(self, parameters: Mapping[str, Any]) -> Any:
+        (leaves, structure), values = jax.tree.flatten(self.frozen), self.values(parameters)
+        for name, index, _ in self.places:
+            leaves[index] = values[name]
         return structure.unflatten(leaves)
+
+    def values(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
+        """The parameters in the model's own units."""
+        return {name: (jnp.exp if log else jnp.asarray)(parameters[name]) for name, _, log in self.places}
 
 
 def trainable(

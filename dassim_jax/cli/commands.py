@@ -17,7 +17,8 @@ from dassim_jax.cli import terminal
 from dassim_jax.errors import InputError
 from dassim_jax.fields import synthetic
 from dassim_jax.fields.outputs import check_outputs, write_together
-from dassim_jax.fields.settings import KERNELS, LOSSES, METHODS
+from dassim_jax.fields.settings import LOSSES, METHODS
+from dassim_jax.fields.statistics import KERNELS
 
 app = typer.Typer(
     help="Merge a forecast with observations into the best estimate of the state, and its error.",
@@ -29,7 +30,7 @@ app = typer.Typer(
 
 
 def _statistic(help: str, metavar: str) -> Any:
-    return Option(help=help, metavar=metavar, rich_help_panel="Error statistics (give all four)")
+    return Option(help=help, metavar=metavar, rich_help_panel="Error statistics (what is left out is fitted)")
 
 
 @app.command()
@@ -45,6 +46,15 @@ def analyze(
     length: Annotated[str | None, _statistic("The kernel's length with its unit, such as 150km.", "DISTANCE")] = None,
     background_std: Annotated[float | None, _statistic("The forecast's error, in its units.", "S")] = None,
     observation_std: Annotated[float | None, _statistic("The observations' error, in those units.", "S")] = None,
+    statistics: Annotated[
+        Path | None, _statistic("Reuse those of an earlier analysis or its JSON summary.", "FILE")
+    ] = None,
+    terrain: Annotated[Path | None, Option(metavar="FILE", help="NetCDF with the ground's height.")] = None,
+    height: Annotated[str | None, Option(metavar="COLUMN", help="The rows' heights in metres, or none.")] = None,
+    quality_control: Annotated[
+        bool | None, Option(help="Set duplicates and gross errors aside. The default is to, if anything is fitted.")
+    ] = None,
+    thin: Annotated[str | None, Option(metavar="DISTANCE", help="Keep no two observations closer than this.")] = None,
     loss: Annotated[str, Option(metavar="L", help=f"What a misfit costs: {', '.join(LOSSES)}.")] = "gaussian",
     method: Annotated[str, Option(metavar="M", help=f"The solver: {', '.join(METHODS)}.")] = "auto",
     feedback: Annotated[Path | None, Option(metavar="TABLE.csv", help="Write what became of each row.")] = None,
@@ -66,6 +76,11 @@ def analyze(
             length=length,
             background_std=background_std,
             observation_std=observation_std,
+            statistics=statistics,
+            terrain=terrain,
+            height=height,
+            quality_control=quality_control,
+            thin=thin,
             loss=loss,
             method=method,
             cross_validate=cross_validate,
@@ -116,13 +131,20 @@ def _run(
     plot: Path | None,
     *,
     as_json: bool,
+    statistics: Path | None = None,
+    terrain: Path | None = None,
     **options: Any,
 ) -> fields.Result:
-    check_outputs([path for path in (output, feedback, plot) if path], [background, observations])
+    check_outputs(
+        [path for path in (output, feedback, plot) if path],
+        [path for path in (background, observations, terrain, statistics) if path],
+    )
     if plot and plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{plot} does not end like a picture. Use .png, .pdf or .svg.")
     terminal.progress("Reading")
     dataset, table = fields.read_background(background), fields.read_observations(observations)
+    options["statistics"] = statistics and fields.read_statistics(statistics)
+    options["terrain"] = terrain and fields.read_terrain(terrain)
     result = fields.analyze(dataset, table, progress=terminal.progress, **options)
 
     terminal.progress("Writing")

@@ -52,16 +52,40 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
             "Observations",
             f"{figures['used']:,} of {figures['rows']:,} used" + (f"; {reasons}" if reasons else ""),
         )
-        fits = {"Background fit": figures["background"], "Analysis fit": figures["analysis"]}
+        for label, key in {"Background fit": "background", "Analysis fit": "analysis"}.items():
+            table.add_row(label, _fit(figures[key], units))
         if withheld := figures.get("cross_validation"):
-            fits[f"Cross-validation, {withheld['folds']} folds"] = withheld
-        for label, fit in fits.items():
-            table.add_row(label, f"RMS {with_units(fit['rms'], units)}, mean {with_units(fit['mean'], units, '+.2g')}")
+            text = f"{_fit(withheld, units)}; {withheld['within_95_percent']:.1%} in their 95% interval"
+            if withheld["rms_of_used"] != withheld["rms"]:
+                text += f"\nRMS {with_units(withheld['rms_of_used'], units)} without the rejected rows"
+            table.add_row(f"Cross-validation, {withheld['folds']} folds", text)
+        table.add_row("Background error", "\n".join(_terms(figures["statistics"], units)))
+        table.add_row("Observation error", with_units(figures["statistics"]["observation_std"], units, ".3g"))
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
+        table.add_row("Verdict", figures["verdict"])
         _console().print(name, style="bold")
         _console().print(table, soft_wrap=False)
     say(f"Wrote {', '.join(map(str, written))}")
+
+
+def _fit(fit: dict[str, float], units: str) -> str:
+    return f"RMS {with_units(fit['rms'], units)}, mean {with_units(fit['mean'], units, '+.2g')}"
+
+
+def _terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
+    for scale in statistics["scales"]:
+        up = f" and {scale['height_length_m']:,.0f} m in height" if "height_length_m" in scale else ""
+        length = float(f"{scale['length_m'] / 1e3:.3g}")
+        yield f"{with_units(scale['std'], units, '.3g')}, {scale['kernel']} over {length:g} km{up}"
+    trends = {
+        "offset_std": (1, "as a constant offset"),
+        "height_slope_std": (1e3, "for each km of height"),
+        "terrain_slope_std": (1e3, "for each km above the grid's terrain"),
+    }
+    for key, (factor, meaning) in trends.items():
+        if key in statistics:
+            yield f"{with_units(factor * statistics[key], units, '.3g')} {meaning}"
 
 
 def with_units(value: float, units: str, style: str = "#.4g") -> str:

@@ -106,19 +106,36 @@ class Blocks(Covariance):
         return replace(self, blocks=self._structure.unflatten(parts), _bound=layout)
 
     def _sites(self, indices: Array, weights: Array) -> PyTree | None:
+        """Each block's own description, and the number of the block that each site lies in."""
         sites = []
         for part, start in zip(self._parts, self._starts, strict=True):
             within = (indices >= start) & (indices < start + part.layout.size)
             sites.append(part._sites(jnp.where(within, indices - start, 0), jnp.where(within, weights, 0)))
-        return None if any(site is None for site in sites) else sites
+        owner = jnp.sum(indices[..., :1] >= jnp.array(self._starts[1:], indices.dtype), axis=-1)
+        return None if any(site is None for site in sites) else (sites, owner)
 
     def _between(self, a: PyTree, b: PyTree) -> Array:
-        terms = [part._between(x, y) for part, x, y in zip(self._parts, a, b, strict=True)]
+        terms = [part._between(x, y) for part, x, y in zip(self._parts, a[0], b[0], strict=True)]
         return sum(terms[1:], terms[0])
+
+    def _places(self, sites: PyTree) -> Array | None:
+        """One more axis sets the blocks far apart."""
+        own, owner = sites
+        found = {i: x for i, part in enumerate(self._parts) if (x := part._places(own[i])) is not None}
+        if not found:
+            return None
+        places = jnp.zeros((len(owner), max(x.shape[1] for x in found.values())), self.layout.dtype)
+        for i, x in found.items():
+            places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
+        return jnp.column_stack([places, 4 * jnp.max(jnp.abs(places), initial=0) * owner])
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return all(part._has_exact_sites for part in self._parts)
 
     @property
     def _is_pairwise(self) -> bool:
-        return all(part._is_pairwise for part in self._parts)
+        return self._has_exact_sites and any(part._is_pairwise for part in self._parts)
 
 
 def _is_covariance(node: Any) -> bool:

@@ -87,9 +87,8 @@ class Covariance(eqx.Module):
 
     def to_dense(self) -> Array:
         """The (n, n) matrix over the flattened state, for small cases."""
-        n, dtype = self.layout.size, self.layout.dtype
-        require_memory(2 * n * n, dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
-        return map_basis(self._flat_product(), n, dtype, self._work)
+        self._require_dense_fits()
+        return map_basis(self._flat_product(), self.layout.size, self.layout.dtype, self._work)
 
     def bind(self, state: PyTree) -> Self:
         """This covariance for states like `state`, in their precision. `Problem` does this itself.
@@ -174,13 +173,21 @@ class Covariance(eqx.Module):
 
         A site is a weighted mean of entries of the flattened state, listed along the last axis. The
         description's arrays keep the leading axes. It may be approximate, but for a single entry of a
-        covariance that `_is_pairwise`.
+        covariance that `_has_exact_sites`.
         """
         return None
 
     def _between(self, a: PyTree, b: PyTree) -> Array:
         """The covariance between sites, broadcast over their leading axes."""
         raise NotImplementedError
+
+    def _places(self, sites: PyTree) -> Array | None:
+        """(count, dimensions) coordinates in which sites that are near are those that are correlated."""
+        return None
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return False
 
     @property
     def _is_pairwise(self) -> bool:
@@ -191,6 +198,10 @@ class Covariance(eqx.Module):
     def _work(self) -> int:
         """About how many numbers one product holds at once."""
         return 4 * self.layout.size
+
+    def _require_dense_fits(self) -> None:
+        n = self.layout.size
+        require_memory(2 * n * n, self.layout.dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
 
     def _flat_product(self) -> Callable[[Array], Array]:
         product = self.as_product()
@@ -236,6 +247,9 @@ class Sum(Covariance):
     def variance(self) -> PyTree:
         return _total(part.variance() for part in self._terms)
 
+    def to_dense(self) -> Array:
+        return _total(part.to_dense() for part in self._terms)
+
     def is_valid(self) -> Array:
         return every(part.is_valid() for part in self._terms)
 
@@ -265,9 +279,17 @@ class Sum(Covariance):
     def _between(self, a: PyTree, b: PyTree) -> Array:
         return _total(part._between(x, y) for part, x, y in zip(self._terms, a, b, strict=True))
 
+    def _places(self, sites: PyTree) -> Array | None:
+        found = (part._places(own) for part, own in zip(self._terms, sites, strict=True))
+        return next((places for places in found if places is not None), None)
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return all(part._has_exact_sites for part in self.parts)
+
     @property
     def _is_pairwise(self) -> bool:
-        return all(part._is_pairwise for part in self.parts)
+        return self._has_exact_sites and any(part._is_pairwise for part in self.parts)
 
 
 class Scaled(Covariance):
@@ -325,6 +347,13 @@ class Scaled(Covariance):
 
     def _between(self, a: PyTree, b: PyTree) -> Array:
         return self._factor * self.covariance._between(a, b)
+
+    def _places(self, sites: PyTree) -> Array | None:
+        return self.covariance._places(sites)
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return self.covariance._has_exact_sites
 
     @property
     def _is_pairwise(self) -> bool:

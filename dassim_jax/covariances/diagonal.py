@@ -35,6 +35,10 @@ class Diagonal(Covariance):
     def variance(self) -> PyTree:
         return jax.tree.map(jnp.square, self._stds)
 
+    def to_dense(self) -> Array:
+        self._require_dense_fits()
+        return jnp.diag(ravel(self.variance()))
+
     def whitener(self, mask: Array) -> Whitener:
         return diagonal_whitener(ravel(self._stds), mask)
 
@@ -59,3 +63,7 @@ class Diagonal(Covariance):
     def _between(self, a: PyTree, b: PyTree) -> Array:
         same = a[0][..., :, None] == b[0][..., None, :]
         return jnp.sum(same * a[1][..., :, None] * b[1][..., None, :], axis=(-2, -1))
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return True

@@ -47,7 +47,8 @@ class KernelCovariance(Covariance):
         return self.std.astype(self.layout.dtype)
 
     def _std_at(self, indices: Array, weights: Array) -> Array:
-        return jnp.sum(weights * jnp.broadcast_to(self._std, self.layout.shapes[0]).ravel()[indices], axis=-1)
+        std = jnp.broadcast_to(self._std, self.layout.shapes[0]).ravel()[indices] if self.std.ndim else self._std
+        return jnp.sum(weights * std, axis=-1)
 
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [x - y for x, y in zip(a.position, b.position, strict=True)]

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, require_memory
+from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
@@ -27,11 +27,24 @@ class Pairwise(KernelCovariance):
         std: One standard deviation, or one for each point.
         sphere: The positions are (latitude, longitude) in degrees, as a `LatLon` grid's always are. Distance
             is then the chord in metres, which keeps every kernel positive definite.
+        heights: The height of each point.
+        vertical: A kernel of the difference in height, which multiplies `kernel`. Give it with `heights`.
     """
 
     positions: Float[Array, "*shape d"]
+    heights: Float[Array, "*shape"] | None
+    vertical: Kernel | None
 
-    def __init__(self, points: Grid | ArrayLike, kernel: Kernel, std: ArrayLike = 1.0, *, sphere: bool = False):
+    def __init__(
+        self,
+        points: Grid | ArrayLike,
+        kernel: Kernel,
+        std: ArrayLike = 1.0,
+        *,
+        sphere: bool = False,
+        heights: ArrayLike | None = None,
+        vertical: Kernel | None = None,
+    ):
         if isinstance(points, Cartesian) and any(points.periodic):
             raise InputError("Pairwise does not wrap around. Use covariances.Stationary on a periodic grid.")
         sphere = sphere or isinstance(points, LatLon)
@@ -45,23 +58,47 @@ class Pairwise(KernelCovariance):
             raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
         self.positions = as_float(on_sphere(positions, xp) if sphere else positions, "points")
         self.kernel, self.std = self._describe(positions.shape[:-1], 1 if sphere else positions.shape[-1], kernel, std)
+        if (heights is None) != (vertical is None):
+            raise InputError("A decay with height needs both `heights` and a `vertical` kernel.")
+        self.heights = None if heights is None else as_float(heights, "heights")
+        self.vertical = None if vertical is None else self._describe((), 1, vertical, 1.0)[0]
+        if self.heights is not None and self.heights.shape != positions.shape[:-1]:
+            raise InputError(
+                f"heights has shape {self.heights.shape}. Give one for each point: {positions.shape[:-1]}."
+            )
 
     def as_product(self) -> Function:
         sites = entry_sites(self)
         return lambda state: cross_product(self, sites, sites, state.ravel()).reshape(state.shape)
 
     def to_dense(self) -> Array:
-        n = self.layout.size
-        require_memory(2 * n * n, self.layout.dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
+        self._require_dense_fits()
         return cross_block(self, entry_sites(self), entry_sites(self))
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.vertical is None or jnp.all(self.vertical.length > 0))
 
     def _own_layout(self) -> Layout:
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
 
     def _sites(self, indices: Array, weights: Array) -> Sites:
         flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self.layout.dtype)
-        position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in flat.T)
+        axes = [*flat.T, *([] if self.heights is None else [self.heights.ravel().astype(flat.dtype)])]
+        position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in axes)
         return Sites(position, self._std_at(indices, weights))
+
+    def _between(self, a: Sites, b: Sites) -> Array:
+        if self.vertical is None:
+            return super()._between(a, b)
+        *across, up = self._offsets(a, b)
+        return a.std * b.std * self.kernel.across(across) * self.vertical.across([up])
+
+    def _places(self, sites: Sites) -> Array:
+        return jnp.stack(sites.position[: self.positions.shape[-1]], axis=-1) / self.kernel.length
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return True
 
     @property
     def _is_pairwise(self) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import Layout, is_traced, require_memory, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
 from dassim_jax.errors import InputError
@@ -163,6 +163,19 @@ class Stationary(KernelCovariance):
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [self._shortest(offset, axis) for axis, offset in enumerate(super()._offsets(a, b))]
 
+    def _places(self, sites: Sites) -> Array:
+        """In lengths, with a periodic axis bent into a circle."""
+        columns, lengths = [], jnp.broadcast_to(self.kernel.length, len(self.grid.shape))
+        for axis, x in enumerate(sites.position):
+            radius = self.grid.shape[axis] * self.grid.spacing[axis] / (2 * math.pi)
+            bent = [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)] if self.grid.periodic[axis] else [x]
+            columns += [column / lengths[axis] for column in bent]
+        return jnp.stack(columns, axis=-1)
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return not any(self.grid.periodic)
+
     def _shortest(self, offset: Array, axis: int) -> Array:
         period = self.grid.shape[axis] * self.grid.spacing[axis]
         return offset - period * jnp.round(offset / period) if self.grid.periodic[axis] else offset
@@ -182,7 +195,8 @@ def _nearest_valid(torus: Torus, spectrum: Array) -> tuple[Array, Array]:
 def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
     """A factor for each axis, from a short ladder so that similar lengths compile to one program."""
     bounded = sum(not wraps for wraps in grid.periodic)
-    budget = 4 * _SMALL if is_traced(kernel) else _SMALL
+    kernel = stop_gradient(kernel)  # Under `grad` alone, that leaves the length known.
+    budget = 16 * _SMALL if is_traced(kernel) else _SMALL
     affordable = [factor for factor in _PADDINGS if factor <= 8 and factor**bounded * math.prod(grid.shape) <= budget]
     least = max(affordable, default=_PADDINGS[0])
     if is_traced(kernel):

@@ -1,6 +1,25 @@
-"""How good an analysis is, and whether an operator is fit for one."""
+"""How good an analysis is, whether its statistics fit, and whether an operator is fit for one."""
 
 from dassim_jax.diagnostics.checks import AdjointCheck, TaylorCheck, check_adjoint, check_taylor
+from dassim_jax.diagnostics.consistency import chi_squared, desroziers
+from dassim_jax.diagnostics.influence import impact, information, representers
+from dassim_jax.diagnostics.likelihood import log_likelihood
 from dassim_jax.diagnostics.posterior import posterior
+from dassim_jax.diagnostics.residuals import leave_one_out
+from dassim_jax.diagnostics.separation import hollingsworth_lonnberg
 
-__all__ = ["AdjointCheck", "TaylorCheck", "check_adjoint", "check_taylor", "posterior"]
+__all__ = [
+    "AdjointCheck",
+    "TaylorCheck",
+    "check_adjoint",
+    "check_taylor",
+    "chi_squared",
+    "desroziers",
+    "hollingsworth_lonnberg",
+    "impact",
+    "information",
+    "leave_one_out",
+    "log_likelihood",
+    "posterior",
+    "representers",
+]

@@ -1,107 +1,260 @@
 """The analysis error."""
 
+import functools
+from collections.abc import Callable
+from typing import Literal
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, matmul, require_memory, sum_of_squares
-from dassim_jax._tracing import Function, linearize
+from dassim_jax._arrays import (
+    Layout,
+    all_finite,
+    is_traced,
+    map_basis,
+    matmul,
+    ravel,
+    require_memory,
+    safe_sqrt,
+    sum_of_squares,
+)
+from dassim_jax._tracing import Function, linearize, stop_gradient, transpose
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Mapped
+from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES, count, require_solved
+from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
 from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.methods import PSAS
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
 from dassim_jax.methods.observation_space import ObservationSpace, observation_space
+from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import vectors
+from dassim_jax.solvers import conjugate_gradient, vectors
+from dassim_jax.solvers.implicit import linear_solve
+
+Estimator = Literal["auto", "exact", "local", "sampled"]
+
+_EXACT_WORK = 2e10
+"""About as many evaluations of a kernel as take a minute."""
 
 
-def posterior(problem: Problem, analysis: Analysis) -> Covariance:
+def posterior(
+    problem: Problem,
+    analysis: Analysis,
+    *,
+    variance: Estimator = "auto",
+    samples: int = 100,
+    key: PRNGKeyArray | None = None,
+) -> Covariance:
     """The covariance of the analysis error, Pa = (B⁻¹ + HᵀR⁻¹H)⁻¹.
 
-    It is exact for a linear Gaussian problem. Otherwise H, the transform and the losses' weights are taken
-    at the analysis. It factors a dense matrix over the observations or the control vector, whichever is
-    smaller, so one of them should number no more than a few thousand.
+    It is that of a linear Gaussian problem with H, the transform and the losses' weights taken at the analysis.
+    Products and samples are exact at any size: beyond 4,096 observations each costs about one analysis.
+
+    Args:
+        problem: The problem.
+        analysis: Its analysis.
+        variance: How `variance()` is found. "exact" factors a dense matrix over the observations or the control
+            vector. "local" is exact for the 512 observations that matter most to each tile of the state, and so
+            slightly too large; it needs their positions and a B built from kernels. "sampled" serves any
+            problem, without bias and with a relative error of √(2 / samples) at each entry. "auto" is exact if
+            that is cheap, and else the first of the others that applies.
+        samples: The number of samples for "sampled".
+        key: Seeds them.
     """
-    if not Layout.of(analysis.increment).matches(problem._layout):
-        raise InputError("This analysis is not shaped like the problem's background. Give the problem that it solved.")
-    covariance, m = problem.covariance, sum(group.size for group in problem.observations)
-    if covariance is None or problem.constraints or (covariance.has_sqrt and covariance.control_size <= m):
-        error = _FromControl(problem._lifted(), analysis.increment)
-    else:
-        error = _FromObservations(problem._lifted(), analysis.increment)
-    if problem.transform is None:
-        return error
-    return Mapped(error, linearize(problem._transform, vectors.add(problem.background, analysis.increment))[1])
+    require_solved(problem, analysis)
+    if variance not in ("auto", "exact", "local", "sampled") or not isinstance(samples, int) or samples < 1:
+        raise InputError("Give variance as 'auto', 'exact', 'local' or 'sampled', and samples as a whole number.")
+    covariance, m = problem.covariance, count(problem)
+    use_control = (
+        covariance is None or bool(problem.constraints) or (covariance.has_sqrt and covariance.control_size <= m)
+    )
+    size = problem.control_size if use_control else m
+    is_dense = size <= EXACT_LIMIT or variance == "exact"
+    if variance == "auto" and is_dense and problem._layout.size * size * (4 + size / 256) <= _EXACT_WORK:
+        variance = "exact"
+    error = (_FromControl if use_control else _FromObservations)(
+        problem._lifted(),
+        analysis.increment,
+        analysis.weights,
+        jax.random.key(0) if key is None else key,
+        is_dense,
+        variance,
+        samples,
+    )
+    return error if problem.transform is None else _Transformed(error, error.linearized_transform())
 
 
 class _Posterior(Covariance):
     problem: Problem
     increment: PyTree
+    weights: PyTree
+    key: PRNGKeyArray
+    is_dense: bool = eqx.field(static=True)
+    estimator: Estimator = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
 
-    def variance(self) -> PyTree:
-        variance = eqx.filter_jit(type(self)._variance)(self)
+    def variance(self, after: Function | None = None) -> PyTree:
+        """The variance of the state, or of a linear map of it."""
+        estimator, problem = self.estimator, self.problem
+        tiles = tiles_of_state(problem) if estimator in ("auto", "local") and not problem.constraints else None
+        if tiles is not None:
+            variance = analyze_tiles(problem, ravel(self.weights), tiles)[1]
+        elif estimator == "local":
+            raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
+        elif estimator == "exact" or (estimator == "auto" and self.is_dense):
+            variance = eqx.filter_jit(type(self)._exact_variance)(self, after)
+        else:
+            variance = _sampled_variance(self, after)
         if not is_traced(variance) and not all_finite(variance):
             raise AnalysisError(
                 "The analysis error is not finite. Either the analysis failed, the observations do not determine "
-                "the state, or rounding spoiled the factorization: raise the smallest errors, or use float64."
+                "the state, or rounding spoiled its solve: raise the smallest errors, or use float64."
             )
         return variance
 
-    def _variance(self) -> PyTree:
+    def linearized_transform(self) -> Function:
+        return linearize(self.problem._transform, vectors.add(self.problem.background, self.increment))[1]
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
         raise NotImplementedError
 
     def _own_layout(self) -> Layout:
         return self.problem._layout
 
 
+class _Transformed(Mapped):
+    """The error of the transformed state."""
+
+    def variance(self) -> PyTree:
+        assert isinstance(self.covariance, _Posterior)
+        return self.covariance.variance(self.map)
+
+
 class _FromObservations(_Posterior):
     """Pa = B − B Gᵀ S⁻¹ G B."""
 
     def as_product(self) -> Function:
-        space, inverse_root = self._factor()
-
-        def product(state: PyTree) -> PyTree:
-            prior = space.product(space.layout.cast(state))
-            coefficients = matmul(matmul(inverse_root, space.tangent(prior)), inverse_root)
-            return self.layout.cast(vectors.add(prior, space.spread(coefficients), -1))
-
-        return product
-
-    def _variance(self) -> PyTree:
-        space, inverse_root = self._factor()
-        variance = vectors.add(space.covariance.variance(), space.spread_squares(inverse_root), -1)
-        return jax.tree.map(lambda leaf: jnp.maximum(leaf, 0), variance)
-
-    def _factor(self) -> tuple[ObservationSpace, Array]:
-        space = observation_space(self.problem, self.increment)
-        return space, _inverse_root(space.dense())
-
-
-class _FromControl(_Posterior):
-    """Pa = L (I + LᵀGᵀG L)⁻¹ Lᵀ."""
+        space, reduce = self._reduction()
+        return lambda state: reduce(space.product(space.layout.cast(state)))
 
     def as_sqrt(self) -> Function:
-        root, inverse_root = self._factor()
-        return lambda control: self.layout.cast(root(matmul(control.astype(inverse_root.dtype), inverse_root)))
+        """The analysis error for a background error L w and whitened observation errors e."""
+        if not self.has_sqrt and self.layout.size <= EXACT_LIMIT:
+            return super().as_sqrt()
+        root, (space, reduce), cut = self.problem._sqrt(), self._reduction(), self.problem.control_size
+
+        def error(control: Array) -> PyTree:
+            w, e = jnp.split(control.astype(space.layout.dtype), [cut])
+            return reduce(root(w), e)
+
+        return error
+
+    @property
+    def has_sqrt(self) -> bool:
+        return self.problem.covariance is not None and self.problem.covariance.has_sqrt
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size
+        return self.problem.control_size + count(self.problem) if self.has_sqrt else self.layout.size
 
-    def _variance(self) -> PyTree:
-        return sum_of_squares(*self._factor(), self.problem._layout)
+    def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
+        """x + B Gᵀ S⁻¹ (e − G x)."""
+        space = observation_space(self.problem, self.increment)
+        if self.is_dense:
+            solve = _gram(_inverse_root(space.dense()))
+        else:
+            frozen = observation_space(*stop_gradient((self.problem, self.increment)))
+            solve = functools.partial(linear_solve, space.matvec, PSAS()._linear_solver(frozen, PSAS()))
+        return space, lambda x, e=0: self.layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
+        space = observation_space(self.problem, self.increment)
+        directions = _inverse_root(space.dense())
+        if after is None:
+            prior, explained = space.covariance.variance(), space.spread_squares(directions)
+        else:
+            prior = Mapped(space.covariance, after).variance()
+            explained = sum_of_squares(lambda v: after(space.spread(v)), directions, Layout.of(prior))
+        return jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), prior, explained)
+
+
+class _FromControl(_Posterior):
+    """Pa = L A⁻¹ Lᵀ, with the Hessian A = I + LᵀGᵀG L."""
+
+    def as_product(self) -> Function:
+        root, solve = self._inverse()
+        adjoint = transpose(root, jax.ShapeDtypeStruct((self.problem.control_size,), self.problem._layout.dtype))
+        return lambda state: self.layout.cast(root(solve(adjoint(self.problem._layout.cast(state)))))
+
+    def as_sqrt(self) -> Function:
+        problem, dtype = self.problem, self.problem._layout.dtype
+        if self.is_dense:
+            root, inverse_root = self._factor()
+            return lambda control: self.layout.cast(root(matmul(control.astype(dtype), inverse_root)))
+        if problem.constraints:
+            raise InputError(
+                "The analysis error of a large problem with constraints has products, but no samples or variance. "
+                "Give the constraints as observations of zero, or use variance='exact' if that fits in memory."
+            )
+        (root, solve), penalty = self._inverse(), problem._penalty()
+        adjoint, gain = linearize(penalty.residual, self.increment)[2], safe_sqrt(penalty.weights(self.increment))
+
+        def error(control: Array) -> PyTree:
+            """w + LᵀGᵀe has the covariance A."""
+            w, e = jnp.split(control.astype(dtype), [problem.control_size])
+            force = transpose(root, w)(adjoint(gain * e))
+            return self.layout.cast(root(solve(force if problem.covariance is None else w + force)))
+
+        return error
+
+    @property
+    def control_size(self) -> int:
+        return self.problem.control_size + (0 if self.is_dense else count(self.problem))
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
+        return _column_squares(*self._factor(), after)
+
+    def _inverse(self) -> tuple[Function, Function]:
+        if self.is_dense:
+            root, inverse_root = self._factor()
+            return root, _gram(inverse_root)
+        (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), PSAS()
+        limits = {"rtol": stopping.tolerance(self.problem._layout.dtype), "max_iterations": stopping.max_iterations}
+        return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
 
     def _factor(self) -> tuple[Function, Array]:
-        problem, size, dtype = self.problem, self.control_size, self.problem._layout.dtype
-        require_memory(5 * size**2, dtype, f"The analysis error for {size:,} control variables", "Use a coarser state.")
-        root = problem._sqrt()
-        hessian = control_hessian(problem, root, gauss_newton_curvature(problem._penalty(), self.increment))
-        work = 4 * problem._layout.size + sum(group.size for group in problem.observations)
-        return root, _inverse_root(map_basis(hessian, size, dtype, work))
+        size, layout = self.problem.control_size, self.problem._layout
+        what = f"The exact analysis error for {size:,} control variables"
+        require_memory(5 * size**2, layout.dtype, what, "Use variance='auto'.")
+        root, hessian = self._hessian()
+        return root, _inverse_root(map_basis(hessian, size, layout.dtype, 4 * layout.size + count(self.problem)))
+
+    def _hessian(self) -> tuple[Function, Function]:
+        root, _ = scaled_root(self.problem)
+        curvature = gauss_newton_curvature(self.problem._penalty(), self.increment)
+        return root, control_hessian(self.problem, root, curvature)
+
+
+@eqx.filter_jit
+def _sampled_variance(error: _Posterior, after: Function | None) -> PyTree:
+    root, size, dtype = error.as_sqrt(), error.control_size, error.layout.dtype
+    keys = jax.random.split(error.key, error.samples)
+    return _column_squares(lambda key: root(jax.random.normal(key, (size,), dtype) / error.samples**0.5), keys, after)
+
+
+def _column_squares(column: Function, rows: Array, after: Function | None) -> PyTree:
+    function = column if after is None else lambda row: after(column(row))
+    return sum_of_squares(function, rows, Layout.of(jax.eval_shape(function, rows[0])))
 
 
 def _inverse_root(matrix: Array) -> Array:
     """W with WᵀW = matrix⁻¹."""
     return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _gram(matrix: Array) -> Function:
+    return lambda vector: matmul(matmul(matrix, vector), matrix)

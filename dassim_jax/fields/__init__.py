@@ -2,7 +2,16 @@
 
 from dassim_jax.fields.analysis import Result, analyze
 from dassim_jax.fields.plots import plot
-from dassim_jax.fields.readers import read_background, read_observations
+from dassim_jax.fields.readers import read_background, read_observations, read_statistics, read_terrain
 from dassim_jax.fields.summary import summarize
 
-__all__ = ["Result", "analyze", "plot", "read_background", "read_observations", "summarize"]
+__all__ = [
+    "Result",
+    "analyze",
+    "plot",
+    "read_background",
+    "read_observations",
+    "read_statistics",
+    "read_terrain",
+    "summarize",
+]

@@ -8,10 +8,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from dassim_jax.fields.analysis import Result
+from dassim_jax.fields.case import REJECTED
 from dassim_jax.fields.recognition import Field
 from dassim_jax.fields.screening import USED, positions
 
 _WIDTH = 12
+_MOST_DOTS = 20_000
 
 
 def plot(result: Result) -> Figure:
@@ -32,10 +34,13 @@ def _plot_variable(figure: Figure, panels: np.ndarray, result: Result, name: str
     field = Field.of(result.dataset, name)
     grid, analysis, increment = field.grid, field.values, Field.of(result.dataset, f"{name}_increment").values
     background, units = analysis - increment, str(field.source.attrs.get("units", ""))
-    points = positions(result.feedback.loc[(result.feedback["variable"] == name) & (result.feedback["status"] == USED)])
+    rows = result.feedback.loc[result.feedback["variable"] == name]
+    points, rejected = (positions(rows.loc[rows["status"].isin(kind)]) for kind in ([USED], list(REJECTED.values())))
 
     def draw(axes: Axes, title: str, values: np.ndarray, **colors: Any) -> None:
-        mesh = axes.pcolormesh(grid.lon, grid.lat, values, shading="nearest", rasterized=True, **colors)
+        mesh = axes.pcolormesh(
+            np.sort(grid.lon), grid.lat, values[:, np.argsort(grid.lon)], shading="nearest", rasterized=True, **colors
+        )
         figure.colorbar(mesh, ax=axes, pad=0.02).set_label(units, parse_math=False)
         axes.set_title(f"{name}: {title}", parse_math=False)
         axes.set_aspect(aspect)
@@ -58,13 +63,24 @@ def _plot_variable(figure: Figure, panels: np.ndarray, result: Result, name: str
         vmax=reach,
     )
     draw(panels[2], "analysis", analysis, **shared)
-    lon = points[:, 1] - 360 * np.round((points[:, 1] - (grid.lon[0] + grid.lon[-1]) / 2) / 360)
-    panels[1].scatter(lon, points[:, 0], s=np.clip(2500 / len(points), 0.5, 12), color="black", linewidths=0)
-    if f"{name}_std" in result.dataset:
-        std = Field.of(result.dataset, f"{name}_std").values
-        draw(panels[3], "analysis error (standard deviation)", std, cmap="magma_r", vmin=0)
-    else:
-        panels[3].set_visible(False)
+    draw(
+        panels[3],
+        "analysis error (standard deviation)",
+        Field.of(result.dataset, f"{name}_std").values,
+        cmap="magma_r",
+        vmin=0,
+    )
+
+    def mark(points: np.ndarray, **style: Any) -> None:
+        lon = points[:, 1] - 360 * np.round((points[:, 1] - (grid.lon.min() + grid.lon.max()) / 2) / 360)
+        panels[1].scatter(lon, points[:, 0], **style)
+
+    if len(points) <= _MOST_DOTS:
+        mark(points, s=np.clip(2500 / len(points), 0.3, 12), color="black", linewidths=0)
+    if len(rejected):
+        size = np.clip(2500 / len(rejected), 1, 25)
+        mark(rejected, s=size, marker="x", color="green", linewidths=size**0.5 / 5, label=f"{len(rejected):,} rejected")
+        panels[1].legend(loc="lower left", markerscale=5 / size**0.5)
 
 
 def _degrees(angle: float, sides: str) -> str:

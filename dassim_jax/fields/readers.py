@@ -3,8 +3,10 @@
 import codecs
 import csv
 import io
+import json
 import os
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -14,14 +16,32 @@ from dassim_jax.errors import InputError
 
 def read_background(path: str | os.PathLike) -> xr.Dataset:
     """Load a NetCDF file. Its times stay as stored, so any calendar passes through."""
-    path = _existing(path, "background")
+    remedy = "Give the background first and the observations second, and convert other formats to NetCDF."
+    return _read_netcdf(_existing(path, "background"), remedy)
+
+
+def read_terrain(path: str | os.PathLike) -> xr.Dataset:
+    """Load a NetCDF file of the ground's height."""
+    return _read_netcdf(_existing(path, "terrain"), "Convert the terrain to NetCDF.")
+
+
+def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any]:
+    """Load an earlier analysis, or the JSON summary of one."""
+    path = _existing(path, "statistics")
+    if path.suffix.lower() != ".json":
+        return _read_netcdf(path, "Give an earlier analysis, or its summary in a file that ends in .json.")
+    try:
+        return json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as JSON ({error}). Give what --json printed.") from error
+
+
+def _read_netcdf(path: Path, remedy: str) -> xr.Dataset:
     try:
         return xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(
-            f"{path} cannot be read as NetCDF ({getattr(error, 'strerror', None) or error}). "
-            "Give the background first and the observations second, and convert other formats to NetCDF."
-        ) from error
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read as NetCDF ({cause}). {remedy}") from error
 
 
 def read_observations(path: str | os.PathLike) -> pd.DataFrame:

@@ -50,8 +50,10 @@ class Field:
         return array.transpose(*self.source.dims)
 
 
-def match_variables(dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables) -> dict[str, Hashable]:
-    """Pair each field to analyze with the column that observes it."""
+def match_variables(
+    dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables, *, last_resort: Sequence[str] = ()
+) -> dict[str, Hashable]:
+    """Pair each field to analyze with the column that observes it. Unasked, `last_resort` yields to any other."""
     axes = {coordinate.dims[0] for coordinate in _coordinates(dataset)}
     fields = [
         str(name) for name, array in dataset.data_vars.items() if axes <= set(array.dims) and array.dtype.kind in "fiu"
@@ -60,6 +62,7 @@ def match_variables(dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables)
         raise InputError("The background has no numeric variable on its latitudes and longitudes. Check the file.")
     if not wanted:
         wanted = [name for name in fields if _columns_named(table, [name])]
+        wanted = [name for name in wanted if name not in last_resort] or wanted
         if len(wanted) != 1:
             cause = f"Several fields have a column: {_list(wanted)}" if wanted else "No field has a column of its name"
             raise InputError(

@@ -11,6 +11,17 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition import Field, position_columns
 
 USED = "used"
+REASONS = {
+    "no position": "its latitude or longitude is empty",
+    "unreadable position": "its latitude or longitude is not a number",
+    "impossible position": "its latitude or longitude is out of range",
+    "outside the grid": "the background does not reach its position",
+    "background masked": "the background has no value at its position",
+    "no value": "its value is empty",
+    "unreadable value": "its value is not a finite number",
+    "duplicate": "an earlier row has the same position and value",
+    "thinned": "an earlier row lies within the thinning distance",
+}
 _MISSING = ["", "na", "n/a", "nan", "none", "null"]
 
 
@@ -31,7 +42,7 @@ class Rows:
 
 def screen(table: pd.DataFrame, column: Hashable, field: Field) -> Rows:
     """Give each row the first reason that keeps it out, if there is one."""
-    points, values = positions(table), _numbers(table[column])
+    points, values = positions(table), numbers(table[column])
     lat, lon = points.T
     inside = field.grid.contains(points)
     masked = np.zeros(len(table), bool)
@@ -58,7 +69,7 @@ def screen(table: pd.DataFrame, column: Hashable, field: Field) -> Rows:
 
 def positions(table: pd.DataFrame) -> np.ndarray:
     """Each row's latitude and longitude, or NaN."""
-    return np.column_stack([_numbers(table[name]) for name in position_columns(table)])
+    return np.column_stack([numbers(table[name]) for name in position_columns(table)])
 
 
 def describe(statuses: Iterable[str]) -> str:
@@ -66,7 +77,7 @@ def describe(statuses: Iterable[str]) -> str:
     return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
 
 
-def _numbers(column: pd.Series | pd.DataFrame) -> np.ndarray:
+def numbers(column: pd.Series | pd.DataFrame) -> np.ndarray:
     assert isinstance(column, pd.Series)
     text = column if column.dtype.kind in "fiu" else column.astype(str).str.strip().str.replace("−", "-")
     return pd.Series(pd.to_numeric(text, errors="coerce")).to_numpy(float, na_value=np.nan)

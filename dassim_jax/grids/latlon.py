@@ -39,8 +39,7 @@ class LatLon(Grid):
         for name, axis in [("lat", lat), ("lon", lon)]:
             if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
                 raise InputError(f"{name} must be a vector of two or more finite degrees, but has shape {axis.shape}.")
-            steps = np.diff(_unwrap(axis) if name == "lon" else axis)
-            if not (np.all(steps > 0) or np.all(steps < 0)):
+            if not _is_sorted(axis) and not (name == "lon" and _is_sorted(_unwrap(axis))):
                 raise InputError(f"{name} must rise or fall throughout. Sort the field along it and drop repeats.")
         if np.abs(lat).max() > 90 + _SLACK:
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
@@ -111,7 +110,18 @@ class LatLon(Grid):
         return f"latitudes {lat.min():g} to {lat.max():g} and longitudes {lon.min():g} to {lon.max():g}"
 
 
+def _is_sorted(axis: np.ndarray) -> bool:
+    return bool(np.all(np.diff(axis) > 0) or np.all(np.diff(axis) < 0))
+
+
 def _unwrap(lon: np.ndarray) -> np.ndarray:
+    """Continue longitudes past jumps of 360°, and join a region that sorting has cut in two at its seam."""
+    if len(lon) > 2 and _is_sorted(lon):
+        steps = np.diff(lon)
+        cut = int(np.argmax(np.abs(steps)))
+        usual, seam = np.delete(np.abs(steps), cut).max(), 360 - np.ptp(lon)
+        if abs(steps[cut]) > 3 * usual and 0 < seam < 1.5 * usual:
+            return lon - 360 * np.sign(steps[cut]) * (np.arange(len(lon)) > cut)
     return np.unwrap(lon, period=360)
 
 

@@ -12,13 +12,15 @@ from jaxtyping import Array
 from scipy.spatial import KDTree
 
 
-def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
-    """Search on the host, in O(m log m).
+def common_order(usable: np.ndarray) -> np.ndarray:
+    """A fixed shuffle of the usable points, so that early ones lie far apart and carry the large scales."""
+    return np.random.default_rng(0).permutation(np.flatnonzero(usable))
 
-    The order is a fixed shuffle, so that early points lie far apart and carry the large scales.
-    """
+
+def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
+    """Search on the host, in O(m log m)."""
     neighbors = np.repeat(np.arange(len(points), dtype=np.int32)[:, None], count, axis=1)
-    order = np.random.default_rng(0).permutation(np.flatnonzero(usable))
+    order = common_order(usable)
     stop = len(order) if count else 0
     while stop > 1:
         # Half or more of the first `stop` points precede any point of their later half, so a search for a

@@ -15,6 +15,7 @@ from dassim_jax.methods.incremental import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import observation_space
 from dassim_jax.methods.psas import PSAS
+from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, Status, conjugate_gradient, vectors
 from dassim_jax.solvers.implicit import implicit_root, with_derivative
@@ -78,7 +79,7 @@ def _inverse_hessian(
     covariance, layout = problem.covariance, problem._layout
     limits = {"rtol": stopping.tolerance(layout.dtype), "max_iterations": stopping.max_iterations}
     if covariance is None or (use_root and covariance.has_sqrt):
-        root = problem._sqrt()
+        root, _ = scaled_root(problem)
         adjoint = transpose(root, jax.ShapeDtypeStruct((problem.control_size,), layout.dtype))
         size = None if covariance is None else vectors.norm
 

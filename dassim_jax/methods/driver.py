@@ -45,7 +45,12 @@ def analyze(
     truncated = method is not None and not method.implicit
     if truncated and derivative is not None:
         raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
-    analysis = _analyze(problem._lifted(), method, derivative)
+    try:
+        analysis = _analyze(problem._lifted(), method, derivative)
+    except ValueError as error:
+        if "lax.while_loop" not in str(error):
+            raise
+        raise InputError("JAX has no adjoint for a while_loop. Write the operator's loop with jax.lax.scan.") from error
     if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
         report(stop_gradient(problem), stop_gradient(analysis))
     return analysis
@@ -67,16 +72,16 @@ def _analyze(problem: Problem, method: Method | None, derivative: Implicit | Non
         penalty.constraint_cost(increment),
         problem._names,
     )
-    state = problem._state(increment)
+    state, weights = problem._state(increment), tuple(misfit.final_weights(increment) for misfit in penalty.misfits)
     return Analysis(
-        state, increment, cost, estimate.status, estimate.iterations, estimate.history, type(method).__name__
+        state, increment, cost, weights, estimate.status, estimate.iterations, estimate.history, type(method).__name__
     )
 
 
 def _solve_in_view(problem: Problem, method: Method) -> Estimate:
     """Let derivatives pass through the method's steps, unless those failed."""
     estimate = method.solve(problem)
-    status = checked_status(stop_gradient(problem), estimate.status)
+    status = checked_status(*stop_gradient((problem, method, estimate)))
     sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT)
     flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
@@ -85,7 +90,7 @@ def _solve_in_view(problem: Problem, method: Method) -> Estimate:
 @eqx.filter_custom_jvp
 def _solve(problem: Problem, method: Method, _stopping: Stopping) -> Estimate:
     estimate = method.solve(problem)
-    return replace(estimate, status=checked_status(problem, estimate.status))
+    return replace(estimate, status=checked_status(problem, method, estimate))
 
 
 @_solve.def_jvp

@@ -11,23 +11,27 @@ from dassim_jax._arrays import all_finite, every, ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances.covariance import INVALID
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.penalty import Misfit
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status
 from dassim_jax.solvers.solution import first_status
 
 
-def checked_status(problem: Problem, status: Array) -> Array:
+def checked_status(problem: Problem, method: Method, estimate: Estimate) -> Array:
     """A method's status, unless a fault of the input overrules it."""
-    penalty = problem._penalty()
+    penalty, status, norms = problem._penalty(), estimate.status, estimate.history.gradient_norm
     finite = every([all_finite((problem.background, problem.covariance)), *map(_is_finite, penalty.misfits)])
     valid = every([problem.covariance is None or problem.covariance.is_valid(), *map(_is_definite, penalty.misfits)])
-    # If the first gradient is nothing but rounding, it cannot fall, and the background is the answer.
+    # A gradient that is nothing but rounding in H cannot fall. The default tolerance allows for that, and any does
+    # if that is so from the start, for then the background is the answer.
+    floor = penalty.gradient_floor()
+    at_floor = (floor >= 0.5) | ((method.rtol is None and not penalty.is_quadratic) & (norms[-1] <= floor * norms[0]))
     stuck = (status == Status.STALLED) | (status == Status.LINE_SEARCH_FAILED)
     return first_status(
         (~finite, Status.NON_FINITE_INPUT),
         (~valid, Status.NOT_POSITIVE_DEFINITE),
-        (stuck & penalty.fits_already(), Status.CONVERGED),
+        (stuck & at_floor, Status.CONVERGED),
         otherwise=status,
     )
 
@@ -70,7 +74,8 @@ def report(problem: Problem, analysis: Analysis) -> None:
     if status == Status.LINE_SEARCH_FAILED:
         raise AnalysisError(
             f"The line search of {analysis.method} failed: no step lowered the cost. An operator may be "
-            "discontinuous, or undefined next to the current state. Test it with dassim.check_taylor."
+            "discontinuous, undefined next to the current state, or have a kink there, as a ReLU does. Test it with "
+            "dassim.check_taylor, and give a network a smooth activation such as tanh or gelu."
         )
     raise AnalysisError(
         f"The cost or its gradient is not finite in {analysis.method}. An operator may have no derivative at the "

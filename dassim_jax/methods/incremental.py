@@ -5,8 +5,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
+from dassim_jax._arrays import replace
 from dassim_jax._tracing import Function, linearize, transpose
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.scaling import scaled_root
+from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
@@ -21,31 +24,34 @@ class Incremental(Method):
         max_outer: The limit on outer loops. A linear Gaussian problem takes one.
     """
 
-    max_outer: int = eqx.field(static=True, default=100, kw_only=True)
+    max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
 
     def solve(self, problem: Problem) -> Estimate:
-        penalty, root = problem._penalty(), problem._sqrt()
-        cost, start = problem._cost_function(penalty, root), jnp.zeros(problem.control_size, penalty.dtype)
-        rtol, size = self.tolerance(penalty.dtype), None if problem.covariance is None else vectors.norm
+        (root, scale), dtype = scaled_root(problem), problem._layout.dtype
+        size = None if problem.covariance is None else vectors.norm
 
-        def inner_loop(control: Array, gradient: Array, rtol: ArrayLike, budget: Array | None, **more) -> Solution:
-            hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, root(control)))
-            return conjugate_gradient(
-                hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget, **more
-            )
+        def minimize(penalty: Penalty, start: Array, rtol: float, after: Solution | None) -> Solution:
+            cost = problem._cost_function(penalty, root)
 
-        if penalty.is_quadratic:
-            first, gradient = jax.value_and_grad(cost)(start)
-            solution = inner_loop(
-                start,
-                gradient,
-                rtol,
-                None,
-                size=size,
-                cost=lambda w, r: first + vectors.dot(w, gradient - r) / 2,
-            )
-        else:
-            solution = gauss_newton(
+            def inner_loop(control: Array, gradient: Array, rtol: ArrayLike, budget: Array | None, **more) -> Solution:
+                hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, root(control)))
+                return conjugate_gradient(
+                    hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget, **more
+                )
+
+            if penalty.is_quadratic:
+                first, gradient = jax.value_and_grad(cost)(start)
+                return inner_loop(
+                    start,
+                    gradient,
+                    rtol,
+                    None,
+                    size=size,
+                    cost=lambda w, r: first + vectors.dot(w, gradient - r) / 2,
+                    # Subtracting in observation space keeps a precise observation's rounding away from the rest.
+                    verify=lambda w: (-jax.grad(cost)(w), None),
+                )
+            return gauss_newton(
                 cost,
                 inner_loop,
                 start,
@@ -54,8 +60,11 @@ class Incremental(Method):
                 max_outer=self.max_outer,
                 size=size,
                 noise=penalty.noise(),
+                after=after,
             )
-        return Estimate.from_control(problem, solution)
+
+        solution = in_stages(problem, minimize, jnp.zeros(problem.control_size, dtype), self.tolerance(dtype))
+        return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
 
 
 def gauss_newton_curvature(penalty: Penalty, increment: PyTree) -> Function:

@@ -40,7 +40,7 @@ class Stopping(eqx.Module):
 
     Args:
         rtol: The factor by which the true gradient or residual has to fall. The default is 1e-6 in float64
-            and 1e-4 in float32.
+            and 1e-4 in float32, or as far as rounding in a nonlinear H allows.
         max_iterations: The limit on iterations. With outer loops, it counts the inner ones of all of them.
     """
 

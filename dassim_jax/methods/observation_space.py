@@ -1,19 +1,18 @@
 """A problem as its observations see it."""
 
-import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_basis, map_blocks, matmul, require_memory, sum_of_squares
+from dassim_jax._arrays import map_basis, map_blocks, matmul, require_memory, safe_sqrt, sum_of_squares
 from dassim_jax._tracing import Function, linearize, transpose
 from dassim_jax.covariances import Covariance
-from dassim_jax.covariances.pairwise import cross_block, cross_product, entry_sites
+from dassim_jax.covariances.pairwise import cross_product, entry_sites
 from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import Stencil
-from dassim_jax.methods.stencils import joint_stencil, sparse_inverse
+from dassim_jax.methods.stencils import interpolate, interpolated_rows, joint_stencil, sparse_inverse, stencil_block
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 
@@ -52,7 +51,7 @@ class ObservationSpace:
         self.problem, self.penalty, self.product = problem, penalty, product
         self.covariance, self.layout = background_covariance(problem), problem._layout
         point = self.layout.zeros() if increment is None else increment
-        self.gain = jnp.sqrt(penalty.weights(point))
+        self.gain = safe_sqrt(penalty.weights(point))
         residual, self.tangent, self.adjoint = linearize(lambda u: -self.gain * penalty.residual(u), point)
         self.innovation = -residual if increment is None else self.tangent(increment) - residual
         self.size = len(residual)
@@ -114,13 +113,14 @@ class _PairwiseSpace(ObservationSpace):
             return matmul(self.stored, coefficients)
         if not self.is_sparse:
             return super().matvec(coefficients)
-        return coefficients + self._whiten(self._interpolate(self._spread_to(self.nodes, coefficients)))
+        return coefficients + self._whiten(interpolate(self.stencil, self._spread_to(self.nodes, coefficients)))
 
     def spread_squares(self, directions: Array) -> PyTree:
         unwhitened = jax.vmap(self._unwhiten)(directions).T
 
         def rows(indices: Array) -> Array:
-            return jnp.sum(matmul(self._rows(indices), unwhitened) ** 2, axis=1)
+            block = interpolated_rows(self.covariance, indices, self.stencil, self.nodes)
+            return jnp.sum(matmul(block, unwhitened) ** 2, axis=1)
 
         return self.layout.unravel(map_blocks(rows, jnp.arange(self.layout.size), self.size))
 
@@ -128,22 +128,8 @@ class _PairwiseSpace(ObservationSpace):
         return self._evaluate() if self.stored is None else self.stored
 
     def _evaluate(self) -> Array:
-        def rows(stencil: Stencil) -> Array:
-            blocks = self._rows(stencil.indices.ravel()).reshape(*stencil.indices.shape, self.size)
-            return jnp.sum(stencil.weights[..., None] * blocks, axis=1)
-
-        half = jax.vmap(self._whiten)(map_blocks(rows, self.stencil, self.stencil.indices.size))
+        half = jax.vmap(self._whiten)(stencil_block(self.covariance, self.stencil, self.stencil))
         return jax.vmap(self._whiten, in_axes=1)(half) + jnp.eye(self.size, dtype=half.dtype)
-
-    def _rows(self, indices: Array) -> Array:
-        """These rows of B Hᵀ."""
-        return self._interpolate(cross_block(self.covariance, entry_sites(self.covariance, indices), self.nodes))
-
-    def _interpolate(self, at_nodes: Array) -> Array:
-        """Apply H along the last axis. Spelling the sum out lets the compiler fuse it with the kernel."""
-        weights = self.stencil.weights.T
-        terms = [share * part for share, part in zip(weights, jnp.split(at_nodes, len(weights), axis=-1), strict=True)]
-        return functools.reduce(jnp.add, terms)
 
     def _spread_to(self, sites: PyTree, coefficients: Array) -> Array:
         sources = (self.stencil.weights.T * self._unwhiten(coefficients)).ravel()

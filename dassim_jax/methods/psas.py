@@ -1,5 +1,6 @@
 """The physical-space statistical analysis system: the analysis solved in observation space."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace, safe_sqrt
+from dassim_jax._tracing import Function
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
+from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
@@ -36,7 +39,7 @@ class PSAS(Method):
         max_outer: The limit on outer loops. A linear Gaussian problem takes one.
     """
 
-    max_outer: int = eqx.field(static=True, default=100, kw_only=True)
+    max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
 
     def solve(self, problem: Problem) -> Estimate:
         penalty = problem._penalty()
@@ -47,7 +50,7 @@ class PSAS(Method):
 
         def verify(b: Array) -> tuple[Array, PyTree]:
             increment = space.spread(b)
-            return b + space.tangent(increment), increment
+            return d - b - space.tangent(increment), increment
 
         def background_cost(b: Array, residual: Array) -> Array:
             return vectors.dot(b, d - residual - b) / 2
@@ -82,14 +85,31 @@ class PSAS(Method):
         return space.matvec, space.preconditioner()
 
     def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
-        product = background_covariance(problem).as_product()
+        product, zero = background_covariance(problem).as_product(), problem._layout.zeros()
+        start = _Iterate(zero, zero, vectors.zeros_like(jax.eval_shape(penalty.residual, zero)))
+        minimize = functools.partial(self._outer_loops, problem, product)
+        solution = in_stages(problem, minimize, start, self.tolerance(penalty.dtype))
+        increment, dual, b = solution.value
+        background_cost = vectors.dot(increment, dual) / 2
+        return Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)
 
+    def _outer_loops(
+        self,
+        problem: Problem,
+        product: Function,
+        penalty: Penalty,
+        start: _Iterate,
+        rtol: float,
+        after: Solution | None,
+    ) -> Solution:
         def cost(x: _Iterate) -> Array:
-            return vectors.dot(x.increment, x.dual) / 2 + penalty(x.increment)
+            """J, written so that its whole gradient falls on the increment, where no two terms cancel in a slope."""
+            increment, dual = jax.lax.stop_gradient((x.increment, x.dual))
+            return vectors.dot(vectors.add(x.increment, increment, -0.5), dual) + penalty(x.increment)
 
-        def norm(x: _Iterate, gradient: _Iterate) -> Array:
+        def norm(_: _Iterate, gradient: _Iterate) -> Array:
             """‖Lᵀ∇J‖, the norm of the gradient with respect to the control variable."""
-            unit, factor = vectors.normalize(vectors.add(gradient.increment, x.dual, 0.5))
+            unit, factor = vectors.normalize(gradient.increment)
             return factor * jnp.sqrt(jnp.abs(vectors.dot(unit, product(unit))))
 
         # An inexact solve in observation space need not lower J, so each goes to the full tolerance.
@@ -100,18 +120,15 @@ class PSAS(Method):
             b = x.coefficients + solution.value
             return replace(solution, value=vectors.add(_Iterate(space.spread(b), space.adjoint(b), b), x, -1))
 
-        zero = problem._layout.zeros()
-        solution = gauss_newton(
+        return gauss_newton(
             cost,
             solve_model,
-            _Iterate(zero, zero, vectors.zeros_like(jax.eval_shape(penalty.residual, zero))),
-            rtol=self.tolerance(penalty.dtype),
+            start,
+            rtol=rtol,
             max_iterations=self.max_iterations,
             max_outer=self.max_outer,
             norm=norm,
             size=lambda x: safe_sqrt(vectors.dot(x.increment, x.dual)),
             noise=penalty.noise(),
+            after=after,
         )
-        increment, dual, b = solution.value
-        background_cost = vectors.dot(increment, dual) / 2
-        return Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)

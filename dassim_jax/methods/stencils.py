@@ -1,13 +1,16 @@
 """What follows from knowing where the observations are: their stencils, and a preconditioner."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from dassim_jax.covariances.pairwise import cross_block
+from dassim_jax._arrays import map_blocks
+from dassim_jax.covariances import Covariance
+from dassim_jax.covariances.pairwise import cross_block, entry_sites
 from dassim_jax.grids import Interpolator
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.operators import Entries
@@ -42,6 +45,32 @@ def joint_stencil(problem: Problem) -> Stencil | None:
         return jnp.concatenate([jnp.pad(part, [(0, 0), (0, width - part.shape[1])]) for part in parts])
 
     return jax.tree.map(join, *stencils)
+
+
+def stencil_block(covariance: Covariance, rows: Stencil, columns: Stencil) -> Array:
+    """The covariances between two lists of weighted sums of entries, such as a block of HBHᵀ."""
+    nodes = entry_sites(covariance, columns.indices.T.ravel())
+
+    def some_rows(rows: Stencil) -> Array:
+        halves = interpolated_rows(covariance, rows.indices.T.ravel(), columns, nodes)
+        return _weighted_sum(rows.weights.T[..., None], jnp.split(halves, rows.indices.shape[1]))
+
+    return map_blocks(some_rows, rows, rows.indices.shape[1] * columns.indices.size)
+
+
+def interpolated_rows(covariance: Covariance, indices: Array, stencil: Stencil, nodes: PyTree) -> Array:
+    """These rows of B Hᵀ, given the sites of H's nodes."""
+    return interpolate(stencil, cross_block(covariance, entry_sites(covariance, indices), nodes))
+
+
+def interpolate(stencil: Stencil, at_nodes: Array) -> Array:
+    """Apply H along the last axis, which follows `stencil.indices.T.ravel()`."""
+    return _weighted_sum(stencil.weights.T, jnp.split(at_nodes, stencil.weights.shape[1], axis=-1))
+
+
+def _weighted_sum(weights: Array, parts: list[Array]) -> Array:
+    """Spelling the sum out lets the compiler fuse it with the kernel."""
+    return functools.reduce(jnp.add, [share * part for share, part in zip(weights, parts, strict=True)])
 
 
 def can_precondition(problem: Problem) -> bool:

@@ -2,10 +2,15 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from dassim_jax._arrays import replace
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.scaling import scaled_root
+from dassim_jax.methods.stages import in_stages
+from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import lbfgs, vectors
+from dassim_jax.solvers import Solution, lbfgs, vectors
 
 
 class ThreeDVar(Method):
@@ -21,14 +26,19 @@ class ThreeDVar(Method):
     memory: int = eqx.field(static=True, default=10, kw_only=True)
 
     def solve(self, problem: Problem) -> Estimate:
-        penalty = problem._penalty()
-        solution = lbfgs(
-            problem._cost_function(penalty, problem._sqrt()),
-            jnp.zeros(problem.control_size, penalty.dtype),
-            rtol=self.tolerance(penalty.dtype),
-            max_iterations=self.max_iterations,
-            memory=self.memory,
-            size=None if problem.covariance is None else vectors.norm,
-            noise=penalty.noise(),
-        )
-        return Estimate.from_control(problem, solution)
+        (root, scale), dtype = scaled_root(problem), problem._layout.dtype
+
+        def minimize(penalty: Penalty, start: Array, rtol: float, after: Solution | None) -> Solution:
+            return lbfgs(
+                problem._cost_function(penalty, root),
+                start,
+                rtol=rtol,
+                max_iterations=self.max_iterations,
+                memory=self.memory,
+                size=None if problem.covariance is None else vectors.norm,
+                noise=penalty.noise(),
+                after=after,
+            )
+
+        solution = in_stages(problem, minimize, jnp.zeros(problem.control_size, dtype), self.tolerance(dtype))
+        return Estimate.from_control(problem, replace(solution, value=scale * solution.value))

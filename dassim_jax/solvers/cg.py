@@ -22,6 +22,14 @@ class _Iterate(NamedTuple):
     indefinite: Array
 
 
+class _Sweep(NamedTuple):
+    now: _Iterate
+    extra: Any
+    shift: Array
+    done: Array
+    again: Array
+
+
 def conjugate_gradient(
     operator: Linear,
     rhs: PyTree,
@@ -38,7 +46,8 @@ def conjugate_gradient(
     """Solve A x = rhs for a symmetric positive definite A, from x = 0.
 
     The recurrence's residual drifts from the true one, above all in float32. So the true residual decides
-    the status, and the iteration restarts from it for as long as that helps.
+    the status, and the iteration restarts from it for as long as that helps. Given `size`, a solution whose
+    residual is too large to bound its error has converged only if a restart hardly moves it.
 
     Args:
         operator: Applies A.
@@ -50,17 +59,20 @@ def conjugate_gradient(
         inner: The inner product in which A is symmetric.
         size: For A ≥ I, the size of x that the error should be small against; see `target_norm`.
         cost: What the history records, from x and the residual. The default is ½ xᵀAx − rhsᵀx.
-        verify: Returns A x and a by-product, which becomes the solution's `extra`. It replaces `operator`
+        verify: Returns rhs − A x and a by-product, which becomes the solution's `extra`. It replaces `operator`
             in the final check, so that the caller need not compute that by-product again.
     """
     precondition = preconditioner or (lambda residual: residual)
-    verify = verify or (lambda x: (operator(x), None))
+    verify = verify or (lambda x: (vectors.add(rhs, operator(x), -1), None))
     cost = cost or (lambda x, residual: -inner(x, vectors.add(rhs, residual)) / 2)
     limit = max_iterations if budget is None else jnp.minimum(budget, max_iterations)
     unit, factor = vectors.normalize(rhs)  # The iteration solves for x / factor.
 
     def norm(residual: PyTree) -> Array:
         return jnp.sqrt(jnp.abs(inner(residual, residual)))
+
+    def measure(x: PyTree) -> Array:
+        return size(vectors.scale(factor, x)) / factor if size else jnp.full_like(factor, jnp.inf)
 
     def moved(now: _Iterate, x: PyTree, residual: PyTree, iterations: Array) -> _Iterate:
         length = norm(residual)
@@ -70,7 +82,7 @@ def conjugate_gradient(
 
     def unfinished(loop: tuple[_Iterate, PyTree, Array]) -> Array:
         now, _, rho = loop
-        target = target_norm(rtol, initial, size(vectors.scale(factor, now.x)) / factor if size else None)
+        target = target_norm(rtol, initial, measure(now.x))
         return (now.norm > target) & (rho > 0) & (now.iterations < limit) & ~now.indefinite
 
     def step(loop: tuple[_Iterate, PyTree, Array]) -> tuple[_Iterate, PyTree, Array]:
@@ -85,23 +97,26 @@ def conjugate_gradient(
         now = moved(now, x, residual, now.iterations + 1)
         return now._replace(indefinite=(curvature <= 0) & (rho > 0)), direction, rho
 
-    def sweep(loop: tuple[_Iterate, Any, Array]) -> tuple[_Iterate, Any, Array]:
-        before = loop[0]
+    def sweep(loop: _Sweep) -> _Sweep:
+        before = loop.now
         now, _, _ = jax.lax.while_loop(unfinished, step, (before, zero, jnp.ones_like(initial)))
-        product, extra = verify(vectors.scale(factor, now.x))
-        residual = jax.tree.map(lambda b, ax: (b - ax) / factor, rhs, product)
-        now = moved(now, now.x, residual, now.iterations)
-        again = (now.norm > rtol * initial) & (now.norm < before.norm / 2)
-        return now, extra, again & (now.iterations < limit) & ~now.indefinite
+        residual, extra = verify(vectors.scale(factor, now.x))
+        now = moved(now, now.x, jax.tree.map(lambda r: r / factor, residual), now.iterations)
+        shift = norm(vectors.add(now.x, before.x, -1))
+        trusted = (now.norm <= jnp.sqrt(rtol) * measure(now.x)) | (shift <= jnp.sqrt(rtol) * norm(now.x))
+        done = (now.norm <= rtol * initial) & trusted
+        helped = (now.norm < before.norm / 2) | (~trusted & (shift < loop.shift / 2))
+        return _Sweep(now, extra, shift, done, ~done & helped & (now.iterations < limit) & ~now.indefinite)
 
     zero, initial = vectors.zeros_like(rhs), norm(unit)
     history = History.start(cost(zero, rhs), factor * initial, max_iterations)
     start = _Iterate(zero, unit, initial, jnp.int32(0), history, jnp.array(False))
     no_extra = vectors.zeros_like(jax.eval_shape(verify, rhs)[1])
-    end, extra, _ = jax.lax.while_loop(lambda loop: loop[2], sweep, (start, no_extra, jnp.array(True)))
+    first = _Sweep(start, no_extra, jnp.full_like(initial, jnp.inf), jnp.array(False), jnp.array(True))
+    end, extra, _, done, _ = jax.lax.while_loop(lambda loop: loop.again, sweep, first)
     status = first_status(
         (~jnp.isfinite(end.norm), Status.NON_FINITE_COST),
-        (end.norm <= rtol * initial, Status.CONVERGED),
+        (done, Status.CONVERGED),
         (end.indefinite, Status.NOT_POSITIVE_DEFINITE),
         (end.iterations >= limit, Status.ITERATION_LIMIT),
         otherwise=Status.STALLED,

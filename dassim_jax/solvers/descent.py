@@ -60,15 +60,21 @@ def descend(
     max_steps: int,
     patience: int,
     size: Callable[[PyTree], Array] | None,
+    after: Solution | None,
 ) -> Solution:
     """Call `advance(point, memory, iterations left, target norm)` until the gradient is small.
 
     It also stops after `patience` steps in a row that lower neither the cost nor the gradient norm.
     """
-    eps = jnp.finfo(start.cost.dtype).eps
+    eps, zero = jnp.finfo(start.cost.dtype).eps, jnp.int32(0)
+    if after is None:
+        spent, history = zero, History.start(start.cost, start.norm, max_iterations)
+    else:
+        spent, history = after.iterations, after.history.record(after.iterations, start.cost, start.norm)
+    initial = history.gradient_norm[0]
 
     def target(point: Point) -> Array:
-        return target_norm(rtol, start.norm, size(point.x) if size else None)
+        return target_norm(rtol, initial, size(point.x) if size else None)
 
     def is_finite(point: Point) -> Array:
         return jnp.isfinite(point.cost) & jnp.isfinite(point.norm)
@@ -93,15 +99,15 @@ def descend(
             jnp.minimum(loop.best_norm, point.norm),
         )
 
-    zero = jnp.int32(0)
-    first = Step(start, memory, zero, jnp.int32(Status.CONVERGED))
-    history = History.start(start.cost, start.norm, max_iterations)
+    first = Step(start, memory, spent, jnp.int32(Status.CONVERGED))
     end = jax.lax.while_loop(unfinished, iterate, _Loop(first, history, zero, zero, start.cost, start.norm))
     point, _, iterations, status = end.step
+    cut_off = (iterations >= max_iterations) | (end.steps >= max_steps)
+    unbounded = point.norm > jnp.sqrt(rtol) * size(point.x) if size else False
     status = first_status(
         (~is_finite(point), Status.NON_FINITE_COST),
-        (point.norm <= rtol * start.norm, Status.CONVERGED),
-        ((iterations >= max_iterations) | (end.steps >= max_steps), Status.ITERATION_LIMIT),
+        ((point.norm <= rtol * initial) & ~(cut_off & unbounded), Status.CONVERGED),
+        (cut_off, Status.ITERATION_LIMIT),
         (status != Status.CONVERGED, status),
         otherwise=Status.STALLED,
     )

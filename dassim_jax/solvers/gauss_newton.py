@@ -21,10 +21,11 @@ def gauss_newton(
     *,
     rtol: ArrayLike,
     max_iterations: int,
-    max_outer: int = 100,
+    max_outer: int = 1000,
     norm: Callable[[PyTree, PyTree], Array] = lambda _, gradient: vectors.norm(gradient),
     size: Callable[[PyTree], Array] | None = None,
     noise: ArrayLike = 0.0,
+    after: Solution | None = None,
 ) -> Solution:
     """Minimize a function through a sequence of quadratic models.
 
@@ -41,6 +42,7 @@ def gauss_newton(
         norm: Measures the gradient, from x and the gradient.
         size: For a Hessian ≥ I, the size of x that the error should be small against; see `target_norm`.
         noise: The cost's absolute rounding error, where that exceeds its relative one.
+        after: An earlier stage that ended at `start`. Its iterations, history and first gradient count as this one's.
     """
     evaluate = jax.value_and_grad(cost)
 
@@ -66,6 +68,7 @@ def gauss_newton(
         max_steps=max_outer,
         patience=3,
         size=size,
+        after=after,
     )
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel
+from dassim_jax._arrays import Layout, ravel, replace
 from dassim_jax.solvers.solution import Solution
 
 
@@ -26,14 +26,26 @@ def implicit_root(
     # One flat vector, because JAX cannot transpose a linear solve of which only some leaves vary.
     flat, unravel = ravel(root), Layout.of(root).unravel
 
-    def checked(_: Callable, rhs: Array) -> Array:
+    def flat_solve(rhs: Array) -> Solution:
         solution = solve(unravel(rhs))
-        return jnp.where(holds & solution.converged, ravel(solution.value), jnp.where(jnp.any(rhs != 0), jnp.nan, 0))
+        return replace(solution, value=ravel(solution.value))
 
     def tangent_solve(jacobian: Callable, rhs: Array) -> Array:
-        return jax.lax.custom_linear_solve(jacobian, rhs, checked, symmetric=True)
+        return linear_solve(jacobian, flat_solve, rhs, holds)
 
     return unravel(jax.lax.custom_root(lambda x: ravel(equation(unravel(x))), flat, lambda _, x: x, tangent_solve))
+
+
+def linear_solve(
+    operator: Callable[[Array], Array], solve: Callable[[Array], Solution], rhs: Array, holds: Array | bool = True
+) -> Array:
+    """A symmetric operator's inverse as a linear map that JAX can transpose. It gives NaN if `solve` fails."""
+
+    def checked(_: Callable, rhs: Array) -> Array:
+        solution = solve(rhs)
+        return jnp.where(holds & solution.converged, solution.value, jnp.where(jnp.any(rhs != 0), jnp.nan, 0))
+
+    return jax.lax.custom_linear_solve(operator, rhs, checked, symmetric=True)
 
 
 @jax.custom_jvp

@@ -22,6 +22,7 @@ def lbfgs(
     memory: int = 10,
     size: Callable[[PyTree], Array] | None = None,
     noise: ArrayLike = 0.0,
+    after: Solution | None = None,
 ) -> Solution:
     """Minimize a smooth function, using only its gradient.
 
@@ -33,6 +34,7 @@ def lbfgs(
         memory: How many past steps model the Hessian.
         size: For a Hessian ≥ I, the size of x that the error should be small against; see `target_norm`.
         noise: The cost's absolute rounding error, where that exceeds its relative one.
+        after: An earlier stage that ended at `start`. Its iterations, history and first gradient count as this one's.
     """
     value, gradient = jax.value_and_grad(cost)(start)
     first = Point(start, value, gradient, vectors.norm(gradient))
@@ -47,11 +49,7 @@ def lbfgs(
     distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1]).astype(value.dtype)
     height = distance * slope
 
-    search = optax.scale_by_zoom_linesearch(
-        max_linesearch_steps=60,
-        approx_dec_rtol=float(jnp.finfo(value.dtype).eps) ** 0.5,
-        initial_guess_strategy="one",
-    )
+    search = optax.scale_by_zoom_linesearch(max_linesearch_steps=60, initial_guess_strategy="one")
     optimizer = optax.lbfgs(memory_size=memory, linesearch=search)
 
     def restore(position: PyTree) -> PyTree:
@@ -60,22 +58,25 @@ def lbfgs(
 
     def advance(point: Point, state: Any, *_: Array) -> Step:
         position, downhill = vectors.scale(1 / distance, point.x), vectors.scale(1 / slope, point.gradient)
-        update, state = optimizer.update(
-            downhill,
-            state,
-            position,
-            value=point.cost / height,
-            grad=downhill,
-            value_fn=lambda u: cost(restore(u)) / height,
-        )
+        tolerance = cost_noise(point.cost, noise)
+
+        def rise(position: PyTree) -> Array:
+            """The change in cost. Where rounding hides that, the slopes at both ends still tell it."""
+            x = restore(position)
+            there = jax.lax.stop_gradient(x)
+            value, gradient = jax.value_and_grad(cost)(there)
+            trapezoid = vectors.dot(vectors.add(gradient, point.gradient), vectors.add(there, point.x, -1)) / 2
+            change = jnp.where(jnp.abs(value - point.cost) <= tolerance, trapezoid, value - point.cost)
+            return (change + vectors.dot(gradient, vectors.add(x, there, -1))) / height
+
+        zero = jnp.zeros_like(point.cost)
+        update, state = optimizer.update(downhill, state, position, value=zero, grad=downhill, value_fn=rise)
         searched = state[-1]
         x = restore(vectors.add(position, update))
         gradient = vectors.scale(slope, searched.grad)
-        new = Point(x, searched.value * height, gradient, vectors.norm(gradient))
+        new = Point(x, point.cost + searched.value * height, gradient, vectors.norm(gradient))
         # When its search fails, Optax takes no step or a bad one, and says nothing.
-        tolerance = cost_noise(point.cost, noise)
-        accepted = (searched.learning_rate > 0) & (searched.info.decrease_error <= 0)
-        accepted |= (searched.learning_rate > 0) & (new.cost < point.cost - tolerance)
+        accepted = (searched.learning_rate > 0) & (searched.value < 0)
         promised = height * vectors.dot(downhill, update) / searched.learning_rate
         return Step(new, state, jnp.int32(1), search_status(accepted, promised, tolerance))
 
@@ -92,4 +93,5 @@ def lbfgs(
         max_steps=max_iterations,
         patience=30,
         size=size,
+        after=after,
     )

@@ -58,6 +58,7 @@ def test_cross_validation_never_sees_its_own_fold(dataset, table):
     [
         lambda d: d.isel(lat=slice(None, None, -1)).transpose("lon", "lat"),
         lambda d: d.assign_coords(lon=d["lon"] % 360).expand_dims(time=[0.0], axis=1),
+        lambda d: d.assign_coords(lon=d["lon"] % 360).sortby("lon"),
         lambda d: d.assign_coords(lat=d["lat"].assign_attrs(units="degrees_north")).rename(lat="y", lon="Longitude"),
     ],
 )

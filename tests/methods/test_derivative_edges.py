@@ -86,7 +86,7 @@ def test_a_failed_member_spoils_only_itself_and_can_be_left_out():
 
     gradient, converged = jax.jit(jax.grad(kept, has_aux=True))(1.0)
     assert converged.tolist() == [True, False]
-    assert gradient == pytest.approx((one(2.0002, 99)[0] - one(1.9998, 99)[0]) / 2e-4, rel=1e-3)
+    np.testing.assert_allclose(gradient, (one(2.0002, 99)[0] - one(1.9998, 99)[0]) / 2e-4, rtol=1e-3)
 
 
 def test_a_users_method_inherits_derivatives_of_both_orders():

@@ -13,7 +13,14 @@ import dassim_jax as dassim
 from dassim_jax import Observations, Problem, Status, analyze
 from dassim_jax.covariances import Dense, Diagonal, Mapped, Stationary
 from dassim_jax.grids import Cartesian
-from tests.reference import every_method, method_name, named_methods, random_covariance
+from tests.reference import (
+    blue,
+    every_method,
+    method_name,
+    named_methods,
+    random_covariance,
+    relative_error,
+)
 
 iterative = pytest.mark.parametrize(
     "method", [dassim.ThreeDVar(), dassim.Incremental(), dassim.PSAS()], ids=method_name
@@ -169,3 +176,31 @@ def test_padding_with_no_position_costs_nothing(method):
     np.testing.assert_allclose([value, gradients[0]], [expected, references[0]])
     for gradient, reference in zip(gradients[1:], references[1:], strict=True):
         np.testing.assert_allclose(gradient, np.concatenate([reference, np.zeros_like(reference)]), atol=1e-7)
+
+
+@pytest.mark.parametrize("method", [dassim.Incremental(), dassim.ThreeDVar()], ids=["Incremental", "ThreeDVar"])
+def test_maximum_likelihood_is_free_of_each_variables_units(method):
+    stations = dassim.Observations([1e5, 0.01], 1.0, std=np.array([100.0, 1e-5]))
+    np.testing.assert_allclose(dassim.analyze(dassim.Problem(np.zeros(2), None, stations), method).state, [1e5, 0.01])
+
+
+@every_method
+def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
+    rng = np.random.default_rng(0)
+    b, h, y = random_covariance(rng, 40), rng.normal(size=(300, 40)) / 6, rng.normal(size=300)
+    std = np.where(np.arange(300) < 3, 1e-4, 1)
+    problem = dassim.Problem(np.zeros(40, "float32"), dassim.covariances.Dense(b), dassim.Observations(y, h, std=std))
+    analysis = dassim.analyze(problem, method, check=False)
+    error = relative_error(analysis.state, blue(np.zeros(40), b, h, np.diag(std**2), y)[0])
+    assert error < 0.02 or not analysis.converged
+
+
+@every_method
+def test_a_nearly_perfect_background_converges_to_the_rounding_of_h_in_float32(method):
+    truth = 280 + 0.03 * np.random.default_rng(0).normal(size=20)
+    stations = dassim.Observations(5.67e-8 * truth**4, lambda x: 5.67e-8 * x**4, std=2.0)
+    analysis = dassim.analyze(
+        dassim.Problem(np.full(20, 280, "float32"), dassim.covariances.Diagonal(1.0), stations), method
+    )
+    gain = 1 / (1 + (2 / (4 * 5.67e-8 * 280**3)) ** 2)
+    np.testing.assert_allclose(analysis.increment, gain * (truth - 280), atol=1e-4)

@@ -1,0 +1,102 @@
+"""Maximum likelihood for the parameters of B and R."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import is_traced
+from dassim_jax.calibration.ascent import Summit, ascend, evaluate
+from dassim_jax.diagnostics.innovations import by_type, innovations_of, known_used
+from dassim_jax.diagnostics.likelihood import conditioning_sets
+from dassim_jax.errors import ConvergenceWarning, InputError
+from dassim_jax.problem import Problem
+from dassim_jax.quality.checks import BACKGROUND_LIMIT, Flag, find_flags, outliers, with_mask
+from dassim_jax.training import Where, trainable
+
+_MAX_REFITS = 5
+
+
+class Fit(NamedTuple):
+    problem: Problem
+    """The problem with the fitted statistics, and with the rejected observations masked."""
+    parameters: dict[str, Array]
+    """The fitted values, by their paths in the problem."""
+    log_likelihood: float
+    """Of the observations that were kept."""
+    rejected: tuple[PyTree, ...]
+    """For each type of observation, shaped like its values: which were left out as gross errors."""
+    converged: bool
+
+
+def fit(
+    problem: Problem,
+    *,
+    positive: Where | None = None,
+    free: Where | None = None,
+    fixed: Where | None = None,
+    robust: bool = True,
+    neighbors: int | None = None,
+    max_iterations: int = 200,
+) -> Fit:
+    """Fit the statistics by maximizing the likelihood of the innovations, starting from the problem's own.
+
+    It runs outside a trace. To fit inside one, or to several cases at once, optimize `diagnostics.log_likelihood`.
+
+    Args:
+        problem: The problem. H is linearized at the background, and losses and constraints are ignored.
+        positive: As for `training.trainable`. By default every length and single std or factor is fitted.
+        free: As for `training.trainable`.
+        fixed: What keeps its value, such as `lambda problem: problem.covariance.kernel.length`.
+        robust: Leave gross errors out, by alternating the fit with `quality.check`.
+        neighbors: As for `diagnostics.log_likelihood`: exact up to 4,096 observations, and of linear cost beyond.
+        max_iterations: The limit on steps of each search.
+    """
+    start, build = trainable(problem, positive=positive, free=free, fixed=fixed)
+    if is_traced(problem):
+        raise InputError("fit runs outside jit, vmap and grad. Inside them, optimize diagnostics.log_likelihood.")
+    used, unknowns = known_used(problem), sum(value.size for value in start.values())
+    if used.sum() <= unknowns:
+        raise InputError(f"{used.sum()} observations cannot determine {unknowns} parameters. Fix some, or use more.")
+    sets = conditioning_sets(problem, neighbors)
+    summit = Summit({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
+
+    def refit(kept: np.ndarray) -> Problem:
+        nonlocal summit
+        summit = ascend(
+            lambda parameters: evaluate(parameters, build, kept, sets),
+            summit.parameters,
+            tolerance=1e-3,
+            max_iterations=max_iterations,
+            spread=summit.spread,
+        )
+        return build(summit.parameters)
+
+    fitted, kept = without_gross_errors(problem, refit) if robust else (refit(used), used)
+    if not summit.converged:
+        warnings.warn(
+            "The fit stopped before the likelihood leveled off. Raise max_iterations, start closer, or use float64.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    fitted = with_mask(fitted, kept) if np.any(kept != used) else fitted
+    return Fit(fitted, build.values(summit.parameters), summit.value, by_type(problem, used & ~kept), summit.converged)
+
+
+def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem]) -> tuple[Problem, np.ndarray]:
+    """Alternate `refit(kept)` with the checks until they agree, and return its last result and argument.
+
+    The first check is strict, since the first fit may have stretched to cover gross errors. Later ones take back
+    what it rejected unfairly.
+    """
+    kept = known_used(problem) & ~outliers(problem, np.asarray(innovations_of(problem._lifted())), BACKGROUND_LIMIT)
+    fitted = refit(kept)
+    for attempt in range(_MAX_REFITS):
+        passed = find_flags(fitted, rescale=attempt == 0) <= Flag.CONFIRMED
+        if np.sum(passed != kept) > (len(kept) // 1000 if attempt else 0):
+            fitted, kept = refit(passed), passed
+        elif attempt:
+            break
+    return fitted, kept

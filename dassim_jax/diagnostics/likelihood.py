@@ -1,0 +1,119 @@
+"""The likelihood of the innovations: exact, or from each observation's nearest earlier neighbors."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import cho_solve, solve_triangular
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import map_blocks, matmul
+from dassim_jax.diagnostics.innovations import (
+    EXACT_LIMIT,
+    NEEDS_PLACES,
+    Innovations,
+    among,
+    count,
+    known_used,
+    linearization,
+    places,
+)
+from dassim_jax.errors import InputError
+from dassim_jax.grids.neighbors import common_order, earlier_neighbors
+from dassim_jax.problem import Problem
+
+NEIGHBORS = 20
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+def log_likelihood(problem: Problem, *, neighbors: int | None = None) -> Array:
+    """log N(d; 0, HBHᵀ + R) over the used observations, with H linearized at the background. It is differentiable.
+
+    Args:
+        problem: The problem. Losses and constraints are ignored.
+        neighbors: Use Vecchia's approximation, whose cost is linear: the product of each observation's density
+            given this many nearby earlier ones. The default is exact up to 4,096 observations, and takes 20
+            beyond if their positions are known.
+    """
+    lifted, _, weights = linearization(problem, None)
+    return log_density(lifted, None, weights, conditioning_sets(problem, neighbors))
+
+
+def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndarray | None:
+    """For Vecchia's approximation, rows of earlier neighbors (or −1) that end in the observation itself.
+
+    The rows run from coarse to fine. None stands for the exact likelihood.
+    """
+    if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
+        raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {NEIGHBORS}.")
+    if neighbors is None and count(problem) <= EXACT_LIMIT:
+        return None
+    if (points := places(problem)) is None:
+        if neighbors is None:
+            return None
+        raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
+    used = known_used(problem)
+    own, found = np.arange(len(used), dtype=np.int32), earlier_neighbors(points, used, neighbors or NEIGHBORS)
+    sets = np.column_stack([np.where(found == own[:, None], -1, found), own])
+    return sets[np.append(common_order(used), own[~used])]
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def log_density(
+    problem: Problem, increment: PyTree | None, weights: Array, sets: Array | np.ndarray | None, centered: bool = False
+) -> Array:
+    """The log density of the innovations at these weights, or of zero if `centered`."""
+    innovations = Innovations(problem, increment)
+    kept, extra = innovations.extra_noise(weights)
+    d = jnp.where(kept & (not centered), innovations.values, 0)
+    if sets is None:
+        return _joint(among(innovations.total() + jnp.diag(extra), kept), d) - _LOG_ROOT_TWO_PI * jnp.sum(kept)
+
+    def term(indices: Array) -> Array:
+        counted = kept[indices] & (indices >= 0)
+        total = among(innovations.total_among(indices) + jnp.diag(extra[indices]), counted)
+        return jnp.where(counted[-1], _last_given_rest(total, jnp.where(counted, d[indices], 0)) - _LOG_ROOT_TWO_PI, 0)
+
+    return jnp.sum(map_blocks(jax.vmap(term), sets, sets.shape[1] ** 2))
+
+
+# Both densities have their own derivative rule, which is several times cheaper than that of the factorization.
+
+
+@jax.custom_jvp
+def _joint(total: Array, d: Array) -> Array:
+    """−½ dᵀT⁻¹d − ½ log det T."""
+    root = jnp.linalg.cholesky(total)
+    return -jnp.sum(solve_triangular(root, d, lower=True) ** 2 / 2 + jnp.log(jnp.diag(root)))
+
+
+@_joint.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (total, d), (d_total, d_d) = primals, tangents
+    root = jnp.linalg.cholesky(total)
+    inverse = cho_solve((root, True), jnp.eye(len(d), dtype=d.dtype))
+    b = matmul(inverse, d)
+    value = -jnp.sum(b * d / 2 + jnp.log(jnp.diag(root)))
+    return value, jnp.sum((b[:, None] * b - inverse) * d_total) / 2 - jnp.sum(b * d_d)
+
+
+@jax.custom_jvp
+def _last_given_rest(total: Array, d: Array) -> Array:
+    """The same for the last entry, given the others."""
+    root = jnp.linalg.cholesky(total)
+    return -(solve_triangular(root, d, lower=True)[-1] ** 2) / 2 - jnp.log(root[-1, -1])
+
+
+@_last_given_rest.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (total, d), (d_total, d_d) = primals, tangents
+    root, last = jnp.linalg.cholesky(total), jnp.zeros_like(d).at[-1].set(1)
+    white = solve_triangular(root, d, lower=True)
+    z = white[-1]
+    # The last row of the inverse factor, and the others' coefficients.
+    row, b = solve_triangular(root, jnp.column_stack([last, white * (1 - last)]), lower=True, trans="T").T
+    slope = (z * b + (z**2 - 1) / 2 * row)[:, None] * row
+    return -(z**2) / 2 - jnp.log(root[-1, -1]), jnp.sum(slope * d_total) - z * jnp.sum(row * d_d)

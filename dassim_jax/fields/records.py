@@ -1,0 +1,107 @@
+"""The analysis file: how results and their settings are recorded, and how statistics are read back."""
+
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields.recognition import Field
+from dassim_jax.fields.solving import Solved
+from dassim_jax.fields.statistics import Statistics
+
+FORMAT_VERSION = 1
+
+_STALE_ATTRIBUTES = {"_FillValue", "missing_value", "actual_range", "valid_range", "valid_min", "valid_max"}
+
+
+def as_arrays(
+    name: str, field: Field, solved: Solved, statistics: Statistics, **record: Any
+) -> dict[str, xr.DataArray]:
+    """NAME, NAME_increment and NAME_std."""
+    source = field.source.attrs
+    shared = {key: source[key] for key in ("units", "grid_mapping") if key in source}
+    modifier = {"standard_name": f"{source['standard_name']} standard_error"} if "standard_name" in source else {}
+
+    def array(values: np.ndarray, **attributes: Any) -> xr.DataArray:
+        return field.like_source(np.where(np.isfinite(field.values), values, np.nan)).assign_attrs(**attributes)
+
+    ancillary = {
+        f"{name}_increment": array(solved.increment, long_name=f"{name}, analysis minus background", **shared),
+        f"{name}_std": array(
+            solved.std, long_name=f"{name}, standard deviation of the analysis error", **shared, **modifier
+        ),
+    }
+    record |= {
+        "statistics": json.dumps(statistics.to_json()),
+        "method": solved.method,
+        "iterations": solved.iterations,
+        "status": "converged",
+    }
+    attributes = {
+        **{
+            key: value
+            for key, value in source.items()
+            if key not in _STALE_ATTRIBUTES and not key.startswith("dassim_")
+        },
+        "long_name": f"{name}, analysis",
+        "ancillary_variables": " ".join(ancillary),
+        **{f"dassim_{key}": value for key, value in record.items()},
+    }
+    return {name: array(field.values + solved.increment, **attributes), **ancillary}
+
+
+def assemble(arrays: dict[str, xr.DataArray], background: xr.Dataset) -> xr.Dataset:
+    """Join the results with the variables that describe their grid, and record what made them."""
+    dataset = xr.Dataset(arrays).copy()
+    axes = set(dataset.dims)
+    named = {v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "grid_mapping")}
+    for name, variable in background.data_vars.items():
+        if name not in dataset and (name in named or (variable.ndim == 1 and set(variable.dims) <= axes)):
+            dataset[name] = variable
+    for axis in axes & set(dataset.coords):
+        dataset[axis].encoding["_FillValue"] = None  # CF allows no missing value on an axis.
+    return dataset.assign_attrs(
+        {
+            **background.attrs,
+            "Conventions": "CF-1.8",
+            "dassim_version": importlib.metadata.version("dassim-jax"),
+            "dassim_format_version": FORMAT_VERSION,
+        }
+    )
+
+
+def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+    """What `as_arrays` recorded for a variable, as plain JSON."""
+    attributes = dataset[name].attrs
+    found = {key[7:]: np.asarray(value).item() for key, value in attributes.items() if key.startswith("dassim_")}
+    try:
+        return {"units": str(attributes.get("units", "")), **found, "statistics": json.loads(found["statistics"])}
+    except ValueError as error:
+        raise InputError(f"The statistics of {name} are damaged ({error}). Fit them again.") from error
+
+
+def stored_statistics(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple[Statistics, bool]:
+    """A field's statistics from an earlier analysis, its summary, or a bare record; and whether it ran the checks."""
+    name, units = str(field.source.name), str(field.source.attrs.get("units", ""))
+    if isinstance(source, xr.Dataset):
+        if (version := source.attrs.get("dassim_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+            raise InputError(f"The statistics have format version {version}. Upgrade dassim-jax to read them.")
+        names = [str(key) for key, array in source.data_vars.items() if "dassim_statistics" in array.attrs]
+        source = {"variables": {key: recorded(source, key) for key in names}}
+    if not isinstance(source, Mapping) or not isinstance(records := source.get("variables", {}), Mapping):
+        raise InputError("Give as statistics an earlier analysis, or its JSON summary.")
+    record = records.get(name) if "variables" in source else {"statistics": source}
+    if not isinstance(record, Mapping) or "statistics" not in record:
+        raise InputError(
+            f"The statistics are for {', '.join(records) or 'no variable'}, and not for {name}. Give an earlier "
+            f"analysis of {name}, or leave --statistics out to fit them."
+        )
+    if units and record.get("units") not in (units, "", None):
+        raise InputError(
+            f"The statistics of {name} are in {record['units']}, but the background is in {units}. Refit them."
+        )
+    return Statistics.from_json(record["statistics"]), record.get("quality_control") == "on"

@@ -1,0 +1,87 @@
+"""The increment and its error on the grid and at the rows: exact, or tile by tile for many observations."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+
+from dassim_jax import methods
+from dassim_jax.analysis import Analysis
+from dassim_jax.diagnostics import posterior
+from dassim_jax.diagnostics.innovations import EXACT_LIMIT, known_used
+from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
+from dassim_jax.diagnostics.residuals import predict_left_out, tiles_for
+from dassim_jax.errors import AnalysisError, ConvergenceWarning
+from dassim_jax.losses import Gaussian, Huber
+from dassim_jax.problem import Problem
+
+_MAX_REWEIGHTINGS = 60
+
+
+class Solved(NamedTuple):
+    increment: np.ndarray
+    std: np.ndarray
+    weights: np.ndarray
+    method: str
+    iterations: int
+
+
+def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> Solved:
+    if exact:
+        analysis = _converged(problem, method)
+        variance = posterior(problem, analysis).variance()
+        weights = np.asarray(analysis.weights[0])
+        return Solved(
+            np.asarray(analysis.increment), np.sqrt(variance), weights, analysis.method, int(analysis.iterations)
+        )
+    (weights, rounds), tiles = _reweighted(problem), tiles_of_state(problem)
+    assert tiles is not None
+    increment, variance = map(np.asarray, analyze_tiles(problem._lifted(), weights, tiles))
+    if not np.isfinite(increment + variance).all():
+        raise AnalysisError("Rounding spoiled the analysis. Raise --observation-std, or choose a rougher --kernel.")
+    return Solved(increment, np.sqrt(variance), weights, "tiles", rounds)
+
+
+def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray:
+    """What the loss leaves of each observation's weight."""
+    if type(problem.observations[0].loss) is Gaussian or problem.observations[0].size > EXACT_LIMIT:
+        return _reweighted(problem)[0]
+    return np.asarray(_converged(problem, method).weights[0])
+
+
+def left_out(problem: Problem, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each observation's departure from what the others predict, and its expected standard deviation."""
+    residual, std = predict_left_out(problem._lifted(), None, weights, tiles_for(problem))
+    return np.asarray(residual), np.asarray(std)
+
+
+def _converged(problem: Problem, method: methods.Method | None) -> Analysis:
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ConvergenceWarning)
+        try:
+            analysis = methods.analyze(problem, method)
+        except ConvergenceWarning as warning:
+            raise AnalysisError(f"{warning} A larger --observation-std, or --method oi, makes it easier.") from None
+    if not analysis.converged:
+        raise AnalysisError(f"{analysis.method} did not converge ({analysis.reason}). Choose an exact method.")
+    return analysis
+
+
+def _reweighted(problem: Problem) -> tuple[np.ndarray, int]:
+    """Reweighted least squares with the residuals of local analyses, and the number of those."""
+    (group,), used = problem.observations, known_used(problem)
+    weights = used.astype(float)
+    if type(group.loss) is Gaussian:
+        return weights, 1
+    lifted, tiles, noise = problem._lifted(), tiles_for(problem), np.asarray(group.covariance.variance())
+    for count in range(1, _MAX_REWEIGHTINGS + 1):
+        residual, std = map(np.asarray, predict_left_out(lifted, None, weights, tiles))
+        # An observation pulls the others' prediction toward itself, and this much of the gap remains.
+        remaining = residual * noise / (weights * np.maximum(std**2 - noise, 0) + noise)
+        loss = Huber() if count <= 3 else group.loss
+        weights, before = np.where(used, loss.weight(remaining / np.sqrt(noise)), 0), weights
+        if count > 3 and np.mean(np.abs(weights - before)[used]) < 1e-3:
+            return weights, count
+    raise AnalysisError(
+        "The weights of the robust loss did not settle. Try --loss huber, or a larger --observation-std."
+    )

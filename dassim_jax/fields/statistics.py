@@ -1,0 +1,135 @@
+"""The error model of a field, as numbers that can be stored and as a covariance."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dassim_jax import kernels
+from dassim_jax._arrays import as_float
+from dassim_jax.covariances import LowRank, Pairwise, Sum
+from dassim_jax.errors import InputError
+
+KERNELS: dict[str, type[kernels.Kernel]] = {
+    "gaussian": kernels.Gaussian,
+    "exponential": kernels.Exponential,
+    "soar": kernels.SOAR,
+    "matern52": kernels.Matern52,
+    "gaspari-cohn": kernels.GaspariCohn,
+}
+
+_SHAPES = {"exponential": (0.0, 1.0, 0.0), "soar": (1.0, 1.0, 0.0), "gaussian": (0.0, 0.0, 0.5)}
+_TRENDS = ("offset_std", "height_slope_std", "terrain_slope_std")
+
+
+class Places(NamedTuple):
+    """Where increments are wanted."""
+
+    points: np.ndarray
+    heights: np.ndarray
+    above_terrain: np.ndarray
+    """Each height less the grid's own there."""
+
+    def take(self, rows: np.ndarray) -> "Places":
+        return Places(*(array[rows] for array in self))
+
+
+@dataclasses.dataclass(frozen=True)
+class Scale:
+    """std² · kernel(distance / length), times SOAR(difference in height / height length) if there is one."""
+
+    kernel: str
+    length_m: float
+    std: float
+    height_length_m: float | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Statistics:
+    """The background error is a sum of scales and trends. The slopes are for each metre."""
+
+    scales: tuple[Scale, ...]
+    observation_std: float
+    offset_std: float | None = None
+    height_slope_std: float | None = None
+    terrain_slope_std: float | None = None
+
+    @property
+    def uses_heights(self) -> bool:
+        return any([self.height_slope_std, self.terrain_slope_std, *(scale.height_length_m for scale in self.scales)])
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one horizontal kernel and nothing else."""
+        return len(self.scales) == 1 and not self.uses_heights and self.offset_std is None
+
+    def covariance(self, places: Places) -> Sum:
+        """One part for each scale, then one for each trend."""
+        scales = [
+            Pairwise(
+                places.points,
+                _Shaped(scale.length_m, scale.kernel)
+                if scale.kernel in _SHAPES
+                else KERNELS[scale.kernel](scale.length_m),
+                scale.std,
+                sphere=True,
+                heights=places.heights if scale.height_length_m else None,
+                vertical=kernels.SOAR(scale.height_length_m) if scale.height_length_m else None,
+            )
+            for scale in self.scales
+        ]
+        patterns = dict(zip(_TRENDS, [np.ones(len(places.points)), places.heights, places.above_terrain], strict=True))
+        return Sum(*scales, *(LowRank(patterns[name][None], std) for name, std in self.trends.items()))
+
+    def read_from(self, covariance: Any, observation_std: Array) -> "Statistics":
+        """These statistics with the values that a covariance built from them has now."""
+        scales = tuple(
+            Scale(
+                scale.kernel, float(part.kernel.length), float(part.std), part.vertical and float(part.vertical.length)
+            )
+            for scale, part in zip(self.scales, covariance.parts, strict=False)
+        )
+        trends = zip(self.trends, covariance.parts[len(scales) :], strict=True)
+        return Statistics(scales, float(observation_std), **{name: float(part.std) for name, part in trends})
+
+    @property
+    def trends(self) -> dict[str, float]:
+        return {name: getattr(self, name) for name in _TRENDS if getattr(self, name) is not None}
+
+    def to_json(self) -> dict[str, Any]:
+        scales = [{key: value for key, value in vars(scale).items() if value is not None} for scale in self.scales]
+        return {"scales": scales, **self.trends, "observation_std": self.observation_std}
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "Statistics":
+        try:
+            found = cls(**{**record, "scales": tuple(Scale(**scale) for scale in record["scales"])})
+        except (KeyError, TypeError) as error:
+            raise InputError(f"The statistics are not in the form that an analysis records ({error}).") from error
+        values = [found.observation_std, *found.trends.values()]
+        for scale in found.scales:
+            values += [scale.length_m, scale.std, 1 if scale.height_length_m is None else scale.height_length_m]
+        if not found.scales or not all(isinstance(x, numbers.Real) and 0 < float(x) < math.inf for x in values):
+            raise InputError("The statistics need one or more scales, and positive numbers throughout.")
+        if unknown := [scale.kernel for scale in found.scales if str(scale.kernel) not in KERNELS]:
+            raise InputError(f"The statistics name the kernel {unknown[0]!r}. Use one of {', '.join(KERNELS)}.")
+        return found
+
+
+class _Shaped(kernels.Kernel):
+    """(1 + a r) exp(−b r − c r²). Its shape is data, so trying another kernel compiles nothing."""
+
+    shape: Array
+
+    def __init__(self, length: float, name: str):
+        super().__init__(length)
+        self.shape = as_float(_SHAPES[name], "shape")
+
+    def profile(self, r: Array) -> Array:
+        a, b, c = self.shape
+        return (1 + a * r) * jnp.exp(-r * (b + c * r))

@@ -1,0 +1,209 @@
+"""Choose and fit a field's error model by the likelihood of its innovations."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
+from dassim_jax.calibration.fitting import without_gross_errors
+from dassim_jax.diagnostics.likelihood import NEIGHBORS, conditioning_sets
+from dassim_jax.fields.settings import Settings
+from dassim_jax.fields.stations import Stations
+from dassim_jax.fields.statistics import Scale, Statistics
+from dassim_jax.grids.points import cartesian
+from dassim_jax.problem import Problem
+from dassim_jax.quality.checks import spread
+from dassim_jax.training import Builder, trainable
+
+TOO_FEW = 20
+"""Below this many observations nothing is fitted."""
+
+_FEW = 60
+"""Below this many there is one scale."""
+
+_EXACT_LIMIT = 2048
+"""Up to this many, the exact likelihood has the last word."""
+
+_HALF_DISTANCE = {"exponential": 0.693, "soar": 1.678, "gaussian": 1.177}
+"""The kernels to choose from, and after how many lengths each has fallen to one half."""
+
+_PRIOR_STD = 2.5
+"""Of each parameter's logarithm around its first guess. It matters only where the data say nothing."""
+
+_LEAST_NOISE = 2e-3
+"""The observation error is held above about this share of its first guess, which keeps the solve sound."""
+
+_NOTHING, _ENDLESS = 1e-100, 1e30
+"""A std and a length that switch a term off without changing any shape."""
+
+
+def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float) -> Statistics:
+    """Fit what the settings leave open to the used stations. `extent` is the size of the grid, in metres."""
+    if settings.statistics is not None:
+        return settings.statistics
+    if used.sum() < TOO_FEW or not spread(stations.innovations[used]):
+        return _defaults(stations.innovations[used], settings, extent)
+    search = _Search(stations, used, settings, _first_guess(stations, used, settings, extent))
+    kept = used
+    if settings.quality_control:
+        kept = without_gross_errors(stations.problem(search.statistics, used), search.refit)[1]
+    else:
+        search.refit(used)
+    if settings.kernel is None:
+        search.choose_kernels(kept)
+    return search.finish(kept)
+
+
+def _defaults(innovations: np.ndarray, settings: Settings, extent: float) -> Statistics:
+    std = float(np.hypot(np.median(innovations), spread(innovations))) or 1.0
+    background_std = settings.background_std or (2 * settings.observation_std if settings.observation_std else std)
+    scale = Scale(settings.kernel or "soar", settings.length or extent / 20, background_std)
+    statistics = Statistics((scale,), settings.observation_std or background_std / 2)
+    warnings.warn(
+        f"The statistics cannot be fitted: that takes {TOO_FEW} observations that differ from the background by "
+        f"varying amounts, and there are {len(innovations)}. These defaults stand in: --kernel {scale.kernel} --length "
+        f"{scale.length_m / 1e3:.3g}km --background-std {scale.std:.3g} --observation-std "
+        f"{statistics.observation_std:.3g}. Give better ones if you know them.",
+        stacklevel=5,
+    )
+    return statistics
+
+
+def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, extent: float) -> Statistics:
+    """Lengths between the stations' spacing and their extent, and the innovations' spread shared among the terms."""
+    d, places = stations.innovations[used], stations.places.take(used)
+    positions = np.unique(cartesian(places.points, sphere=True).round(), axis=0)
+    spacing = extent / 100
+    if len(positions) > 2:
+        spacing = float(np.median(np.asarray(KDTree(positions).query(positions, 2)[0])[:, 1]))
+        extent = float(np.linalg.norm(positions.std(axis=0)))
+    kernel, std = settings.kernel or "soar", spread(d) / 2
+    short, middle, long = (spacing ** (1 - share) * extent**share for share in (0.1, 0.4, 0.7))
+    noise = settings.observation_std or std
+    if settings.length or settings.background_std:
+        return Statistics((Scale(kernel, settings.length or middle, settings.background_std or 2 * std),), noise)
+    relief, mismatch = float(np.std(places.heights)), float(np.std(places.above_terrain))
+    lengths = [middle] if len(d) < _FEW else [short, long]
+    return Statistics(
+        tuple(Scale(kernel, length, std, 2 * relief if relief > 1 else None) for length in lengths),
+        noise,
+        offset_std=float(np.hypot(np.median(d), std)),
+        height_slope_std=std / relief if relief > 1 else None,
+        terrain_slope_std=std / mismatch if mismatch > 1 else None,
+    )
+
+
+class _Search:
+    """The best model so far. All its variants have the same shapes, and so share one compiled likelihood."""
+
+    def __init__(self, stations: Stations, used: np.ndarray, settings: Settings, guess: Statistics):
+        self.stations, self.used, self.settings, self.statistics = stations, used, settings, guess
+        self.center = self._split(guess)[0]
+        self.summit = Summit(self.center, -np.inf, None, False)
+        sets = conditioning_sets(stations.problem(guess, used), NEIGHBORS)
+        assert sets is not None
+        self.quick, self.thorough = _some_of_each_scale(sets, 1024), _some_of_each_scale(sets, 4096)
+
+    def refit(self, kept: np.ndarray) -> Problem:
+        self.statistics, self.summit = self._climb(self.statistics, kept, self.quick, 0.2)
+        return self.stations.problem(self.statistics, self.used)
+
+    def choose_kernels(self, kept: np.ndarray) -> None:
+        """For each scale in turn, try the other kernels."""
+        for i in range(len(self.statistics.scales)):
+            for name in [name for name in _HALF_DISTANCE if name != self.statistics.scales[i].kernel]:
+                old = self.statistics.scales[i]
+                length = self.settings.length or old.length_m * _HALF_DISTANCE[old.kernel] / _HALF_DISTANCE[name]
+                trial = _with_scale(self.statistics, i, dataclasses.replace(old, kernel=name, length_m=length))
+                trial, summit = self._climb(trial, kept, self.quick, 0.5)
+                if summit.value > self.summit.value:
+                    self.statistics, self.summit = trial, summit
+
+    def finish(self, kept: np.ndarray) -> Statistics:
+        """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
+        best, summit = self._climb(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.2)
+        if not summit.converged:
+            warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=5)
+        value = self._likelihood(best, kept)
+        for index in range(len(list(_simplifications(best)))):
+            trial, saved = list(_simplifications(best))[index]
+            if any(x.std > _NOTHING for x in trial.scales) and (other := self._likelihood(trial, kept)) > value - saved:
+                best, value = trial, other
+        scales = (
+            _flat(scale) for scale in sorted(best.scales, key=lambda scale: scale.length_m) if scale.std > _NOTHING
+        )
+        gone = {name: None for name, std in best.trends.items() if std == _NOTHING}
+        return dataclasses.replace(best, scales=tuple(scales), **gone)
+
+    def _split(self, statistics: Statistics) -> tuple[Parameters, Builder]:
+        settings = self.settings
+
+        def fitted(problem: Any) -> list[Any]:
+            parts = problem.covariance.parts
+            scales = parts[: len(statistics.scales)]
+            return [
+                [] if settings.length else [part.kernel.length for part in scales],
+                [] if settings.background_std else [part.std for part in parts],
+                [] if settings.observation_std else problem.observations[0].covariance.std,
+                [part.vertical for part in scales],
+            ]
+
+        problem = self.stations.problem(statistics, self.used)
+        if settings.length and settings.background_std and settings.observation_std:
+            return {}, Builder(problem, ())
+        parameters, build = trainable(problem, positive=fitted)
+        return {name: np.asarray(value) for name, value in parameters.items()}, build
+
+    def _likelihood(self, statistics: Statistics, kept: np.ndarray) -> float:
+        return evaluate(*self._split(statistics), kept, self.quick)[0]
+
+    def _climb(
+        self, statistics: Statistics, kept: np.ndarray, sets: np.ndarray | None, tolerance: float
+    ) -> tuple[Statistics, Summit]:
+        start, build = self._split(statistics)
+
+        def objective(parameters: Parameters) -> tuple[float, Parameters]:
+            value, gradient = evaluate(parameters, build, kept, sets)
+            for name, x in parameters.items():
+                away = (x - self.center[name]) / _PRIOR_STD
+                below = np.minimum(x - self.center[name] - np.log(_LEAST_NOISE), 0) * name.startswith("observations")
+                value -= float(away**2 / 2 + len(kept) * below**2)
+                gradient[name] = gradient[name] - away / _PRIOR_STD - 2 * len(kept) * below
+            return value, gradient
+
+        summit = ascend(objective, start, tolerance=tolerance, max_iterations=100, spread=self.summit.spread)
+        problem = build(summit.parameters)
+        return statistics.read_from(problem.covariance, problem.observations[0].covariance.std), summit
+
+
+def _some_of_each_scale(sets: np.ndarray, count: int) -> np.ndarray:
+    """Up to `count` terms of the likelihood from each doubling of their order, which runs from coarse to fine.
+
+    Each term is a true density, so any choice of them estimates the same parameters, and the cost hardly grows.
+    """
+    order = np.arange(len(sets))
+    return sets[order - 2 ** np.log2(np.maximum(order, 1)).astype(int) < count]
+
+
+def _simplifications(statistics: Statistics) -> Iterator[tuple[Statistics, int]]:
+    """Each model with one term fewer, and how many parameters that saves."""
+    for name in statistics.trends:
+        if name != "offset_std":
+            yield dataclasses.replace(statistics, **{name: _NOTHING}), 1
+    for i, scale in enumerate(statistics.scales):
+        if scale.height_length_m:
+            yield _with_scale(statistics, i, dataclasses.replace(scale, height_length_m=_ENDLESS)), 1
+        if len(statistics.scales) > 1:
+            yield _with_scale(statistics, i, dataclasses.replace(scale, std=_NOTHING)), 2
+
+
+def _flat(scale: Scale) -> Scale:
+    return dataclasses.replace(scale, height_length_m=None) if scale.height_length_m == _ENDLESS else scale
+
+
+def _with_scale(statistics: Statistics, index: int, scale: Scale) -> Statistics:
+    return dataclasses.replace(statistics, scales=(*statistics.scales[:index], scale, *statistics.scales[index + 1 :]))

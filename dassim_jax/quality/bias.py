@@ -1,0 +1,86 @@
+"""Variational bias correction."""
+
+from collections.abc import Mapping
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax._arrays import Layout, as_float, matmul, ravel, replace
+from dassim_jax._tracing import Function
+from dassim_jax.covariances import Blocks, Diagonal
+from dassim_jax.errors import InputError
+from dassim_jax.problem import Problem
+
+
+def correct_bias(
+    problem: Problem,
+    predictors: Mapping[str, ArrayLike],
+    *,
+    std: ArrayLike | Mapping[str, ArrayLike],
+    coefficients: Mapping[str, ArrayLike] | None = None,
+) -> Problem:
+    """Let y = H(x) + P β + error, and estimate β together with x.
+
+    The new problem's state is `{"state": x, "bias": {name: β}}`. Unbiased observations, or the background, have
+    to anchor x.
+
+    Args:
+        problem: The problem with no bias.
+        predictors: For each biased type of observation, by its name, the (m, p) matrix P. A column of ones
+            gives a constant bias. Rows that are masked may hold NaN.
+        std: The prior standard deviation of the coefficients: one number, one for each predictor, or a mapping
+            with either for each type.
+        coefficients: Their prior values, such as the last cycle's estimate. The default is zero.
+    """
+    if problem.covariance is None:
+        raise InputError("Bias correction needs a background covariance. Give the problem one.")
+    if unknown := [name for name in predictors if problem._names.count(name) != 1]:
+        raise InputError(f"{unknown[0]!r} does not name one type of observation. The names are {problem._names}.")
+    for what, given in {"std": std, "coefficients": coefficients}.items():
+        if isinstance(given, Mapping) and set(given) != set(predictors):
+            raise InputError(f"{what} has the keys {list(given)}. Give those of predictors: {list(predictors)}.")
+    groups, prior = [], {}
+    for name, group in zip(problem._names, problem.observations, strict=True):
+        operator: Function = _OfState(group.operator)
+        if name in predictors:
+            matrix = as_float(predictors[name], "predictors")
+            matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+            if matrix.ndim != 2 or len(matrix) != group.size:
+                raise InputError(f"The predictors of {name} have shape {matrix.shape}. Give ({group.size}, p).")
+            operator = _Biased(operator, jnp.where(group.used[:, None], matrix, 0), name, Layout.of(group.values))
+            first = as_float(0.0 if coefficients is None else coefficients[name], "coefficients")
+            prior[name] = Layout.array(matrix.shape[1:], matrix.dtype).broadcast(first, "coefficients")
+        groups.append(replace(group, operator=operator))
+    errors = {name: Diagonal(std[name] if isinstance(std, Mapping) else std) for name in prior}
+    return Problem(
+        {"state": problem.background, "bias": problem._layout.cast(prior)},
+        Blocks({"state": problem.covariance, "bias": errors}),
+        groups,
+        constraints=[_OfState(constraint) for constraint in problem.constraints],
+        transform=None if problem.transform is None else _Beside(problem.transform),
+    )
+
+
+class _OfState(eqx.Module):
+    function: Function
+
+    def __call__(self, joint: dict[str, PyTree]) -> PyTree:
+        return self.function(joint["state"])
+
+
+class _Beside(eqx.Module):
+    function: Function
+
+    def __call__(self, joint: dict[str, PyTree]) -> PyTree:
+        return {**joint, "state": self.function(joint["state"])}
+
+
+class _Biased(eqx.Module):
+    operator: Function
+    predictors: Array
+    name: str = eqx.field(static=True)
+    values: Layout = eqx.field(static=True)
+
+    def __call__(self, joint: dict[str, PyTree]) -> PyTree:
+        return self.values.unravel(ravel(self.operator(joint)) + matmul(self.predictors, joint["bias"][self.name]))

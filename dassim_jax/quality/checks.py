@@ -1,0 +1,122 @@
+"""Find gross errors: against the background, then against what the neighbors predict."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from dassim_jax._arrays import is_traced, ravel, replace
+from dassim_jax.diagnostics.innovations import by_type, known_used, linearization
+from dassim_jax.diagnostics.residuals import predict_left_out, tiles_for
+from dassim_jax.errors import InputError
+from dassim_jax.problem import Problem
+from dassim_jax.quality.neighborhoods import Neighborhoods
+
+BACKGROUND_LIMIT, NEIGHBOR_LIMIT = 5.0, 4.0
+
+_ABSURD = 50
+"""An innovation this many spreads from the median is a code or a wrong unit, however many neighbors share it."""
+
+_MAX_ROUNDS = 12
+
+
+class Flag(enum.IntEnum):
+    """What the checks made of an observation. Those up to CONFIRMED are used."""
+
+    PASSED = 0
+    CONFIRMED = 1
+    """An extreme that its neighbors share."""
+    BACKGROUND = 2
+    """Far from the background, with no support from its neighbors."""
+    NEIGHBORS = 3
+    """Far from what its neighbors predict."""
+    UNUSED = 4
+    """Missing or masked beforehand."""
+
+
+class Checked(NamedTuple):
+    problem: Problem
+    """The problem with the gross errors masked."""
+    flags: tuple[PyTree, ...]
+    """For each type of observation, shaped like its values: integers that compare with `Flag`."""
+
+
+def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: float = NEIGHBOR_LIMIT) -> Checked:
+    """Mask the observations that neither the background nor their neighbors support. It runs outside a trace.
+
+    Those that fail the background check are set aside. Then each observation is predicted from all the others.
+    The worst failure in each neighborhood is set aside, any that now passes returns, and that repeats until
+    nothing changes. A failure stays in if two of its six nearest neighbors depart the same way, by half as much.
+
+    Args:
+        problem: The problem. Its B and R say what is expected; see `calibration.fit` if they are unknown.
+        background: The limit on an innovation, in its standard deviations.
+        neighbors: The limit on the departure from the others' prediction, in its standard deviations.
+    """
+    if not (background > 0 and neighbors > 0):
+        raise InputError(f"The limits are {background} and {neighbors}. Give positive numbers of standard deviations.")
+    flags = find_flags(problem, background, neighbors)
+    return Checked(with_mask(problem, flags <= Flag.CONFIRMED), by_type(problem, flags))
+
+
+def find_flags(
+    problem: Problem, background: float = BACKGROUND_LIMIT, limit: float = NEIGHBOR_LIMIT, *, rescale: bool = False
+) -> np.ndarray:
+    """A `Flag` for each observation. With `rescale`, statistics that gross errors inflated shrink to fit the rest."""
+    lifted, _, weights = linearization(problem, None)
+    if is_traced(lifted):
+        raise InputError("Checks and fits run outside jit, vmap and grad. Inside them, use a robust loss.")
+    used, tiles, around = known_used(problem), tiles_for(problem), Neighborhoods(problem)
+    far = used & (np.abs(around.innovations) > background * around.stds)
+    credible = ~outliers(problem, around.innovations, _ABSURD)
+    kept, confirmed, returns = used & ~far & credible, np.zeros_like(used), np.zeros(len(used), int)
+    for _ in range(_MAX_ROUNDS if used.any() else 0):
+        residual, std = map(np.asarray, predict_left_out(lifted, None, jnp.asarray(kept, weights.dtype), tiles))
+        if not np.isfinite(std[used]).all():
+            raise InputError(
+                "The innovations or their covariance are not sound. Call dassim.analyze(problem) for the cause; "
+                "if that works, raise the smallest observation errors or use float64."
+            )
+        score = np.abs(residual) / np.maximum(std, np.finfo(std.dtype).tiny ** 0.5)
+        scale = float(np.clip(1.4826 * np.median(score[used]), 0.1, 1)) if rescale else 1.0
+        failing = used & ~confirmed & (score > limit * scale)
+        confirmed |= around.confirm(failing & credible, kept, scale)
+        failing &= ~confirmed
+        leaving = around.worst(failing & kept, score)
+        returning = used & ~kept & ~failing & (returns < 2)
+        if not leaving.any() and not returning.any():
+            break
+        kept, returns = (kept & ~leaving) | returning, returns + returning
+    cases = {Flag.UNUSED: ~used, Flag.BACKGROUND: far & ~kept, Flag.NEIGHBORS: ~kept, Flag.CONFIRMED: confirmed}
+    return np.select(list(cases.values()), list(cases), Flag.PASSED).astype(np.int32)
+
+
+def outliers(problem: Problem, innovations: np.ndarray, limit: float) -> np.ndarray:
+    """A background check that needs no statistics: which innovations lie `limit` spreads from their type's median.
+
+    Each is measured in its own observation error, whose overall size does not matter.
+    """
+    found, start = np.zeros(len(innovations), bool), 0
+    for group in problem.observations:
+        rows = start + np.flatnonzero(group.used)
+        if len(rows) >= 10:
+            scaled = innovations[rows] - np.median(innovations[rows])
+            scaled = scaled / np.sqrt(np.asarray(ravel(group.covariance.variance()))[rows - start])
+            found[rows] = np.abs(scaled) > limit * spread(scaled)
+        start += group.size
+    return found
+
+
+def spread(values: np.ndarray) -> float:
+    """A standard deviation that outliers do not inflate, and that is not zero just because most values are equal."""
+    distances = np.abs(values - np.median(values))
+    distances = distances if np.quantile(distances, 0.4) > 0 else distances[distances > 0]
+    return 1.4826 * float(np.median(distances)) if len(distances) else 0.0
+
+
+def with_mask(problem: Problem, used: np.ndarray) -> Problem:
+    """The problem with one mask over all its observations."""
+    pairs = zip(problem.observations, by_type(problem, used), strict=True)
+    return replace(problem, observations=tuple(replace(group, mask=ravel(mask)) for group, mask in pairs))
