@@ -5,11 +5,13 @@ All of these are positive definite in up to three dimensions, and on the sphere 
 """
 
 import abc
+import functools
 import math
 from collections.abc import Sequence
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
@@ -53,22 +55,29 @@ class Kernel(eqx.Module):
     def across(self, offsets: Sequence[Array]) -> Array:
         """The correlation across a displacement, given as one array for each axis. They broadcast."""
         dtype = jnp.result_type(*offsets)
-        lengths = jnp.broadcast_to(self.length.astype(dtype), (len(offsets),))
-        squares = [jnp.square(offset / lengths[axis]) for axis, offset in enumerate(offsets)]
-        return self._of_square(sum(squares[1:], squares[0])).astype(dtype)
+        lengths = self.length.astype(dtype)
+        if lengths.size > 1:
+            offsets = [offset / length for offset, length in zip(offsets, lengths, strict=True)]
+        # Dividing by a single length last keeps most of the work out of a derivative with respect to it.
+        square = functools.reduce(jnp.add, map(jnp.square, offsets))
+        return self._of_square(square, 1 / lengths.reshape(()) if lengths.size == 1 else 1).astype(dtype)
 
-    def _of_square(self, square: Array) -> Array:
-        return self.profile(safe_sqrt(square)) - jnp.where(square > 0, 0, self._curvature / 2 * square)
+    def _of_square(self, square: Array, scale: Array | int) -> Array:
+        """The correlation at r = scale · √square."""
+        value = self.profile(scale * safe_sqrt(square))
+        if not self._curvature:
+            return value
+        return value - jnp.where(square > 0, 0, square) * jax.lax.stop_gradient(self._curvature / 2 * scale**2)
 
 
 class Gaussian(Kernel):
     """exp(−r²/2): 0.61 at one length. Its fields are infinitely smooth."""
 
     def profile(self, r: Array) -> Array:
-        return self._of_square(r**2)
+        return self._of_square(r**2, 1)
 
-    def _of_square(self, square: Array) -> Array:
-        return jnp.exp(-square / 2)
+    def _of_square(self, square: Array, scale: Array | int) -> Array:
+        return jnp.exp(-(scale**2) / 2 * square)
 
 
 class Exponential(Kernel):

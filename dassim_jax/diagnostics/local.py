@@ -7,14 +7,20 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import matmul, ravel
-from dassim_jax.diagnostics.innovations import Innovations, among, known_used, places
+from dassim_jax._arrays import map_blocks, matmul, ravel
+from dassim_jax.diagnostics.innovations import Innovations, among, count, known_used, places
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.tiles import Tiles, plan_tiles
 from dassim_jax.methods.stencils import stencil_block
 from dassim_jax.problem import Problem
 
 NEIGHBORS = 512
+
+
+def single_tile(problem: Problem) -> Tiles:
+    """The whole state with all the observations, which makes `analyze_tiles` exact."""
+    sources = np.arange(count(problem))[None]
+    return Tiles(np.arange(problem._layout.size)[None], sources, sources >= 0)
 
 
 def tiles_of_state(problem: Problem, neighbors: int = NEIGHBORS) -> Tiles | None:
@@ -42,11 +48,15 @@ def analyze_tiles(problem: Problem, weights: Array, tiles: Tiles) -> tuple[PyTre
         targets, sources, _ = map(jnp.asarray, tile)
         kept = used[sources] & (sources >= 0)
         root = jnp.linalg.cholesky(among(innovations.total_among(sources) + jnp.diag(extra[sources]), kept))
-        entries = Stencil(jnp.maximum(targets, 0)[:, None], jnp.ones((len(targets), 1), layout.dtype))
-        cross = stencil_block(covariance, entries, innovations.stencil_of(sources))
-        rows = jnp.where(kept, jnp.vstack([cross, innovations.values[sources]]), 0)
-        solved = solve_triangular(root, rows.T, lower=True).T
-        return jnp.column_stack([matmul(solved[:-1], solved[-1]), jnp.sum(solved[:-1] ** 2, axis=1)])
+        white = solve_triangular(root, jnp.where(kept, innovations.values[sources], 0), lower=True)
+
+        def some_targets(targets: Array) -> Array:
+            entries = Stencil(jnp.maximum(targets, 0)[:, None], jnp.ones((len(targets), 1), layout.dtype))
+            cross = jnp.where(kept, stencil_block(covariance, entries, innovations.stencil_of(sources)), 0)
+            solved = solve_triangular(root, cross.T, lower=True).T
+            return jnp.column_stack([matmul(solved, white), jnp.sum(solved**2, axis=1)])
+
+        return map_blocks(some_targets, targets, len(sources))
 
     slots, results = (
         jnp.where(tiles.targets >= 0, tiles.targets, layout.size),

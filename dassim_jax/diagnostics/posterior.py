@@ -74,7 +74,7 @@ def posterior(
     )
     size = problem.control_size if use_control else m
     is_dense = size <= EXACT_LIMIT or variance == "exact"
-    if variance == "auto" and is_dense and problem._layout.size * size * (4 + size / 256) <= _EXACT_WORK:
+    if variance == "auto" and is_exact_affordable(problem._layout.size, size):
         variance = "exact"
     error = (_FromControl if use_control else _FromObservations)(
         problem._lifted(),
@@ -86,6 +86,11 @@ def posterior(
         samples,
     )
     return error if problem.transform is None else _Transformed(error, error.linearized_transform())
+
+
+def is_exact_affordable(unknowns: int, size: int) -> bool:
+    """Whether the variance from a dense factor of this size is worth its time."""
+    return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK
 
 
 class _Posterior(Covariance):

@@ -135,9 +135,9 @@ class Case:
         return self.stations.problem(statistics, used)
 
     def _method(self, statistics: Statistics) -> Any:
-        """A fitted model may have a tiny observation error, which a factorization takes in its stride."""
+        """None leaves the choice to the library on the grid, and means direct factorizations off it."""
         is_small = not statistics.is_plain and len(self.stations.innovations) <= EXACT_LIMIT
-        return self.settings.method or (OI() if is_small else None)
+        return self.settings.method or (OI() if is_small and self.settings.loss != "gaussian" else None)
 
     def _solve(self, statistics: Statistics, used: np.ndarray) -> tuple[Solved, np.ndarray, np.ndarray]:
         """The solution on the grid, and the increment and its error at the located rows."""

@@ -9,7 +9,8 @@ from dassim_jax import methods
 from dassim_jax.analysis import Analysis
 from dassim_jax.diagnostics import posterior
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT, known_used
-from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
+from dassim_jax.diagnostics.local import analyze_tiles, single_tile, tiles_of_state
+from dassim_jax.diagnostics.posterior import is_exact_affordable
 from dassim_jax.diagnostics.residuals import predict_left_out, tiles_for
 from dassim_jax.errors import AnalysisError, ConvergenceWarning
 from dassim_jax.losses import Gaussian, Huber
@@ -34,12 +35,14 @@ def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> So
         return Solved(
             np.asarray(analysis.increment), np.sqrt(variance), weights, analysis.method, int(analysis.iterations)
         )
-    (weights, rounds), tiles = _reweighted(problem), tiles_of_state(problem)
+    # A single tile gives the analysis and its error from one factorization, in one compiled program.
+    is_small = is_exact_affordable(problem._layout.size, problem.observations[0].size)
+    (weights, rounds), tiles = _reweighted(problem), single_tile(problem) if is_small else tiles_of_state(problem)
     assert tiles is not None
     increment, variance = map(np.asarray, analyze_tiles(problem._lifted(), weights, tiles))
     if not np.isfinite(increment + variance).all():
         raise AnalysisError("Rounding spoiled the analysis. Raise --observation-std, or choose a rougher --kernel.")
-    return Solved(increment, np.sqrt(variance), weights, "tiles", rounds)
+    return Solved(increment, np.sqrt(variance), weights, "OI" if is_small else "tiles", rounds)
 
 
 def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray:

@@ -97,6 +97,11 @@ class Statistics:
         trends = zip(self.trends, covariance.parts[len(scales) :], strict=True)
         return Statistics(scales, float(observation_std), **{name: float(part.std) for name, part in trends})
 
+    def times(self, factor: float) -> "Statistics":
+        """With every std multiplied, which changes the analysis error but not the analysis."""
+        scales = tuple(dataclasses.replace(scale, std=factor * scale.std) for scale in self.scales)
+        return Statistics(scales, factor * self.observation_std, **{k: factor * x for k, x in self.trends.items()})
+
     @property
     def trends(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in _TRENDS if getattr(self, name) is not None}

@@ -12,6 +12,7 @@ from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.calibration.fitting import without_gross_errors
 from dassim_jax.diagnostics.likelihood import NEIGHBORS, conditioning_sets
 from dassim_jax.fields.settings import Settings
+from dassim_jax.fields.solving import left_out
 from dassim_jax.fields.stations import Stations
 from dassim_jax.fields.statistics import Scale, Statistics
 from dassim_jax.grids.points import cartesian
@@ -28,11 +29,15 @@ _FEW = 60
 _EXACT_LIMIT = 2048
 """Up to this many, the exact likelihood has the last word."""
 
+_TAIL = 6
+"""Departures up to this many standard deviations count toward the size of the errors, rejected or not."""
+
 _HALF_DISTANCE = {"exponential": 0.693, "soar": 1.678, "gaussian": 1.177}
 """The kernels to choose from, and after how many lengths each has fallen to one half."""
 
-_PRIOR_STD = 2.5
-"""Of each parameter's logarithm around its first guess. It matters only where the data say nothing."""
+_PRIOR_STD, _FIRM_PRIOR_STD = 2.0, 0.7
+"""Of each parameter's logarithm around its first guess. The firmer one is for the height lengths and the
+observation error, which sparse stations cannot tell from each other."""
 
 _LEAST_NOISE = 2e-3
 """The observation error is held above about this share of its first guess, which keeps the solve sound."""
@@ -55,7 +60,13 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
         search.refit(used)
     if settings.kernel is None:
         search.choose_kernels(kept)
-    return search.finish(kept)
+    statistics = search.finish(kept)
+    if np.all(kept == used) or settings.background_std or settings.observation_std:
+        return statistics
+    # Real errors have heavy tails. Cutting those off steadies the fit, but leaves it too confident.
+    residual, std = left_out(stations.problem(search.statistics, kept), kept.astype(float))
+    ratio = np.abs(residual / std)
+    return statistics.times(float(np.sqrt(np.mean(ratio[used & (ratio < _TAIL)] ** 2) / np.mean(ratio[kept] ** 2))))
 
 
 def _defaults(innovations: np.ndarray, settings: Settings, extent: float) -> Statistics:
@@ -169,10 +180,11 @@ class _Search:
         def objective(parameters: Parameters) -> tuple[float, Parameters]:
             value, gradient = evaluate(parameters, build, kept, sets)
             for name, x in parameters.items():
-                away = (x - self.center[name]) / _PRIOR_STD
+                width = _FIRM_PRIOR_STD if "vertical" in name or "observations" in name else _PRIOR_STD
+                away = (x - self.center[name]) / width
                 below = np.minimum(x - self.center[name] - np.log(_LEAST_NOISE), 0) * name.startswith("observations")
                 value -= float(away**2 / 2 + len(kept) * below**2)
-                gradient[name] = gradient[name] - away / _PRIOR_STD - 2 * len(kept) * below
+                gradient[name] = gradient[name] - away / width - 2 * len(kept) * below
             return value, gradient
 
         summit = ascend(objective, start, tolerance=tolerance, max_iterations=100, spread=self.summit.spread)
