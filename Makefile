@@ -18,8 +18,11 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 bench: $(READY)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --group bench
 	$(BIN)/python benchmarks/regional.py
 	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/accuracy.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

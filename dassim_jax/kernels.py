@@ -22,6 +22,15 @@ from dassim_jax.errors import InputError
 __all__ = ["SOAR", "Exponential", "GaspariCohn", "Gaussian", "Kernel", "Matern52"]
 
 
+def _as_length(length: ArrayLike | Sequence[float]) -> Array:
+    array = as_float(length, "A kernel's length")
+    if array.ndim > 1:
+        raise InputError(f"A kernel takes one length or one for each axis, not shape {array.shape}.")
+    if not is_traced(array) and not np.all(np.isfinite(known := np.asarray(array)) & (known > 0)):
+        raise InputError(f"A kernel's length must be positive and finite, but is {known}.")
+    return array
+
+
 class Kernel(eqx.Module):
     """A correlation function. To add one, subclass this and define `profile`.
 
@@ -29,18 +38,9 @@ class Kernel(eqx.Module):
         length: One number, or one for each axis, in the units of the positions: metres on the sphere.
     """
 
-    length: Array
+    length: Array = eqx.field(converter=_as_length)
     _curvature: ClassVar[float] = 0.0
     """−profile″(0) of a kernel that is smooth there. The square root in r hides it from autodiff."""
-
-    def __init__(self, length: ArrayLike | Sequence[float]):
-        self.length = as_float(length, "A kernel's length")
-        if self.length.ndim > 1:
-            raise InputError(f"A kernel takes one length or one for each axis, not shape {self.length.shape}.")
-        if not is_traced(self.length):
-            known = np.asarray(self.length)
-            if not np.all(np.isfinite(known) & (known > 0)):
-                raise InputError(f"A kernel's length must be positive and finite, but is {known}.")
 
     @abc.abstractmethod
     def profile(self, r: Array) -> Array:

@@ -36,7 +36,7 @@ def evaluate(
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def _value_and_gradient(parameters: Any, build: Builder, used: Array, sets: Array | None) -> Array:
+def _value_and_gradient(parameters: Any, build: Builder, used: np.ndarray, sets: np.ndarray | None) -> Array:
     problem = build(parameters)
     return log_density(problem._lifted(), None, jnp.asarray(used, problem._layout.dtype), sets)
 

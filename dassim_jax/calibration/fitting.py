@@ -13,7 +13,7 @@ from dassim_jax.diagnostics.innovations import by_type, innovations_of, known_us
 from dassim_jax.diagnostics.likelihood import conditioning_sets
 from dassim_jax.errors import ConvergenceWarning, InputError
 from dassim_jax.problem import Problem
-from dassim_jax.quality.checks import BACKGROUND_LIMIT, Flag, find_flags, outliers, with_mask
+from dassim_jax.quality.checks import BACKGROUND_LIMIT, STRICT_LIMIT, Flag, find_flags, outliers, with_mask
 from dassim_jax.training import Where, trainable
 
 _MAX_REFITS = 5
@@ -94,7 +94,7 @@ def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem
     kept = known_used(problem) & ~outliers(problem, np.asarray(innovations_of(problem._lifted())), BACKGROUND_LIMIT)
     fitted = refit(kept)
     for attempt in range(_MAX_REFITS):
-        passed = find_flags(fitted, rescale=attempt == 0) <= Flag.CONFIRMED
+        passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0) <= Flag.CONFIRMED
         if np.sum(passed != kept) > (len(kept) // 1000 if attempt else 0):
             fitted, kept = refit(passed), passed
         elif attempt:

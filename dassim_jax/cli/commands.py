@@ -9,7 +9,6 @@ from typing import Annotated, Any
 import jax
 import numpy as np
 import typer
-from matplotlib.backend_bases import FigureCanvasBase
 from typer import Argument, Option
 
 from dassim_jax import fields
@@ -19,6 +18,8 @@ from dassim_jax.fields import synthetic
 from dassim_jax.fields.outputs import check_outputs, write_together
 from dassim_jax.fields.settings import LOSSES, METHODS
 from dassim_jax.fields.statistics import KERNELS
+
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 
 app = typer.Typer(
     help="Merge a forecast with observations into the best estimate of the state, and its error.",
@@ -139,8 +140,8 @@ def _run(
         [path for path in (output, feedback, plot) if path],
         [path for path in (background, observations, terrain, statistics) if path],
     )
-    if plot and plot.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
-        raise InputError(f"{plot} does not end like a picture. Use .png, .pdf or .svg.")
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"{plot} does not end like a picture. Use {', '.join(_PICTURES)}.")
     terminal.progress("Reading")
     dataset, table = fields.read_background(background), fields.read_observations(observations)
     options["statistics"] = statistics and fields.read_statistics(statistics)

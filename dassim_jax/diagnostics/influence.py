@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, ravel, replace, require_memory
@@ -80,7 +81,7 @@ def information(problem: Problem, analysis: Analysis | None = None, *, neighbors
 
 
 @eqx.filter_jit
-def _information(problem: Problem, increment: PyTree | None, weights: Array, sets: Array | None) -> Information:
+def _information(problem: Problem, increment: PyTree | None, weights: Array, sets: np.ndarray | None) -> Information:
     """Both follow from f(s) = ½ log det(s HBHᵀ + R): they are 2 f′(1) and f(1) − f(0)."""
     covariance = Innovations(problem).covariance
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import Layout, is_traced, map_basis, ravel, require_memory
 from dassim_jax._tracing import linearize, stop_gradient
@@ -70,8 +70,9 @@ class Innovations:
     def stencil_of(self, indices: Array) -> Stencil:
         return jax.tree.map(lambda leaf: leaf[indices], self.stencil)
 
-    def extra_noise(self, weights: Array) -> tuple[Array, Array]:
+    def extra_noise(self, weights: ArrayLike) -> tuple[Array, Array]:
         """Which observations count at these weights, and the variance that the weights add to their errors."""
+        weights = jnp.asarray(weights)
         kept = weights > jnp.finfo(weights.dtype).eps
         return kept, jnp.where(kept, self.noise * (1 / jnp.where(kept, weights, 1) - 1), 0)
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import map_blocks, matmul, ravel
 from dassim_jax.diagnostics.innovations import Innovations, among, count, known_used, places
@@ -36,7 +36,7 @@ def tiles_of_state(problem: Problem, neighbors: int = NEIGHBORS) -> Tiles | None
 
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def analyze_tiles(problem: Problem, weights: Array, tiles: Tiles) -> tuple[PyTree, PyTree]:
+def analyze_tiles(problem: Problem, weights: ArrayLike, tiles: Tiles) -> tuple[PyTree, PyTree]:
     """The increment and its error variance, exact for the observations that each tile uses.
 
     The others could only lower the variance, so it is an upper bound on that of the full analysis.

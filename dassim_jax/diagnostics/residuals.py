@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul, safe_sqrt
 from dassim_jax.analysis import Analysis
@@ -53,7 +53,7 @@ def tiles_for(problem: Problem) -> Tiles | None:
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def predict_left_out(
-    problem: Problem, increment: PyTree | None, weights: Array, tiles: Tiles | None
+    problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles | None
 ) -> tuple[Array, Array]:
     """The residuals and their standard deviations, over all observations."""
     innovations = Innovations(problem, increment)

@@ -15,6 +15,7 @@ from dassim_jax.fields.recognition import Field
 from dassim_jax.fields.screening import numbers
 from dassim_jax.fields.statistics import Places
 from dassim_jax.grids import LatLon
+from dassim_jax.grids.neighbors import nearest
 from dassim_jax.grids.points import cartesian
 
 _COLUMNS = ["elevation", "elev", "altitude", "alt", "height"]
@@ -132,8 +133,7 @@ class Relief:
 
 def _interpolate(points: np.ndarray, values: np.ndarray, targets: np.ndarray, count: int = 12) -> np.ndarray:
     """Inverse-square weights that fall to zero at the farthest neighbor, so that the result has no steps."""
-    ranks = list(range(1, min(count, len(points)) + 1))
-    gaps, near = map(np.asarray, KDTree(cartesian(points, True)).query(cartesian(targets, True), ranks))
+    gaps, near = nearest(KDTree(cartesian(points, True)), cartesian(targets, True), min(count, len(points)))
     gaps = np.maximum(gaps, 1)
     weights = (1 / gaps - 1 / (1.001 * gaps[:, -1:])) ** 2
     return np.sum(weights * values[near], axis=1) / np.sum(weights, axis=1)

@@ -1,23 +1,26 @@
 """Pictures of an analysis."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
 
 from dassim_jax.fields.analysis import Result
 from dassim_jax.fields.case import REJECTED
 from dassim_jax.fields.recognition import Field
 from dassim_jax.fields.screening import USED, positions
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _WIDTH = 12
 _MOST_DOTS = 20_000
 
 
-def plot(result: Result) -> Figure:
+def plot(result: Result) -> "Figure":
     """For each variable, maps of the background, the increment with the stations, the analysis and its error."""
+    from matplotlib.figure import Figure  # It is slow to import, and most runs draw nothing.
+
     names = list(result.feedback["variable"].unique())
     grid = Field.of(result.dataset, names[0]).grid
     # A degree of longitude is shorter than one of latitude, except on a map of the whole globe.
@@ -30,22 +33,22 @@ def plot(result: Result) -> Figure:
     return figure
 
 
-def _plot_variable(figure: Figure, panels: np.ndarray, result: Result, name: str, aspect: float) -> None:
+def _plot_variable(figure: "Figure", panels: np.ndarray, result: Result, name: str, aspect: float) -> None:
     field = Field.of(result.dataset, name)
     grid, analysis, increment = field.grid, field.values, Field.of(result.dataset, f"{name}_increment").values
     background, units = analysis - increment, str(field.source.attrs.get("units", ""))
     rows = result.feedback.loc[result.feedback["variable"] == name]
     points, rejected = (positions(rows.loc[rows["status"].isin(kind)]) for kind in ([USED], list(REJECTED.values())))
 
-    def draw(axes: Axes, title: str, values: np.ndarray, **colors: Any) -> None:
+    def draw(axes: "Axes", title: str, values: np.ndarray, **colors: Any) -> None:
         mesh = axes.pcolormesh(
             np.sort(grid.lon), grid.lat, values[:, np.argsort(grid.lon)], shading="nearest", rasterized=True, **colors
         )
         figure.colorbar(mesh, ax=axes, pad=0.02).set_label(units, parse_math=False)
         axes.set_title(f"{name}: {title}", parse_math=False)
         axes.set_aspect(aspect)
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda lon, _: _degrees(180 - (180 - lon) % 360, "WE")))
-        axes.yaxis.set_major_formatter(FuncFormatter(lambda lat, _: _degrees(lat, "SN")))
+        axes.xaxis.set_major_formatter(lambda lon, _: _degrees(180 - (180 - lon) % 360, "WE"))
+        axes.yaxis.set_major_formatter(lambda lat, _: _degrees(lat, "SN"))
 
     shared = {
         "cmap": "viridis",

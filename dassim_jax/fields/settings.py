@@ -75,7 +75,7 @@ class Settings:
                     "These statistics have several scales, so --kernel, --length and --background-std cannot change "
                     "them. Leave those out, or edit the JSON summary and give that as --statistics."
                 )
-            stored = dataclasses.replace(stored, scales=(dataclasses.replace(stored.scales[0], **changes),))
+            stored = dataclasses.replace(stored, scales=tuple(dataclasses.replace(x, **changes) for x in stored.scales))
         stored = dataclasses.replace(stored, observation_std=self.observation_std or stored.observation_std)
         return dataclasses.replace(self, statistics=stored, checks=checked if self.checks is None else self.checks)
 

@@ -3,6 +3,7 @@
 import warnings
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from dassim_jax import methods
@@ -82,7 +83,7 @@ def _reweighted(problem: Problem) -> tuple[np.ndarray, int]:
         # An observation pulls the others' prediction toward itself, and this much of the gap remains.
         remaining = residual * noise / (weights * np.maximum(std**2 - noise, 0) + noise)
         loss = Huber() if count <= 3 else group.loss
-        weights, before = np.where(used, loss.weight(remaining / np.sqrt(noise)), 0), weights
+        weights, before = np.where(used, loss.weight(jnp.asarray(remaining / np.sqrt(noise))), 0), weights
         if count > 3 and np.mean(np.abs(weights - before)[used]) < 1e-3:
             return weights, count
     raise AnalysisError(

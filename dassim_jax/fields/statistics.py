@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from dassim_jax._arrays import as_float
 from dassim_jax.covariances import LowRank, Pairwise, Sum
 from dassim_jax.errors import InputError
 
-KERNELS: dict[str, type[kernels.Kernel]] = {
+KERNELS: dict[str, Callable[[float], kernels.Kernel]] = {
     "gaussian": kernels.Gaussian,
     "exponential": kernels.Exponential,
     "soar": kernels.SOAR,
@@ -24,7 +24,7 @@ KERNELS: dict[str, type[kernels.Kernel]] = {
 }
 
 _SHAPES = {"exponential": (0.0, 1.0, 0.0), "soar": (1.0, 1.0, 0.0), "gaussian": (0.0, 0.0, 0.5)}
-_TRENDS = ("offset_std", "height_slope_std", "terrain_slope_std")
+_TRENDS: tuple[str, ...] = ("offset_std", "height_slope_std", "terrain_slope_std")
 
 
 class Places(NamedTuple):

@@ -71,7 +71,8 @@ def _verdict(score: dict[str, float], used: int, rejected: int) -> str:
         f"{score['within_95_percent']:.0%} lie in their 95% interval."
     )
     if not 1 / slack <= ratio <= slack:
-        return f"The statistics do not fit the data, and the errors are {'under' if ratio > 1 else 'over'}stated: {evidence}"
+        wrong = "understated" if ratio > 1 else "overstated"
+        return f"The statistics do not fit the data, and the errors are {wrong}: {evidence}"
     if rejected > (used + rejected) / 10:
         return f"The statistics fit the data only after {rejected / (used + rejected):.0%} were rejected: {evidence}"
     return f"The statistics fit the data: {evidence}"

@@ -17,6 +17,12 @@ def common_order(usable: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(usable))
 
 
+def nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and indices of each target's `count` nearest points, both of shape (targets, count)."""
+    gaps, indices = tree.query(targets, count, workers=-1 if len(targets) * count > 30_000 else 1)
+    return np.reshape(gaps, (len(targets), count)), np.reshape(indices, (len(targets), count))
+
+
 def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
     """Search on the host, in O(m log m)."""
     neighbors = np.repeat(np.arange(len(points), dtype=np.int32)[:, None], count, axis=1)
@@ -28,10 +34,10 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
         start, wanted = (stop // 2, count + count // 2 + 1) if stop > 8 * count else (0, stop)
         tree = KDTree(points[order[:stop]], balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[tree.indices >= start]  # Asking in the tree's own order is kinder to the cache.
-        found = np.asarray(tree.query(tree.data[ranks], wanted, workers=-1 if stop > 2000 else 1)[1])
+        found = nearest(tree, tree.data[ranks], wanted)[1]
         later = found >= ranks[:, None]
-        nearest = np.argsort(later, axis=1, kind="stable")[:, :count]
-        chosen = np.minimum(np.take_along_axis(found, nearest, axis=1), ranks[:, None])
+        first = np.argsort(later, axis=1, kind="stable")[:, :count]
+        chosen = np.minimum(np.take_along_axis(found, first, axis=1), ranks[:, None])
         neighbors[order[ranks], : chosen.shape[1]] = order[chosen]
         stop = start
     return neighbors
@@ -67,8 +73,8 @@ def earlier_on_curves(points: Array, usable: Array, count: int) -> Array:
 
     def take_nearest(distance: Array, _: None) -> tuple[Array, Array]:
         least = jnp.min(distance, axis=0)
-        nearest = jnp.where(least < jnp.inf, jnp.max(jnp.where(distance == least, companions, 0), axis=0), own)
-        return jnp.where(companions == nearest, jnp.inf, distance), nearest
+        closest = jnp.where(least < jnp.inf, jnp.max(jnp.where(distance == least, companions, 0), axis=0), own)
+        return jnp.where(companions == closest, jnp.inf, distance), closest
 
     earlier = ranks[0][companions] < ranks[0]
     return jax.lax.scan(take_nearest, jnp.where(earlier, distance, jnp.inf), length=count)[1].T

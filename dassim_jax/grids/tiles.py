@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax.grids.neighbors import common_order
+from dassim_jax.grids.neighbors import common_order, nearest
 
 _COARSEST = 32
 
@@ -39,8 +39,8 @@ def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, count: in
     totals = np.linspace(count // 2, count, len(subsets)).astype(int) if len(subsets) > 1 else [count]
     taken = np.zeros(len(sources), bool)
     for subset, total in zip(subsets, totals, strict=True):
-        ranks = np.arange(1, min(len(subset), count if len(subset) == len(sources) else count // 2) + 1)
-        found = subset[KDTree(sources[subset]).query((low + high) / 2, ranks.tolist(), workers=-1)[1]]
+        wanted = min(len(subset), count if len(subset) == len(sources) else count // 2)
+        found = subset[nearest(KDTree(sources[subset]), (low + high) / 2, wanted)[1]]
         for i, near in enumerate(found):
             taken[chosen[i]] = True
             near = near[~taken[near]]

@@ -17,7 +17,8 @@ class ThreeDVar(Method):
     """L-BFGS on the full cost J(w).
 
     It needs B's square root and the gradient of H, and nothing else. Choose it where Gauss-Newton models
-    the cost badly: strongly nonlinear operators with large misfits.
+    the cost badly: strongly nonlinear operators with large misfits. Avoid it in float32 where a few observations
+    are thousands of times more precise than the rest: their share of the gradient hides the others' from its test.
 
     Args:
         memory: How many past steps L-BFGS keeps. Each takes two control vectors.

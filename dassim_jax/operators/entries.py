@@ -31,7 +31,7 @@ class Entries(eqx.Module):
         if points is not None and (is_traced(points) or np.ndim(points) != 2 or np.shape(points)[0] != len(given)):
             raise InputError(f"points must be known, with shape ({len(given)}, dimensions). Leave them out otherwise.")
         places = np.zeros((len(given), 1)) if points is None else np.asarray(points, float)
-        found = earlier_neighbors(places, np.isfinite(places).all(axis=1), 0 if points is None else 10)
+        found = earlier_neighbors(places, np.isfinite(places.sum(axis=1)), 0 if points is None else 10)
         self.indices, self.neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
 
     def __call__(self, state: PyTree) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import is_traced, ravel, replace
@@ -14,7 +15,11 @@ from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
 from dassim_jax.quality.neighborhoods import Neighborhoods
 
-BACKGROUND_LIMIT, NEIGHBOR_LIMIT = 5.0, 4.0
+BACKGROUND_LIMIT, STRICT_LIMIT = 5.0, 4.0
+
+_NEIGHBOR_LIMITS = np.linspace(STRICT_LIMIT, 6, 9)
+_HONEST_TAILS = 2 * scipy.special.stdtr(5, -_NEIGHBOR_LIMITS * np.sqrt(5 / 3))
+"""The share of sound observations beyond each limit. Real errors have tails like Student's t with ν = 5."""
 
 _ABSURD = 50
 """An innovation this many spreads from the median is a code or a wrong unit, however many neighbors share it."""
@@ -43,26 +48,28 @@ class Checked(NamedTuple):
     """For each type of observation, shaped like its values: integers that compare with `Flag`."""
 
 
-def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: float = NEIGHBOR_LIMIT) -> Checked:
+def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: float | None = None) -> Checked:
     """Mask the observations that neither the background nor their neighbors support. It runs outside a trace.
 
     Those that fail the background check are set aside. Then each observation is predicted from all the others.
     The worst failure in each neighborhood is set aside, any that now passes returns, and that repeats until
     nothing changes. A failure stays in if two of its six nearest neighbors depart the same way, by half as much.
+    Where gross errors are common it takes more of them, or nearer ones.
 
     Args:
         problem: The problem. Its B and R say what is expected; see `calibration.fit` if they are unknown.
         background: The limit on an innovation, in its standard deviations.
-        neighbors: The limit on the departure from the others' prediction, in its standard deviations.
+        neighbors: The limit on the departure from the others' prediction, in its standard deviations. The default
+            is 6 where gross errors are rare, and falls to 4 where they are common.
     """
-    if not (background > 0 and neighbors > 0):
+    if not (background > 0 and (neighbors is None or neighbors > 0)):
         raise InputError(f"The limits are {background} and {neighbors}. Give positive numbers of standard deviations.")
     flags = find_flags(problem, background, neighbors)
     return Checked(with_mask(problem, flags <= Flag.CONFIRMED), by_type(problem, flags))
 
 
 def find_flags(
-    problem: Problem, background: float = BACKGROUND_LIMIT, limit: float = NEIGHBOR_LIMIT, *, rescale: bool = False
+    problem: Problem, background: float = BACKGROUND_LIMIT, limit: float | None = None, *, rescale: bool = False
 ) -> np.ndarray:
     """A `Flag` for each observation. With `rescale`, statistics that gross errors inflated shrink to fit the rest."""
     lifted, _, weights = linearization(problem, None)
@@ -81,7 +88,7 @@ def find_flags(
             )
         score = np.abs(residual) / np.maximum(std, np.finfo(std.dtype).tiny ** 0.5)
         scale = float(np.clip(1.4826 * np.median(score[used]), 0.1, 1)) if rescale else 1.0
-        failing = used & ~confirmed & (score > limit * scale)
+        failing = used & ~confirmed & (score > scale * (limit or _neighbor_limit(score[used] / scale)))
         confirmed |= around.confirm(failing & credible, kept, scale)
         failing &= ~confirmed
         leaving = around.worst(failing & kept, score)
@@ -91,6 +98,12 @@ def find_flags(
         kept, returns = (kept & ~leaving) | returning, returns + returning
     cases = {Flag.UNUSED: ~used, Flag.BACKGROUND: far & ~kept, Flag.NEIGHBORS: ~kept, Flag.CONFIRMED: confirmed}
     return np.select(list(cases.values()), list(cases), Flag.PASSED).astype(np.int32)
+
+
+def _neighbor_limit(scores: np.ndarray) -> float:
+    """The lowest limit at which sound observations would be under a quarter of the failures, or else the highest."""
+    is_fair = np.mean(scores[:, None] > _NEIGHBOR_LIMITS, axis=0) >= 4 * _HONEST_TAILS
+    return float(np.min(_NEIGHBOR_LIMITS, where=is_fair, initial=_NEIGHBOR_LIMITS[-1]))
 
 
 def outliers(problem: Problem, innovations: np.ndarray, limit: float) -> np.ndarray:

@@ -1,18 +1,24 @@
 """What an observation's nearest neighbors say about it. All of it runs on the host."""
 
 import functools
+from collections.abc import Iterator
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
 from dassim_jax.diagnostics.innovations import Innovations, known_used, places
+from dassim_jax.grids.neighbors import nearest
 from dassim_jax.problem import Problem
 
 _WITNESSES, _SURROUNDINGS, _BATCH = 6, 64, 32
+
+_FALSE_ALARM = 0.005
+"""The accepted chance that any gross errors confirm each other."""
 
 
 class Neighborhoods:
@@ -33,25 +39,32 @@ class Neighborhoods:
         return found
 
     def confirm(self, failing: np.ndarray, kept: np.ndarray, scale: float) -> np.ndarray:
-        """The failures that two witnesses share, when the farther surroundings predict them all."""
+        """The failures that two or more witnesses share, unless gross errors are so common that it may be chance."""
         rows, found = np.flatnonzero(failing), np.zeros_like(failing)
+        shared, stands_out = np.zeros((len(rows), _WITNESSES), bool), np.zeros(len(rows), bool)
+        for i, (departure, std) in enumerate(self._departures(rows, kept)):
+            along, size = departure[1:] * np.sign(departure[0]), abs(departure[0])
+            shared[i, : len(along)] = (along > size / 2) & (along < 3 * size) & (along > 2.5 * scale * std[1:])
+            stands_out[i] = size > 4 * scale * std[0]
+        lone, among_nearest = np.sum(stands_out & ~shared.any(axis=1)), np.cumsum(shared, axis=1)
+        same_sign = lone / len(self.candidates) / 2
+        chance = lone * scipy.special.bdtrc(among_nearest - 1, 1 + np.arange(_WITNESSES), same_sign)
+        found[rows] = np.any((among_nearest >= 2) & (chance < _FALSE_ALARM), axis=1)
+        return found
+
+    def _departures(self, rows: np.ndarray, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each row, how far it and its witnesses are from what the farther surroundings predict, and the std."""
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH]
             near, gaps = self._nearest(batch, _SURROUNDINGS)
             sets = np.column_stack([batch, near])
-            for row, indices, apart, total in zip(batch, sets, gaps > 0, self._blocks(sets), strict=False):
-                witnesses = 1 + np.flatnonzero(apart)[:_WITNESSES]
-                if len(witnesses) < 2:
-                    continue
-                inner, outer = np.append(0, witnesses), np.arange(witnesses[-1] + 1, len(indices))
+            for indices, apart, total in zip(sets, gaps > 0, self._blocks(sets), strict=False):
+                inner = np.append(0, 1 + np.flatnonzero(apart)[:_WITNESSES])
+                outer = np.arange(inner[-1] + 1, len(indices))
                 outer, d = outer[kept[indices[outer]]], self.innovations[indices]
                 gain = np.linalg.lstsq(total[np.ix_(outer, outer)], total[np.ix_(outer, inner)])[0]
-                departure = d[inner] - d[outer] @ gain
                 variance = np.diag(total)[inner] - np.sum(gain * total[np.ix_(outer, inner)], axis=0)
-                along, size = departure[1:] * np.sign(departure[0]), abs(departure[0])
-                shared = (along > size / 2) & (along < 3 * size) & (along**2 > (2.5 * scale) ** 2 * variance[1:])
-                found[row] = np.sum(shared) >= 2
-        return found
+                yield d[inner] - d[outer] @ gain, np.sqrt(np.maximum(variance, 0))
 
     def _nearest(self, rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Each row's nearest used observations but itself, and how far they are."""
@@ -62,7 +75,7 @@ class Neighborhoods:
             near = np.argsort(gaps, axis=1)[:, :count]
             gaps = np.take_along_axis(np.where(gaps < 0.99, gaps, 0), near, axis=1)  # The uncorrelated are no witness.
         else:
-            gaps, near = map(np.asarray, self._tree.query(self._tree_points(rows), list(range(1, count + 1))))
+            gaps, near = nearest(self._tree, self._tree_points(rows), count)
         near = self.candidates[near]
         order = np.argsort(near == rows[:, None], axis=1, kind="stable")[:, :-1]
         return np.take_along_axis(near, order, axis=1), np.take_along_axis(gaps, order, axis=1)
@@ -92,4 +105,4 @@ def _moments(problem: Problem, dense: bool) -> tuple[Array, Array]:
 
 @eqx.filter_jit
 def _blocks(problem: Problem, sets: np.ndarray) -> Array:
-    return jax.vmap(Innovations(problem).total_among)(sets)
+    return jax.vmap(Innovations(problem).total_among)(jnp.asarray(sets))

@@ -184,7 +184,7 @@ def test_maximum_likelihood_is_free_of_each_variables_units(method):
     np.testing.assert_allclose(dassim.analyze(dassim.Problem(np.zeros(2), None, stations), method).state, [1e5, 0.01])
 
 
-@every_method
+@pytest.mark.parametrize("method", [None, dassim.Incremental(), dassim.PSAS(), dassim.OI()], ids=method_name)
 def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
     rng = np.random.default_rng(0)
     b, h, y = random_covariance(rng, 40), rng.normal(size=(300, 40)) / 6, rng.normal(size=300)
