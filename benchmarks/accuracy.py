@@ -113,21 +113,20 @@ def main() -> int:
     cases = {"`surface-temperature`": surface_temperature(folder)}
     cases |= {f"`hourly`, {name}": hourly(folder, name) for name in PLAUSIBLE}
     print(describe_machine(), end="\n\n")
-    print(
-        "| case | stations | tuned gridpp | its settings | dassim | ratio | in their 95% interval | gridpp's search | dassim's folds |"
-    )
-    print("| --- | --- | --- | --- | --- | --- | --- | --- | --- |")
+    print("| case | stations | tuned gridpp | its settings | dassim | ratio | in their 95% interval | times |")
+    print("| --- | --- | --- | --- | --- | --- | --- | --- |")
     scores, met = [], True
     for label, case in cases.items():
         start = time.perf_counter()
         peer, (length, height, ratio) = min((rms(with_gridpp(case, *setting)), setting) for setting in SETTINGS)
         middle, ours = time.perf_counter(), with_dassim(case)
-        scores.append((rms(ours["error"]), np.mean(ours["error"].abs() <= 1.96 * ours["std"])))
+        error, coverage = rms(ours["error"]), np.mean(ours["error"].abs() <= 1.96 * ours["std"])
         print(
-            f"| {label} | {len(ours):,} | {peer:.3f} | {length / 1e3:g} km, {height:g} m, {ratio:g} | {scores[-1][0]:.3f} "
-            f"| {scores[-1][0] / peer:.3f} | {scores[-1][1]:.1%} | {middle - start:.0f} s | {time.perf_counter() - middle:.0f} s |"
+            f"| {label} | {len(ours):,} | {peer:.3f} | {length / 1e3:g} km, {height:g} m, {ratio:g} | {error:.3f} "
+            f"| {error / peer:.3f} | {coverage:.1%} | {middle - start:.0f} s and {time.perf_counter() - middle:.0f} s |"
         )
-        met &= scores[-1][0] <= 1.02 * peer
+        scores.append((error, coverage))
+        met &= error <= 1.02 * peer
     clean, coverage = scores[0]
     draws = [with_dassim(cases["`surface-temperature`"], corrupted=0.05, seed=seed) for seed in range(4)]
     errors, named = [rms(draw["error"]) for draw in draws], [draw["named"].mean() for draw in draws]

@@ -66,15 +66,14 @@ def main(folder: Path) -> int:
     (truth, clear), costs = make_scene(), []
     for count in (10_000, 100_000):
         output = folder / f"analysis-{count}.nc"
-        costs.append(run(*write_case(folder, truth, clear, count), output))
+        seconds, memory = run(*write_case(folder, truth, clear, count), output)
         analysis = xr.load_dataset(output)
         error = analysis["lst"].values - truth
         seen, hidden, ratio = (
             np.sqrt(np.mean(x**2)) for x in (error[clear], error[~clear], error / analysis["lst_std"].values)
         )
-        print(
-            f"| {count:,} | {costs[-1][0]:.0f} s | {costs[-1][1]:.1f} GB | {seen:.3f} K | {hidden:.3f} K | {ratio:.2f} |"
-        )
+        print(f"| {count:,} | {seconds:.0f} s | {memory:.1f} GB | {seen:.3f} K | {hidden:.3f} K | {ratio:.2f} |")
+        costs.append((seconds, memory))
     growth = costs[1][0] / costs[0][0]
     print(f"\nTen times the observations take {growth:.1f} times as long.")
     if "DASSIM_DATA" in os.environ:

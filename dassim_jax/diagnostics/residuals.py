@@ -50,23 +50,45 @@ def tiles_for(problem: Problem) -> Tiles | None:
     return plan_tiles(np.zeros((0, points.shape[1])), points, size=0, count=_NEIGHBORS)
 
 
+class Predictor:
+    """`predict_left_out` on the host, for weights that change. Only tiles near a change are done again."""
+
+    def __init__(self, problem: Problem):
+        self.problem, self.tiles = problem._lifted(), tiles_for(problem)
+        self.weights, self.found = np.full(count(problem), np.nan), np.zeros((2, count(problem)))
+
+    def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tiles, weights, redone = self.tiles, np.asarray(weights, self.problem._layout.dtype), slice(None)
+        changed = ~(np.abs(weights - self.weights) <= 0.01 * weights)
+        if tiles is not None:
+            near = changed[tiles.sources[:, : _NEIGHBORS // 2]].any(axis=1, keepdims=True)
+            tiles = tiles._replace(within=tiles.within & near)
+            redone = tiles.sources[tiles.within]
+        self.found[:, redone] = np.asarray(predict_left_out(self.problem, None, weights, tiles))[:, redone]
+        self.weights = np.where(changed, weights, self.weights)
+        return self.found[0].copy(), self.found[1].copy()
+
+
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
 def predict_left_out(
     problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles | None
 ) -> tuple[Array, Array]:
-    """The residuals and their standard deviations, over all observations."""
+    """The residuals and their standard deviations, over all observations, or zero for those within no tile."""
     innovations = Innovations(problem, increment)
     d, (kept, extra) = innovations.values, innovations.extra_noise(weights)
 
     def one_tile(sources: Array) -> Array:
         return _left_out(innovations.total_among(sources), d[sources], kept[sources] & (sources >= 0), extra[sources])
 
+    def if_wanted(tile: Tiles) -> Array:
+        return jax.lax.cond(tile.within.any(), one_tile, lambda x: jnp.zeros((len(x), 2), d.dtype), tile.sources)
+
     if tiles is None:
         both = _left_out(innovations.total(), d, kept, extra)
     else:
         slots = jnp.where(tiles.within, tiles.sources, len(d))
-        both = jnp.zeros((len(d), 2), d.dtype).at[slots].set(jax.lax.map(one_tile, tiles.sources), mode="drop")
+        both = jnp.zeros((len(d), 2), d.dtype).at[slots].set(jax.lax.map(if_wanted, tiles), mode="drop")
     residual, std = jnp.where(innovations.present, both.T, jnp.nan)
     return residual, std
 

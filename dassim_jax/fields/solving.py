@@ -12,7 +12,7 @@ from dassim_jax.diagnostics import posterior
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT, known_used
 from dassim_jax.diagnostics.local import analyze_tiles, single_tile, tiles_of_state
 from dassim_jax.diagnostics.posterior import is_exact_affordable
-from dassim_jax.diagnostics.residuals import predict_left_out, tiles_for
+from dassim_jax.diagnostics.residuals import Predictor
 from dassim_jax.errors import AnalysisError, ConvergenceWarning
 from dassim_jax.losses import Gaussian, Huber
 from dassim_jax.problem import Problem
@@ -55,8 +55,7 @@ def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray
 
 def left_out(problem: Problem, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each observation's departure from what the others predict, and its expected standard deviation."""
-    residual, std = predict_left_out(problem._lifted(), None, weights, tiles_for(problem))
-    return np.asarray(residual), np.asarray(std)
+    return Predictor(problem)(weights)
 
 
 def _converged(problem: Problem, method: methods.Method | None) -> Analysis:
@@ -77,9 +76,9 @@ def _reweighted(problem: Problem) -> tuple[np.ndarray, int]:
     weights = used.astype(float)
     if type(group.loss) is Gaussian:
         return weights, 1
-    lifted, tiles, noise = problem._lifted(), tiles_for(problem), np.asarray(group.covariance.variance())
+    predict, noise = Predictor(problem), np.asarray(group.covariance.variance())
     for count in range(1, _MAX_REWEIGHTINGS + 1):
-        residual, std = map(np.asarray, predict_left_out(lifted, None, weights, tiles))
+        residual, std = predict(weights)
         # An observation pulls the others' prediction toward itself, and this much of the gap remains.
         remaining = residual * noise / (weights * np.maximum(std**2 - noise, 0) + noise)
         loss = Huber() if count <= 3 else group.loss

@@ -70,6 +70,8 @@ def _verdict(score: dict[str, float], used: int, rejected: int) -> str:
         f"predicted from the others, the observations miss by {ratio:.2f} times what is expected, and "
         f"{score['within_95_percent']:.0%} lie in their 95% interval."
     )
+    if ratio > slack and score["within_95_percent"] >= 0.93:
+        return f"The statistics fit most of the data, but a few observations miss by far more: {evidence}"
     if not 1 / slack <= ratio <= slack:
         wrong = "understated" if ratio > 1 else "overstated"
         return f"The statistics do not fit the data, and the errors are {wrong}: {evidence}"

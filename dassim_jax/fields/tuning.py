@@ -23,8 +23,8 @@ from dassim_jax.training import Builder, trainable
 TOO_FEW = 20
 """Below this many observations nothing is fitted."""
 
-_FEW = 60
-"""Below this many there is one scale."""
+_FIRST_LENGTHS = {0: [0.4], 60: [0.1, 0.7], 4000: [0.1, 0.45, 0.8]}
+"""From each number of observations on, where the scales start between the spacing (0) and the extent (1)."""
 
 _EXACT_LIMIT = 2048
 """Up to this many, the exact likelihood has the last word."""
@@ -93,12 +93,13 @@ def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, exten
         spacing = float(np.median(np.asarray(KDTree(positions).query(positions, 2)[0])[:, 1]))
         extent = float(np.linalg.norm(positions.std(axis=0)))
     kernel, std = settings.kernel or "soar", spread(d) / 2
-    short, middle, long = (spacing ** (1 - share) * extent**share for share in (0.1, 0.4, 0.7))
+    is_plain = settings.length or settings.background_std
+    shares = _FIRST_LENGTHS[0 if is_plain else max(count for count in _FIRST_LENGTHS if count <= len(d))]
+    lengths = [spacing ** (1 - share) * extent**share for share in shares]
     noise = settings.observation_std or std
-    if settings.length or settings.background_std:
-        return Statistics((Scale(kernel, settings.length or middle, settings.background_std or 2 * std),), noise)
+    if is_plain:
+        return Statistics((Scale(kernel, settings.length or lengths[0], settings.background_std or 2 * std),), noise)
     relief, mismatch = float(np.std(places.heights)), float(np.std(places.above_terrain))
-    lengths = [middle] if len(d) < _FEW else [short, long]
     return Statistics(
         tuple(Scale(kernel, length, std, 2 * relief if relief > 1 else None) for length in lengths),
         noise,
@@ -117,7 +118,7 @@ class _Search:
         self.summit = Summit(self.center, -np.inf, None, False)
         sets = conditioning_sets(stations.problem(guess, used), NEIGHBORS)
         assert sets is not None
-        self.quick, self.thorough = _some_of_each_scale(sets, 1024), _some_of_each_scale(sets, 4096)
+        self.quick, self.thorough = _some_of_each_scale(sets, 512), _some_of_each_scale(sets, 4096)
 
     def refit(self, kept: np.ndarray) -> Problem:
         self.statistics, self.summit = self._climb(self.statistics, kept, self.quick, 0.2)

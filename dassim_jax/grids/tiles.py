@@ -6,9 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax.grids.neighbors import common_order, nearest
-
-_COARSEST = 32
+from dassim_jax.grids.neighbors import nearest
 
 
 class Tiles(NamedTuple):
@@ -24,31 +22,49 @@ class Tiles(NamedTuple):
 def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, count: int) -> Tiles:
     """Divide space into tiles of at most `size` targets, and choose `count` sources for each.
 
-    Half are the nearest. The rest are the nearest in ever sparser subsets, so that a tile in a large gap sees
-    every side of it, and each tile sees the large scales. With no targets, the tiles serve the sources themselves.
+    Up to half are the nearest. The rest are the nearest to random probes at every distance, so that each tile sees
+    the large scales, and one in a gap sees all of its rim. With no targets, the tiles serve the sources themselves.
     """
     count, points = min(count, len(sources)), np.concatenate([sources, targets])
     room = count if count == len(sources) else max(count // 3, 1)
     tiles = list(_divide(points, np.arange(len(points)), len(sources), size, room))
     if len(targets):
         tiles = [tile for tile in tiles if tile[-1] >= len(sources)]
-    low, high = (np.array([bound(points[tile], axis=0) for tile in tiles]) for bound in (np.min, np.max))
-    chosen = [tile[tile < len(sources)] for tile in tiles]
-    within = np.arange(count) < np.array(list(map(len, chosen)))[:, None]
-    subsets = list(_subsets(sources))[: 1 if count == len(sources) else None]
-    totals = np.linspace(count // 2, count, len(subsets)).astype(int) if len(subsets) > 1 else [count]
-    taken = np.zeros(len(sources), bool)
-    for subset, total in zip(subsets, totals, strict=True):
-        wanted = min(len(subset), count if len(subset) == len(sources) else count // 2)
-        found = subset[nearest(KDTree(sources[subset]), (low + high) / 2, wanted)[1]]
-        for i, near in enumerate(found):
-            taken[chosen[i]] = True
-            near = near[~taken[near]]
-            taken[chosen[i]] = False
-            gaps = np.sum((sources[near] - sources[near].clip(low[i], high[i])) ** 2, axis=1)
-            chosen[i] = np.append(chosen[i], near[np.argsort(gaps, kind="stable")[: total - len(chosen[i])]])
+    inside, chooser = [tile[tile < len(sources)] for tile in tiles], _Chooser(points, sources, count)
+    chosen = [chooser.for_tile(points[tile], own) for tile, own in zip(tiles, inside, strict=True)]
     members = [tile[tile >= len(sources)] - len(sources) for tile in tiles]
+    within = np.arange(count) < np.array(list(map(len, inside)))[:, None]
     return Tiles(_stack(members, max(map(len, members))), _stack(chosen, count), within)
+
+
+class _Chooser:
+    def __init__(self, points: np.ndarray, sources: np.ndarray, count: int):
+        self.points, self.tree, self.count, self.rng = points, KDTree(sources), count, np.random.default_rng(0)
+        self.extent = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
+
+    def for_tile(self, members: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The sources for a tile with these positions, starting with its own."""
+        count, low, high = self.count, members.min(axis=0), members.max(axis=0)
+        (gaps,), (near,) = nearest(self.tree, (low + high)[None] / 2, count)
+        around = self.tree.data[near]
+        near = _distinct(own, near[np.argsort(np.sum((around - around.clip(low, high)) ** 2, axis=1), kind="stable")])
+        beside = nearest(self.tree, self.rng.choice(members, count // 8), min(8, count))[1].T.ravel()
+        first = _distinct(near[: 4 * len(own)], beside)[: max(count // 2, len(own))]
+        return _distinct(first, self._probed((low + high) / 2, gaps[count // 8]), near)[:count]
+
+    def _probed(self, center: np.ndarray, least: float) -> np.ndarray:
+        """The sources nearest to probes from `least` away to the whole extent, ever sparser with distance."""
+        # Heading toward or away from other points keeps the probes on the surface that those lie on.
+        headings = self.rng.choice(self.points, 3 * self.count) - center
+        headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-12 * self.extent)
+        draws = self.rng.uniform(-1, 1, (len(headings), 1))
+        probes = center + headings * np.sign(draws) * least / (least / self.extent + np.abs(draws))
+        return np.asarray(self.tree.query(probes, eps=0.1)[1])
+
+
+def _distinct(*lists: np.ndarray) -> np.ndarray:
+    joined = np.concatenate(lists)
+    return joined[np.sort(np.unique(joined, return_index=True)[1])]
 
 
 def _divide(points: np.ndarray, members: np.ndarray, first_target: int, size: int, room: int) -> Iterator[np.ndarray]:
@@ -61,22 +77,6 @@ def _divide(points: np.ndarray, members: np.ndarray, first_target: int, size: in
     order = np.argpartition(own[:, np.argmax(np.ptp(own, axis=0))], half)
     for part in (order[:half], order[half:]):
         yield from _divide(points, members[part], first_target, size, room)
-
-
-def _subsets(points: np.ndarray) -> Iterator[np.ndarray]:
-    """All the points, then one in each of ever larger boxes. That thins clusters and keeps lone points."""
-    kept = common_order(np.ones(len(points), bool))
-    yield kept
-    offsets, last = points - points.min(axis=0), len(kept)
-    for box in np.max(offsets) * 0.5 ** np.arange(20, 0, -1):
-        if last <= _COARSEST or box == 0:
-            return
-        cells = (offsets[kept] // box).astype(np.int64)
-        order = np.lexsort(cells.T)
-        kept = kept[np.sort(order[np.append(True, np.diff(cells[order], axis=0).any(axis=1))])]
-        if len(kept) <= 0.45 * last:
-            last = len(kept)
-            yield kept
 
 
 def _stack(rows: list[np.ndarray], width: int) -> np.ndarray:

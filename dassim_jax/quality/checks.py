@@ -3,14 +3,13 @@
 import enum
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import is_traced, ravel, replace
 from dassim_jax.diagnostics.innovations import by_type, known_used, linearization
-from dassim_jax.diagnostics.residuals import predict_left_out, tiles_for
+from dassim_jax.diagnostics.residuals import Predictor
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
 from dassim_jax.quality.neighborhoods import Neighborhoods
@@ -54,7 +53,8 @@ def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: 
     Those that fail the background check are set aside. Then each observation is predicted from all the others.
     The worst failure in each neighborhood is set aside, any that now passes returns, and that repeats until
     nothing changes. A failure stays in if two of its six nearest neighbors depart the same way, by half as much.
-    Where gross errors are common it takes more of them, or nearer ones.
+    Where gross errors are common it takes more of them, or nearer ones. Where a whole neighborhood is rougher
+    than the statistics expect, the limit widens with it.
 
     Args:
         problem: The problem. Its B and R say what is expected; see `calibration.fit` if they are unknown.
@@ -72,15 +72,14 @@ def find_flags(
     problem: Problem, background: float = BACKGROUND_LIMIT, limit: float | None = None, *, rescale: bool = False
 ) -> np.ndarray:
     """A `Flag` for each observation. With `rescale`, statistics that gross errors inflated shrink to fit the rest."""
-    lifted, _, weights = linearization(problem, None)
-    if is_traced(lifted):
+    if is_traced(linearization(problem, None)[0]):
         raise InputError("Checks and fits run outside jit, vmap and grad. Inside them, use a robust loss.")
-    used, tiles, around = known_used(problem), tiles_for(problem), Neighborhoods(problem)
+    used, predict, around = known_used(problem), Predictor(problem), Neighborhoods(problem)
     far = used & (np.abs(around.innovations) > background * around.stds)
     credible = ~outliers(problem, around.innovations, _ABSURD)
     kept, confirmed, returns = used & ~far & credible, np.zeros_like(used), np.zeros(len(used), int)
     for _ in range(_MAX_ROUNDS if used.any() else 0):
-        residual, std = map(np.asarray, predict_left_out(lifted, None, jnp.asarray(kept, weights.dtype), tiles))
+        residual, std = predict(kept)
         if not np.isfinite(std[used]).all():
             raise InputError(
                 "The innovations or their covariance are not sound. Call dassim.analyze(problem) for the cause; "
@@ -88,7 +87,9 @@ def find_flags(
             )
         score = np.abs(residual) / np.maximum(std, np.finfo(std.dtype).tiny ** 0.5)
         scale = float(np.clip(1.4826 * np.median(score[used]), 0.1, 1)) if rescale else 1.0
-        failing = used & ~confirmed & (score > scale * (limit or _neighbor_limit(score[used] / scale)))
+        score, suspects = score / scale, np.flatnonzero(used & (score > scale * (limit or STRICT_LIMIT)))
+        score[suspects] /= around.roughness(suspects, score)
+        failing = used & ~confirmed & (score > (limit or _neighbor_limit(score[used])))
         confirmed |= around.confirm(failing & credible, kept, scale)
         failing &= ~confirmed
         leaving = around.worst(failing & kept, score)

@@ -17,6 +17,9 @@ from dassim_jax.problem import Problem
 
 _WITNESSES, _SURROUNDINGS, _BATCH = 6, 64, 32
 
+_ROUGH = 0.9
+"""The median size of 32 standard normal numbers is seldom above this."""
+
 _FALSE_ALARM = 0.005
 """The accepted chance that any gross errors confirm each other."""
 
@@ -37,6 +40,13 @@ class Neighborhoods:
         near, _ = self._nearest(rows, 2 * _WITNESSES)
         found[rows] = np.all(np.where(failing[near], score[near], 0) <= score[rows, None], axis=1)
         return found
+
+    def roughness(self, rows: np.ndarray, score: np.ndarray) -> np.ndarray:
+        """By how much the typical score around each row exceeds what chance allows, or 1."""
+        if len(self.candidates) < 4 * _SURROUNDINGS:
+            return np.ones(len(rows))
+        near, _ = self._nearest(rows, _SURROUNDINGS // 2)
+        return np.maximum(np.median(score[near], axis=1) / _ROUGH, 1)
 
     def confirm(self, failing: np.ndarray, kept: np.ndarray, scale: float) -> np.ndarray:
         """The failures that two or more witnesses share, unless gross errors are so common that it may be chance."""
