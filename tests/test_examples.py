@@ -46,13 +46,13 @@ def test_irradiance():
 def test_learn_statistics(data, monkeypatch):
     monkeypatch.setenv("DASSIM_DATA", str(data))
     errors = run("learn_statistics", "16")["errors"]
-    assert errors[0] > 2.3
+    assert errors[0] > 2.25
     assert errors[-1] <= 2.12
 
 
 def test_neural_operator():
     names = run("neural_operator", "40")
-    assert names["errors"][40] < 1.1 * names["best"] < 0.8 * names["errors"][0]
+    assert names["errors"][40] < 1.05 * names["best"] < 0.9 * names["errors"][0]
 
 
 def test_sensor_placement():

@@ -95,7 +95,7 @@ def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem
     fitted = refit(kept)
     for attempt in range(_MAX_REFITS):
         passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0) <= Flag.CONFIRMED
-        if np.sum(passed != kept) > (len(kept) // 1000 if attempt else 0):
+        if np.sum(passed != kept) > (len(kept) // 400 if attempt else 0):
             fitted, kept = refit(passed), passed
         elif attempt:
             break

@@ -61,7 +61,7 @@ class Predictor:
         tiles, weights, redone = self.tiles, np.asarray(weights, self.problem._layout.dtype), slice(None)
         changed = ~(np.abs(weights - self.weights) <= 0.01 * weights)
         if tiles is not None:
-            near = changed[tiles.sources[:, : _NEIGHBORS // 2]].any(axis=1, keepdims=True)
+            near = changed[tiles.sources[:, : 2 * _NEIGHBORS // 3]].any(axis=1, keepdims=True)
             tiles = tiles._replace(within=tiles.within & near)
             redone = tiles.sources[tiles.within]
         self.found[:, redone] = np.asarray(predict_left_out(self.problem, None, weights, tiles))[:, redone]

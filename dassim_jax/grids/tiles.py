@@ -22,8 +22,8 @@ class Tiles(NamedTuple):
 def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, count: int) -> Tiles:
     """Divide space into tiles of at most `size` targets, and choose `count` sources for each.
 
-    Up to half are the nearest. The rest are the nearest to random probes at every distance, so that each tile sees
-    the large scales, and one in a gap sees all of its rim. With no targets, the tiles serve the sources themselves.
+    Up to two thirds are the nearest. The rest are the nearest to random probes at every distance, so that each tile
+    sees the large scales, and one in a gap sees all its rim. With no targets, the tiles serve the sources themselves.
     """
     count, points = min(count, len(sources)), np.concatenate([sources, targets])
     room = count if count == len(sources) else max(count // 3, 1)
@@ -49,7 +49,7 @@ class _Chooser:
         around = self.tree.data[near]
         near = _distinct(own, near[np.argsort(np.sum((around - around.clip(low, high)) ** 2, axis=1), kind="stable")])
         beside = nearest(self.tree, self.rng.choice(members, count // 8), min(8, count))[1].T.ravel()
-        first = _distinct(near[: 4 * len(own)], beside)[: max(count // 2, len(own))]
+        first = _distinct(near[: 4 * len(own)], beside)[: max(2 * count // 3, len(own))]
         return _distinct(first, self._probed((low + high) / 2, gaps[count // 8]), near)[:count]
 
     def _probed(self, center: np.ndarray, least: float) -> np.ndarray:

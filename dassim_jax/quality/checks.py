@@ -91,6 +91,7 @@ def find_flags(
         score[suspects] /= around.roughness(suspects, score)
         failing = used & ~confirmed & (score > (limit or _neighbor_limit(score[used])))
         confirmed |= around.confirm(failing & credible, kept, scale)
+        confirmed |= around.like_confirmed(failing & credible, confirmed, residual)
         failing &= ~confirmed
         leaving = around.worst(failing & kept, score)
         returning = used & ~kept & ~failing & (returns < 2)

@@ -62,6 +62,14 @@ class Neighborhoods:
         found[rows] = np.any((among_nearest >= 2) & (chance < _FALSE_ALARM), axis=1)
         return found
 
+    def like_confirmed(self, failing: np.ndarray, confirmed: np.ndarray, residual: np.ndarray) -> np.ndarray:
+        """The failures at the edge of an extreme, which are much nearer in value to it than to their prediction."""
+        rows, found, d = np.flatnonzero(failing), np.zeros_like(failing), self.innovations
+        near, gaps = self._nearest(rows, _WITNESSES)
+        alike = np.abs(d[near] - d[rows, None]) < np.abs(residual[rows, None]) / 2
+        found[rows] = np.any(confirmed[near] & (gaps > 0) & alike, axis=1)
+        return found
+
     def _departures(self, rows: np.ndarray, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """For each row, how far it and its witnesses are from what the farther surroundings predict, and the std."""
         for start in range(0, len(rows), _BATCH):

@@ -53,7 +53,8 @@ def test_real_stations(data, tmp_path):
     forecast, analysis = xr.load_dataset(case / "forecast.nc"), xr.load_dataset(tmp_path / "a.nc")
     xr.testing.assert_allclose(analysis["t2m"] - analysis["t2m_increment"], forecast["t2m"])
     assert 0 < analysis["t2m_std"].min() < analysis["t2m_std"].max() <= 1.8001
-    assert (analysis["t2m"].attrs["dassim_length_m"], analysis["t2m_std"].attrs["units"]) == (100e3, "K")
+    assert json.loads(analysis["t2m"].attrs["dassim_statistics"]) == summary["statistics"]
+    assert (summary["statistics"]["scales"][0]["length_m"], analysis["t2m_std"].attrs["units"]) == (100e3, "K")
     stations, feedback = (
         pd.read_csv(case / "stations.csv", dtype={"station": str}),
         pd.read_csv(tmp_path / "f.csv", dtype={"station": str}),
@@ -110,6 +111,11 @@ def test_the_summary_and_the_answer(method, folder):
         ("f.nc s.csv --feedback .", "is a folder"),
         ("f.nc s.csv --plot nowhere/a.png", "does not exist"),
         ("f.nc s.csv --plot a.txt", "Use .png"),
+        ("f.nc s.csv --statistics f.nc", "earlier analysis of t"),
+        ("f.nc s.csv --statistics s.csv", "ends in .json"),
+        ("f.nc s.csv --terrain f.nc", "Give it in m"),
+        ("f.nc s.csv --height z", "no single column 'z'"),
+        ("f.nc s.csv --thin 5", "no unit"),
     ],
 )
 def test_bad_input_exits_2_and_touches_nothing(arguments, message, folder):
@@ -120,10 +126,19 @@ def test_bad_input_exits_2_and_touches_nothing(arguments, message, folder):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
-def test_a_statistic_left_out_is_named(folder):
-    run = dassim("analyze f.nc s.csv -o out.nc --kernel soar --background-std 1")
-    assert run.exit_code == 2
-    assert "lack --length, --observation-std" in run.stderr
+def test_too_few_observations_get_stated_defaults_that_a_later_run_can_take(folder):
+    first = dassim("analyze f.nc s.csv -o out.nc --kernel soar --background-std 1 --json")
+    assert first.exit_code == 0
+    assert (
+        "These defaults stand in: --kernel soar --length 12.4km --background-std 1 --observation-std 0.5"
+        in first.stderr
+    )
+    Path("summary.json").write_text(first.stdout)
+    for source in ("out.nc", "summary.json"):
+        again = dassim(f"analyze f.nc s.csv -o again.nc --statistics {source} --json")
+        assert (again.exit_code, again.stdout) == (0, first.stdout)
+        assert "Warning" not in again.stderr
+        assert xr.load_dataset("again.nc")["t"][0, 0] == pytest.approx(0.8)
 
 
 def test_a_failed_analysis_exits_1(folder, monkeypatch):

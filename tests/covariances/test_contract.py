@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.linalg import block_diag
 
 import dassim_jax as dassim
-from dassim_jax.covariances import Blocks, Dense, Diagonal, Mapped, Pairwise, Stationary
+from dassim_jax.covariances import Blocks, Dense, Diagonal, LowRank, Mapped, Pairwise, Stationary
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.kernels import SOAR, Gaussian
 from tests.reference import PROFILES, cells, chord_matrix, kernel_matrix, random_covariance
@@ -46,6 +46,11 @@ CASES = {
         np.outer(STD, STD) * kernel_matrix("SOAR", POINTS, POINTS, [30, 50]),
     ),
     "sphere": (lambda: Pairwise(POINTS, SOAR(2e6), sphere=True), PROFILES["SOAR"](chord_matrix(POINTS, POINTS) / 2e6)),
+    "heights": (
+        lambda: Pairwise(POINTS, SOAR(50.0), heights=STD, vertical=Gaussian(0.5)),
+        kernel_matrix("SOAR", POINTS, POINTS, 50) * kernel_matrix("Gaussian", STD[:, None], STD[:, None], 0.5),
+    ),
+    "low rank": (lambda: LowRank(MAP, 2.0), 4 * MAP.T @ MAP),
     "globe": (lambda: Pairwise(GLOBE, SOAR(2e6)), ON_GLOBE),
     "hybrid": (
         lambda: np.float64(0.3) * Dense(SINGULAR) + Stationary(GRID, Gaussian(1.0)) * 0.7 + Diagonal(0.1),

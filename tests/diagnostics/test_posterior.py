@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,3 +60,44 @@ def test_an_undetermined_problem_is_an_error_and_not_nan():
     problem = Problem(np.zeros(2), None, Observations([1.0], [1.0, 0], std=1.0))
     with pytest.raises(dassim.AnalysisError, match="do not determine"):
         posterior(problem, analyze(problem)).variance()
+
+
+@pytest.fixture(scope="module")
+def dense_network():
+    """More observations than one tile takes, and a large gap. It has the exact variance last."""
+    grid, points = dassim.grids.Cartesian((50, 50)), np.random.default_rng(0).uniform(0, 49, (2400, 2))
+    points = points[np.linalg.norm(points - 20, axis=1) > 14]
+    stations = Observations(np.zeros(len(points)), grid.interpolator(points), std=0.3)
+    problem = Problem(np.zeros(grid.shape), Stationary(grid, dassim.kernels.SOAR(4.0)), stations)
+    b, h = kernel_matrix("SOAR", cells(grid.shape), cells(grid.shape), 4.0), interpolation_matrix(grid.shape, points)
+    error = blue(np.zeros(2500), b, h, 0.09 * np.eye(len(h)), np.zeros(len(h)))[1]
+    return problem, analyze(problem), error
+
+
+def test_the_local_variance_is_slightly_too_large(dense_network):
+    problem, analysis, error = dense_network
+    ratio = posterior(problem, analysis, variance="local").variance().ravel() / np.diag(error)
+    assert 1 - 1e-6 < ratio.min() < 1.0001 < ratio.max() < 1.03
+
+
+def test_the_sampled_variance_has_no_bias_and_its_stated_error(dense_network, monkeypatch):
+    monkeypatch.setitem(posterior.__globals__, "EXACT_LIMIT", 100)
+    problem, analysis, error = dense_network
+    estimate = posterior(problem, analysis, variance="sampled", samples=50)
+    ratio = estimate.variance().ravel() / np.diag(error)
+    assert ratio.mean() == pytest.approx(1, abs=0.03)
+    assert ratio.std() == pytest.approx(np.sqrt(2 / 50), rel=0.15)
+    np.testing.assert_allclose(eqx.filter_jit(estimate.mv)(np.ones((50, 50))).ravel(), error.sum(axis=1), atol=1e-3)
+
+
+@pytest.mark.parametrize("limit", [0, 4096])
+@pytest.mark.parametrize("m", [12, 90])
+def test_samples_have_the_posterior_covariance(m, limit, monkeypatch):
+    """They are linear in the control vector, so its basis gives their covariance exactly."""
+    monkeypatch.setitem(posterior.__globals__, "EXACT_LIMIT", limit)
+    h = np.random.default_rng(0).normal(size=(m, 72)) / 8
+    problem = Problem(np.zeros(72), Dense(B), Observations(np.zeros(m), h, std=0.5))
+    error = posterior(problem, analyze(problem))
+    root = jax.jit(jax.vmap(error.sqrt))(np.eye(error.control_size))
+    expected = blue(np.zeros(72), B, h, 0.25 * np.eye(m), np.zeros(m))[1]
+    np.testing.assert_allclose(root.T @ root, expected, atol=1e-4)

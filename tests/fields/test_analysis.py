@@ -6,7 +6,6 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from dassim_jax.fields import analysis
 from tests.reference import blue, chord_matrix, interpolation_matrix
 
 STATISTICS = {"kernel": "gaussian", "length": "200km", "background_std": 2.0, "observation_std": 1.0}
@@ -118,14 +117,6 @@ def test_likely_mistakes_warn(dataset, table):
         fields.analyze(dataset, table.assign(t=table["t"] - 273.15), **STATISTICS)
     with pytest.warns(UserWarning, match="far below the grid's spacing"):
         fields.analyze(dataset, table, **STATISTICS | {"length": 200})
-
-
-def test_too_many_observations_for_the_error_map_still_get_an_analysis(dataset, table, monkeypatch):
-    monkeypatch.setattr(analysis, "ERROR_MAP_LIMIT", 5)
-    with pytest.warns(UserWarning, match="t_std is left out"):
-        result = fields.analyze(dataset, table, **STATISTICS)
-    assert list(result.dataset) == ["t", "t_increment"]
-    assert not fields.plot(result).axes[3].get_visible()
 
 
 def test_an_analysis_that_stops_short_is_an_error(dataset, table):
