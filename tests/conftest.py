@@ -6,13 +6,13 @@ import hypothesis
 import jax
 import pytest
 
+from dassim_jax.cli.process import prepare_process
+
 jax.config.update("jax_enable_x64", True)
 
-# Nearly all the suite's time is the compilation of small programs, which these flags more than halve.
-QUICK = "--xla_backend_optimization_level=0"
-if jax.__version_info__ < (0, 11):
-    QUICK += " --xla_cpu_use_fusion_emitters=false"
-os.environ.setdefault("XLA_FLAGS", QUICK)
+# Nearly all the suite's time is tracing and compiling small programs, which these settings more than halve.
+jax.config.update("jax_disable_most_optimizations", True)
+prepare_process()
 # Parallel workers inherit this. Their BLAS threads would otherwise spin while they wait for each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -25,6 +25,14 @@ def data():
     if not os.environ.get("DASSIM_DATA"):
         pytest.skip("set DASSIM_DATA to the folder of real cases")
     return Path(os.environ["DASSIM_DATA"]).resolve()
+
+
+@pytest.fixture
+def optimized():
+    """For tests whose programs run for longer than they compile."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture

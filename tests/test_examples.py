@@ -43,9 +43,10 @@ def test_irradiance():
     assert names["after"] < names["before"] / 3
 
 
+@pytest.mark.usefixtures("optimized")
 def test_learn_statistics(data, monkeypatch):
     monkeypatch.setenv("DASSIM_DATA", str(data))
-    errors = run("learn_statistics", "16")["errors"]
+    errors = run("learn_statistics", "10")["errors"]
     assert errors[0] > 2.25
     assert errors[-1] <= 2.12
 

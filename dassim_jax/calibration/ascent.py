@@ -85,8 +85,20 @@ def ascend(
         if has_leveled():
             raise StopIteration
 
+    origin = flatten(start)
+    first = cost(origin)
+    if spread is not None and first[1] @ spread @ first[1] / 2 < tolerance:
+        return Summit(start, -first[0], spread, True)
+
     options = {"maxiter": max_iterations, "gtol": tolerance / 10, "c2": 0.95, "hess_inv0": spread}
-    found = scipy.optimize.minimize(cost, flatten(start), jac=True, method="BFGS", callback=watch, options=options)
+    found = scipy.optimize.minimize(
+        lambda x: first if np.array_equal(x, origin) else cost(x),
+        origin,
+        jac=True,
+        method="BFGS",
+        callback=watch,
+        options=options,
+    )
     inverse = (found.hess_inv + found.hess_inv.T) / 2
     promised = found.jac @ inverse @ found.jac / 2
     # Rounding may end a line search at the top.

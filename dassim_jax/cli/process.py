@@ -1,6 +1,7 @@
 """Settings for a short-lived process that is the command's own. The library changes none of them."""
 
 import ctypes
+import gc
 import os
 import platform
 
@@ -11,6 +12,7 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 def prepare_process() -> None:
     """Call this before JAX first computes."""
+    gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and little garbage.
     if jax.__version_info__ < (0, 11):
         # The older code generator compiles twice as fast, and a run is mostly compilation.
         os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

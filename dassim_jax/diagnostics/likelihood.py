@@ -103,17 +103,28 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 @jax.custom_jvp
 def _last_given_rest(total: Array, d: Array) -> Array:
     """The same for the last entry, given the others."""
-    root = jnp.linalg.cholesky(total)
-    return -(solve_triangular(root, d, lower=True)[-1] ** 2) / 2 - jnp.log(root[-1, -1])
+    variance, residual = _eliminate(total, d)[-1]
+    return -(residual**2 / variance + jnp.log(variance)) / 2
 
 
 @_last_given_rest.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (total, d), (d_total, d_d) = primals, tangents
-    root, last = jnp.linalg.cholesky(total), jnp.zeros_like(d).at[-1].set(1)
-    white = solve_triangular(root, d, lower=True)
-    z = white[-1]
-    # The last row of the inverse factor, and the others' coefficients.
-    row, b = solve_triangular(root, jnp.column_stack([last, white * (1 - last)]), lower=True, trans="T").T
-    slope = (z * b + (z**2 - 1) / 2 * row)[:, None] * row
-    return -(z**2) / 2 - jnp.log(root[-1, -1]), jnp.sum(slope * d_total) - z * jnp.sum(row * d_d)
+    reduced, (d_total, d_d) = _eliminate(*primals), tangents
+    variance, residual = reduced[-1]
+    row, b, pull = jnp.append(-reduced[:-1, 0], 1), jnp.append(reduced[:-1, 1], 0), residual / variance
+    slope = (pull * b + (pull**2 - 1 / variance) / 2 * row)[:, None] * row
+    return -(residual * pull + jnp.log(variance)) / 2, jnp.sum(slope * d_total) - pull * jnp.sum(row * d_d)
+
+
+def _eliminate(total: Array, d: Array) -> Array:
+    """Gauss-Jordan elimination of all entries but the last.
+
+    The last row is that entry's variance and residual given the others. The rows above solve their own block for
+    its column and for d. LAPACK would be no faster on a batch, and in JAX two batched calls at once can deadlock.
+    """
+
+    def step(i: Array, matrix: Array) -> Array:
+        row = matrix[i] / matrix[i, i]
+        return jnp.where(jnp.arange(len(d))[:, None] == i, row, matrix - matrix[:, i, None] * row)
+
+    return jax.lax.fori_loop(0, len(d) - 1, step, jnp.column_stack([total, d]))[:, -2:]

@@ -137,7 +137,7 @@ class _Search:
 
     def finish(self, kept: np.ndarray) -> Statistics:
         """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
-        best, summit = self._climb(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.2)
+        best, summit = self._climb(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.5)
         if not summit.converged:
             warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=5)
         value = self._likelihood(best, kept)

@@ -9,6 +9,8 @@ from dassim_jax.calibration import fit
 from tests.networks import network
 from tests.reference import cells, interpolation_matrix, kernel_matrix
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 NAMES = ["covariance.kernel.length", "covariance.std", "observations.0.covariance.std"]
 POOR = {"length": 30.0, "std": 0.5, "noise": 2.0}
 

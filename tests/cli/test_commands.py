@@ -16,6 +16,8 @@ from typer.testing import CliRunner
 from dassim_jax import AnalysisError, methods
 from dassim_jax.cli.commands import app
 
+pytestmark = pytest.mark.usefixtures("optimized")
+
 STATISTICS = "--kernel gaussian --length 100km --background-std 1.8 --observation-std 1.8"
 
 

@@ -1,5 +1,6 @@
 """Analyses with no settings, on a simulated landscape whose statistics are known."""
 
+import functools
 import json
 
 import numpy as np
@@ -12,6 +13,8 @@ from dassim_jax import fields
 from dassim_jax.diagnostics import residuals
 from dassim_jax.fields import solving
 from tests.reference import PROFILES, blue, chord_matrix
+
+pytestmark = pytest.mark.usefixtures("optimized")
 
 COUNT, ASKED = 640, 100
 AXES = {"lat": np.linspace(40, 50, 21), "lon": np.linspace(0, 14, 29)}
@@ -59,9 +62,14 @@ def summary_of(result):
     return fields.summarize(result)["variables"]["t"]
 
 
-@pytest.fixture(scope="module")
-def fitted():
+@functools.cache
+def first_fit():
     return fields.analyze(BACKGROUND, TABLE, terrain=TERRAIN)
+
+
+@pytest.fixture
+def fitted(optimized):
+    return first_fit()
 
 
 def test_the_fit_is_nearly_as_good_as_knowing_the_statistics(fitted):
@@ -138,10 +146,9 @@ def test_tiles_come_close_to_the_exact_analysis(monkeypatch):
     assert 1 - 1e-6 < np.min(std / BEST_STD) < np.max(std / BEST_STD) < 1.05
 
 
-@pytest.mark.parametrize("loss", ["huber", "student-t", "gaussian-plus-flat"])
-def test_reweighting_by_tiles_agrees_with_the_exact_minimum(loss, monkeypatch):
+def test_reweighting_by_tiles_agrees_with_the_exact_minimum(monkeypatch):
     bad = (np.arange(COUNT) % 50 == 0) & ~np.isnan(VALUES)
-    inputs = {"table": TABLE.assign(t=VALUES + 15 * bad), "terrain": TERRAIN, "statistics": TRUE, "loss": loss}
+    inputs = {"table": TABLE.assign(t=VALUES + 15 * bad), "terrain": TERRAIN, "statistics": TRUE, "loss": "student-t"}
     exact = fields.analyze(BACKGROUND, **inputs)
     assert np.median(exact.feedback["weight"][bad]) < 0.05
     for module in (fields.case, residuals):

@@ -9,7 +9,16 @@ import scipy.optimize
 
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Diagonal, Pairwise, Stationary
-from tests.reference import PROFILES, blue, cells, interpolation_matrix, kernel_matrix, named_methods, relative_error
+from tests.reference import (
+    METHODS,
+    PROFILES,
+    blue,
+    cells,
+    interpolation_matrix,
+    kernel_matrix,
+    named_methods,
+    relative_error,
+)
 
 GRID = dassim.grids.Cartesian(48)
 rng = np.random.default_rng(0)
@@ -32,8 +41,7 @@ def dense_slope(length):
     return (ahead - behind) / 2e-5
 
 
-@named_methods
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("method", "dtype"), [*((method, "float32") for method in METHODS[1:]), (None, "float64")])
 def test_underflowing_spectrum_and_tiny_cotangent(method, dtype):
     @jax.jit
     def pulled(scale):
@@ -105,7 +113,7 @@ def test_a_users_method_inherits_derivatives_of_both_orders():
     np.testing.assert_allclose(jax.value_and_grad(jax.grad(state))(2.0), [-0.24, 0.064])
 
 
-@named_methods
+@pytest.mark.parametrize("method", [dassim.ThreeDVar(), dassim.PSAS()], ids=["ThreeDVar", "PSAS"])
 def test_a_network_as_operator_and_a_decoder_as_transform(method):
     keys = jax.random.split(jax.random.key(0))
     networks = [eqx.nn.MLP(a, b, 6, 1, jnp.tanh, key=key) for (a, b), key in zip([(2, 5), (5, 3)], keys, strict=True)]

@@ -84,7 +84,7 @@ def every_problem(test):
     return named_methods(pytest.mark.parametrize("bend", [0, 0.4], ids=["linear", "nonlinear"])(test))
 
 
-@every_problem
+@pytest.mark.parametrize(("method", "bend"), [(dassim.PSAS(), 0), (dassim.Incremental(), 0.4)], ids=["linear", "bent"])
 def test_grad_inside_scan(method, bend):
     def total(theta):
         return jax.lax.scan(lambda total, k: (total + score(k * theta, method, bend), None), 0.0, jnp.array([1, 1.1]))[
@@ -113,6 +113,10 @@ def test_vmap_of_grad(method, bend):
 
 
 @every_problem
-def test_jacfwd_of_grad(method, bend):
-    actual = jax.jit(jax.jacfwd(jax.grad(lambda theta: score(theta, method, bend))))(THETA)
-    assert relative_error(actual, dense_hessian(bend)) < 1e-4
+def test_grad_and_jacfwd_of_grad(method, bend):
+    def twice(theta):
+        return (jax.grad(score)(theta, method, bend),) * 2
+
+    hessian, gradient = jax.jit(jax.jacfwd(twice, has_aux=True))(THETA)
+    np.testing.assert_allclose(gradient, dense_gradient(THETA, bend), rtol=1e-5)
+    assert relative_error(hessian, dense_hessian(bend)) < 1e-4

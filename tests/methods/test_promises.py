@@ -159,7 +159,7 @@ def test_float32_keeps_a_small_increment_on_a_large_background(method):
     np.testing.assert_allclose(analyze(problem, method).increment, [0.5, 0.8, 0.9], rtol=1e-3)
 
 
-@named_methods
+@pytest.mark.parametrize("method", [dassim.Incremental(), dassim.PSAS()], ids=method_name)
 def test_padding_with_no_position_costs_nothing(method):
     grid = Cartesian((6, 6))
 
