@@ -105,6 +105,17 @@ def test_gross_errors_are_named_and_cost_little(fitted):
     assert rms((everywhere(result)[0] - TRUTH)[COUNT:]) < 1.06 * rms((BEST - TRUTH)[COUNT:])
 
 
+def test_cross_validation_repeats_the_fit_without_each_fold():
+    inputs = {"length": "80km", "kernel": "soar", "cross_validate": 2}
+    table, spoiled = TABLE[-50:], np.arange(50) % 2 == 0
+    first, second = (
+        fields.analyze(BACKGROUND, table.assign(t=table["t"] + shift * spoiled), **inputs).feedback for shift in (0, 5)
+    )
+    for column in ("withheld_analysis", "withheld_std"):
+        np.testing.assert_allclose(first[column][spoiled], second[column][spoiled])
+        assert np.all(first[column][~spoiled] != second[column][~spoiled])
+
+
 def test_a_true_extreme_survives():
     storm = (chord_matrix(POINTS[:COUNT], np.array([[45.0, 7]]))[:, 0] < 70e3) & ~np.isnan(VALUES)
     result = fields.analyze(BACKGROUND, TABLE.assign(t=VALUES + 12 * storm), terrain=TERRAIN)
