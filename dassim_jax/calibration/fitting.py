@@ -1,5 +1,6 @@
 """Maximum likelihood for the parameters of B and R."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import is_traced
-from dassim_jax.calibration.ascent import Summit, ascend, evaluate
+from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.diagnostics.innovations import by_type, innovations_of, known_used
 from dassim_jax.diagnostics.likelihood import conditioning_sets
 from dassim_jax.errors import ConvergenceWarning, InputError
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import BACKGROUND_LIMIT, STRICT_LIMIT, Flag, find_flags, outliers, with_mask
-from dassim_jax.training import Where, trainable
+from dassim_jax.training import Builder, Where, trainable
 
 _MAX_REFITS = 5
 
@@ -65,9 +66,10 @@ def fit(
 
     def refit(kept: np.ndarray) -> Problem:
         nonlocal summit
+        objective = functools.partial(evaluate, build=build, used=kept, sets=sets)
         summit = ascend(
-            lambda parameters: evaluate(parameters, build, kept, sets),
-            summit.parameters,
+            objective,
+            _resized(objective, summit.parameters, build) if summit.spread is None else summit.parameters,
             tolerance=1e-3,
             max_iterations=max_iterations,
             spread=summit.spread,
@@ -83,6 +85,21 @@ def fit(
         )
     fitted = with_mask(fitted, kept) if np.any(kept != used) else fitted
     return Fit(fitted, build.values(summit.parameters), summit.value, by_type(problem, used & ~kept), summit.converged)
+
+
+def _resized(
+    objective: Callable[[Parameters], tuple[float, Parameters]], start: Parameters, build: Builder
+) -> Parameters:
+    """Scale all the stds alike to about the innovations' size. From far below, R would take all the variance."""
+    powers = {name: {"std": 1, "factor": 2}.get(name.split(".")[-1], 0) * is_log for name, _, is_log in build.places}
+    best, value = start, objective(start)[0]
+    for step in (1, -1):
+        for _ in range(40):
+            trial = {name: np.asarray(x + step * powers[name]) for name, x in best.items()}
+            if not (found := objective(trial)[0]) > value + 1:
+                break
+            best, value = trial, found
+    return best
 
 
 def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem]) -> tuple[Problem, np.ndarray]:

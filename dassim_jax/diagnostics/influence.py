@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import Layout, ravel, replace, require_memory
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Scaled
-from dassim_jax.diagnostics.innovations import Innovations, by_type, count, linearization
+from dassim_jax.diagnostics.innovations import Innovations, by_type, count, linearization, require_sound
 from dassim_jax.diagnostics.likelihood import conditioning_sets, log_density
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze
@@ -77,7 +77,9 @@ def information(problem: Problem, analysis: Analysis | None = None, *, neighbors
         analysis: Where to linearize H, and the weights of a robust loss. The default is the background.
         neighbors: As for `log_likelihood`.
     """
-    return _information(*linearization(problem, analysis), conditioning_sets(problem, neighbors))
+    found = _information(*linearization(problem, analysis), conditioning_sets(problem, neighbors))
+    require_sound(found)
+    return found
 
 
 @eqx.filter_jit

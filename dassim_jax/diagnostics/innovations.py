@@ -132,6 +132,16 @@ def require_solved(problem: Problem, analysis: Analysis) -> None:
         raise InputError("This is not an analysis shaped like the problem's. Give the problem that it solved.")
 
 
+def require_sound(result: PyTree) -> None:
+    """Outside a trace, refuse a result that is not finite."""
+    if not is_traced(result) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+        raise InputError(
+            "The covariance of the innovations cannot be factored. If the inputs are finite, the observation error, "
+            "given or fitted, is too small beside the background's for this precision. Fix it at a larger value, "
+            "choose a rougher kernel, or use float64 in place of float32."
+        )
+
+
 def by_type(problem: Problem, vector: Array | np.ndarray) -> tuple[PyTree, ...]:
     """Split a vector over all observations into one part for each type, shaped like its values."""
     return Layout.of(tuple(group.values for group in problem.observations)).unravel(jnp.asarray(vector))

@@ -19,6 +19,7 @@ from dassim_jax.diagnostics.innovations import (
     known_used,
     linearization,
     places,
+    require_sound,
 )
 from dassim_jax.errors import InputError
 from dassim_jax.grids.neighbors import common_order, earlier_neighbors
@@ -38,7 +39,9 @@ def log_likelihood(problem: Problem, *, neighbors: int | None = None) -> Array:
             beyond if their positions are known.
     """
     lifted, _, weights = linearization(problem, None)
-    return log_density(lifted, None, weights, conditioning_sets(problem, neighbors))
+    value = log_density(lifted, None, weights, conditioning_sets(problem, neighbors))
+    require_sound(value)
+    return value
 
 
 def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndarray | None:

@@ -11,7 +11,16 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul, safe_sqrt
 from dassim_jax.analysis import Analysis
-from dassim_jax.diagnostics.innovations import EXACT_LIMIT, Innovations, among, by_type, count, linearization, places
+from dassim_jax.diagnostics.innovations import (
+    EXACT_LIMIT,
+    Innovations,
+    among,
+    by_type,
+    count,
+    linearization,
+    places,
+    require_sound,
+)
 from dassim_jax.grids.tiles import Tiles, plan_tiles
 from dassim_jax.problem import Problem
 
@@ -40,6 +49,7 @@ def leave_one_out(problem: Problem, analysis: Analysis | None = None) -> LeftOut
     """
     lifted, increment, weights = linearization(problem, analysis)
     residual, std = predict_left_out(lifted, increment, weights, tiles_for(problem))
+    require_sound(jnp.where(weights != 0, residual, 0))
     return LeftOut(by_type(problem, residual), by_type(problem, std))
 
 

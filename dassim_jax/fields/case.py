@@ -69,6 +69,9 @@ class Case:
         status[self.chosen] = [REJECTED.get(flag, USED) for flag in flags]
         reason = np.array([REASONS.get(text, "") for text in status], object)
         reason[self.chosen] = _explain(flags, self.stations.innovations, residual, expected)
+        if statistics.uses_heights:
+            guessed = self._to_rows(self.relief.guessed, self.rows.located) == 1
+            reason[guessed & np.isin(status, list(REJECTED.values()))] += "; it has no height, and got the grid's"
         columns = {
             "variable": self.name,
             "observed": self.rows.values,
@@ -96,7 +99,10 @@ class Case:
         found = np.zeros((2, len(folds)))
         for fold in range(folds.max() + 1):
             progress(f"Cross-validating {self.name}, fold {fold + 1} of {folds.max() + 1}")
-            statistics, flags = self._prepare(folds != fold)
+            with warnings.catch_warnings(record=True) as caught:
+                statistics, flags = self._prepare(folds != fold)
+            for warning in caught:
+                warnings.warn(f"In fold {fold + 1} of the cross-validation: {warning.message}", stacklevel=3)
             problem = self._problem(statistics, flags <= Flag.CONFIRMED)
             found = np.where(folds == fold, left_out(problem, final_weights(problem, self._method(statistics))), found)
         return {

@@ -64,7 +64,9 @@ def _converged(problem: Problem, method: methods.Method | None) -> Analysis:
         try:
             analysis = methods.analyze(problem, method)
         except ConvergenceWarning as warning:
-            raise AnalysisError(f"{warning} A larger --observation-std, or --method oi, makes it easier.") from None
+            raise AnalysisError(
+                f"{str(warning).split('. ')[0]}. Try --method oi, or a larger --observation-std."
+            ) from None
     if not analysis.converged:
         raise AnalysisError(f"{analysis.method} did not converge ({analysis.reason}). Choose an exact method.")
     return analysis

@@ -54,10 +54,12 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
         return _defaults(stations.innovations[used], settings, extent)
     search = _Search(stations, used, settings, _first_guess(stations, used, settings, extent))
     kept = used
-    if settings.quality_control:
+    if settings.quality_control or settings.loss != "gaussian":
         kept = without_gross_errors(stations.problem(search.statistics, used), search.refit)[1]
     else:
         search.refit(used)
+    if not spread(stations.innovations[kept]):
+        return _defaults(stations.innovations[used], settings, extent)
     if settings.kernel is None:
         search.choose_kernels(kept)
     statistics = search.finish(kept)
@@ -70,14 +72,15 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
 
 
 def _defaults(innovations: np.ndarray, settings: Settings, extent: float) -> Statistics:
-    std = float(np.hypot(np.median(innovations), spread(innovations))) or 1.0
+    middle = np.median(innovations)
+    std = float(np.hypot(middle, 1.4826 * np.median(np.abs(innovations - middle)))) or 1.0
     background_std = settings.background_std or (2 * settings.observation_std if settings.observation_std else std)
     scale = Scale(settings.kernel or "soar", settings.length or extent / 20, background_std)
     statistics = Statistics((scale,), settings.observation_std or background_std / 2)
     warnings.warn(
-        f"The statistics cannot be fitted: that takes {TOO_FEW} observations that differ from the background by "
-        f"varying amounts, and there are {len(innovations)}. These defaults stand in: --kernel {scale.kernel} --length "
-        f"{scale.length_m / 1e3:.3g}km --background-std {scale.std:.3g} --observation-std "
+        f"The statistics cannot be fitted to {len(innovations)} observations: that takes {TOO_FEW}, whose departures "
+        f"from the background vary by more than a few outliers. These defaults stand in: --kernel {scale.kernel} "
+        f"--length {scale.length_m / 1e3:.3g}km --background-std {scale.std:.3g} --observation-std "
         f"{statistics.observation_std:.3g}. Give better ones if you know them.",
         stacklevel=5,
     )

@@ -8,7 +8,7 @@ import scipy.special
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import is_traced, ravel, replace
-from dassim_jax.diagnostics.innovations import by_type, known_used, linearization
+from dassim_jax.diagnostics.innovations import by_type, known_used, linearization, require_sound
 from dassim_jax.diagnostics.residuals import Predictor
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
@@ -21,7 +21,7 @@ _HONEST_TAILS = 2 * scipy.special.stdtr(5, -_NEIGHBOR_LIMITS * np.sqrt(5 / 3))
 """The share of sound observations beyond each limit. Real errors have tails like Student's t with ν = 5."""
 
 _ABSURD = 50
-"""An innovation this many spreads from the median is a code or a wrong unit, however many neighbors share it."""
+"""An innovation this many spreads from the median may be a code or a wrong unit, however many neighbors share it."""
 
 _MAX_ROUNDS = 12
 
@@ -76,15 +76,11 @@ def find_flags(
         raise InputError("Checks and fits run outside jit, vmap and grad. Inside them, use a robust loss.")
     used, predict, around = known_used(problem), Predictor(problem), Neighborhoods(problem)
     far = used & (np.abs(around.innovations) > background * around.stds)
-    credible = ~outliers(problem, around.innovations, _ABSURD)
+    credible = ~_codes(around.innovations, outliers(problem, around.innovations, _ABSURD))
     kept, confirmed, returns = used & ~far & credible, np.zeros_like(used), np.zeros(len(used), int)
     for _ in range(_MAX_ROUNDS if used.any() else 0):
         residual, std = predict(kept)
-        if not np.isfinite(std[used]).all():
-            raise InputError(
-                "The innovations or their covariance are not sound. Call dassim.analyze(problem) for the cause; "
-                "if that works, raise the smallest observation errors or use float64."
-            )
+        require_sound(std[used])
         score = np.abs(residual) / np.maximum(std, np.finfo(std.dtype).tiny ** 0.5)
         scale = float(np.clip(1.4826 * np.median(score[used]), 0.1, 1)) if rescale else 1.0
         score, suspects = score / scale, np.flatnonzero(used & (score > scale * (limit or STRICT_LIMIT)))
@@ -93,6 +89,7 @@ def find_flags(
         confirmed |= around.confirm(failing & credible, kept, scale)
         confirmed |= around.like_confirmed(failing & credible, confirmed, residual)
         failing &= ~confirmed
+        failing &= ~around.in_between(failing & credible, kept & ~failing)
         leaving = around.worst(failing & kept, score)
         returning = used & ~kept & ~failing & (returns < 2)
         if not leaving.any() and not returning.any():
@@ -100,6 +97,14 @@ def find_flags(
         kept, returns = (kept & ~leaving) | returning, returns + returning
     cases = {Flag.UNUSED: ~used, Flag.BACKGROUND: far & ~kept, Flag.NEIGHBORS: ~kept, Flag.CONFIRMED: confirmed}
     return np.select(list(cases.values()), list(cases), Flag.PASSED).astype(np.int32)
+
+
+def _codes(innovations: np.ndarray, absurd: np.ndarray) -> np.ndarray:
+    """The absurd innovations that a quarter of the others match to within 10%. Heavy rain varies more."""
+    found, values = absurd.copy(), innovations[absurd]
+    low, high = np.searchsorted(np.sort(values), [values - np.abs(values) / 10, values + np.abs(values) / 10])
+    found[absurd] = high - low - 1 >= (len(values) - 1) / 4
+    return found
 
 
 def _neighbor_limit(scores: np.ndarray) -> float:

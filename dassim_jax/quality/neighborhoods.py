@@ -51,14 +51,15 @@ class Neighborhoods:
     def confirm(self, failing: np.ndarray, kept: np.ndarray, scale: float) -> np.ndarray:
         """The failures that two or more witnesses share, unless gross errors are so common that it may be chance."""
         rows, found = np.flatnonzero(failing), np.zeros_like(failing)
-        shared, stands_out = np.zeros((len(rows), _WITNESSES), bool), np.zeros(len(rows), bool)
+        shared, excess = np.zeros((len(rows), _WITNESSES), bool), np.zeros(len(rows))
         for i, (departure, std) in enumerate(self._departures(rows, kept)):
             along, size = departure[1:] * np.sign(departure[0]), abs(departure[0])
             shared[i, : len(along)] = (along > size / 2) & (along < 3 * size) & (along > 2.5 * scale * std[1:])
-            stands_out[i] = size > 4 * scale * std[0]
-        lone, among_nearest = np.sum(stands_out & ~shared.any(axis=1)), np.cumsum(shared, axis=1)
-        same_sign = lone / len(self.candidates) / 2
-        chance = lone * scipy.special.bdtrc(among_nearest - 1, 1 + np.arange(_WITNESSES), same_sign)
+            excess[i] = departure[0] / max(scale * std[0], np.finfo(float).tiny ** 0.5)
+        lone, among_nearest = excess[~shared.any(axis=1)], np.cumsum(shared, axis=1)
+        rates = [_gross_rate(np.sum(sign * lone > 4) / len(self.candidates)) for sign in (1, -1)]
+        rate = np.where(excess > 0, *rates)[:, None]
+        chance = rate * len(self.candidates) * scipy.special.bdtrc(among_nearest - 1, 1 + np.arange(_WITNESSES), rate)
         found[rows] = np.any((among_nearest >= 2) & (chance < _FALSE_ALARM), axis=1)
         return found
 
@@ -68,6 +69,15 @@ class Neighborhoods:
         near, gaps = self._nearest(rows, _WITNESSES)
         alike = np.abs(d[near] - d[rows, None]) < np.abs(residual[rows, None]) / 2
         found[rows] = np.any(confirmed[near] & (gaps > 0) & alike, axis=1)
+        return found
+
+    def in_between(self, failing: np.ndarray, sound: np.ndarray) -> np.ndarray:
+        """The failures with two sound neighbors above them and two below, as on a steep flank."""
+        rows, found, d = np.flatnonzero(failing), np.zeros_like(failing), self.innovations
+        if self.points is not None:
+            near, _ = self._nearest(rows, _WITNESSES)
+            rise = np.where(sound[near], d[near] - d[rows, None], np.nan)
+            found[rows] = (np.sum(rise >= 0, axis=1) >= 2) & (np.sum(rise <= 0, axis=1) >= 2)
         return found
 
     def _departures(self, rows: np.ndarray, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -110,6 +120,14 @@ class Neighborhoods:
         if self.total is not None:
             return self.total[sets[:, :, None], sets[:, None]]
         return np.asarray(_blocks(self.problem, np.resize(sets, (_BATCH, sets.shape[1]))), float)
+
+
+def _gross_rate(lone: float) -> float:
+    """The share of gross errors of one sign, from the share that has no other among its witnesses."""
+    rate = lone
+    for _ in range(5):
+        rate = min(lone / (1 - rate) ** _WITNESSES, 0.25)
+    return rate
 
 
 @eqx.filter_jit

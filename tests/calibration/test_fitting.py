@@ -27,6 +27,12 @@ def test_it_recovers_known_parameters(neighbors):
     assert result.problem.covariance.std == result.parameters["covariance.std"]
 
 
+def test_a_start_that_is_far_too_small_finds_the_same_maximum():
+    large = network(900)
+    result = fit(large.problem(1000 * large.values, **POOR), neighbors=20, robust=False)
+    np.testing.assert_allclose(found(result), [6, 2000, 500], rtol=0.15)
+
+
 def test_gross_errors_do_not_spoil_the_fit():
     large, bad = network(900), np.arange(900) % 20 == 0
     values = large.values + bad * np.random.default_rng(0).choice([-1, 1], 900) * np.linspace(6, 30, 900)

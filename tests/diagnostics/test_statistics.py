@@ -74,6 +74,12 @@ def test_leave_one_out_by_tiles_is_close_to_exact(monkeypatch):
     assert 0 < np.std((residual - inverse @ large.values / np.diag(inverse)) / std) < 0.02
 
 
+@pytest.mark.parametrize("diagnostic", [diagnostics.leave_one_out, diagnostics.log_likelihood, diagnostics.information])
+def test_rounding_gives_an_error_and_not_nan(diagnostic):
+    with pytest.raises(dassim.InputError, match="too small beside"):
+        diagnostic(SMALL.problem(length=1e7, noise=1e-12))
+
+
 def test_hollingsworth_lonnberg_splits_the_variance():
     large = network(900)
     draws = np.where(np.random.default_rng(0).random((200, 900)) < 0.2, np.nan, large.draw(200))

@@ -123,6 +123,14 @@ def test_a_true_extreme_survives():
     assert result.dataset["t"].sel(lat=45, lon=7) > TRUTH[COUNT:].reshape(21, 29)[10, 14] + 9
 
 
+def test_equal_values_and_a_code_fall_back_on_defaults():
+    table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -999.9, 280 + 0 * VALUES))
+    with pytest.warns(UserWarning, match="These defaults stand in"):
+        result = fields.analyze(BACKGROUND, table, terrain=TERRAIN)
+    assert result.feedback["status"][200] == "failed background check"
+    np.testing.assert_allclose(result.dataset["t"], 280)
+
+
 def test_what_is_given_stays_fixed():
     with pytest.warns(UserWarning, match="heights were interpolated"):
         found = summary_of(fields.analyze(BACKGROUND, TABLE, kernel="soar", observation_std=0.7))["statistics"]

@@ -44,6 +44,19 @@ def test_common_gross_errors_do_not_confirm_each_other(seed):
     assert np.sum((flags > Flag.CONFIRMED) != bad) <= 1
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_nor_do_those_of_one_sign(seed):
+    rng = np.random.default_rng(seed)
+    bad = rng.random(900) < 0.15
+    assert np.sum((flags_of(NETWORK.values + bad * rng.uniform(15, 35, 900)) > Flag.CONFIRMED) != bad) <= 2
+
+
+def test_heavy_rain_amid_drizzle_is_no_code():
+    rain = np.maximum(20 - 1.5 * np.linalg.norm(NETWORK.points - 60, axis=1), 0)
+    flags = check(NETWORK.problem(rain + 0.01 * NETWORK.values, std=0.3, noise=0.1)).flags[0]
+    assert (flags[rain > 3] <= Flag.CONFIRMED).all()
+
+
 def test_a_region_that_is_rougher_than_expected_is_kept():
     rough = NETWORK.points[:, 0] < 30
     values = NETWORK.values + 2.5 * rough * np.random.default_rng(5).normal(size=900)
