@@ -9,7 +9,6 @@ import functools
 import sys
 from collections.abc import Callable
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from measure import describe_machine, peak_memory, race
@@ -39,7 +38,7 @@ def prepare(name: str) -> tuple[Callable, Callable, tuple]:
         analysis = dassim.analyze(build(parameters), METHODS[name])
         return jnp.mean((analysis.state - truth) ** 2), analysis.iterations
 
-    both = eqx.filter_value_and_grad(loss, has_aux=True)
+    both = jax.value_and_grad(loss, has_aux=True)
     return jax.jit(loss), jax.jit(both), (parameters, build, jnp.asarray(case.truth))
 
 
