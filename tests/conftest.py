@@ -13,6 +13,7 @@ jax.config.update("jax_enable_x64", True)
 # Nearly all the suite's time is tracing and compiling small programs, which these settings more than halve.
 jax.config.update("jax_disable_most_optimizations", True)
 prepare_process()
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_parallel_codegen_split_count=1"
 # Parallel workers inherit this. Their BLAS threads would otherwise spin while they wait for each other's cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

@@ -16,8 +16,6 @@ from typer.testing import CliRunner
 from dassim_jax import AnalysisError, methods
 from dassim_jax.cli.commands import app
 
-pytestmark = pytest.mark.usefixtures("optimized")
-
 STATISTICS = "--kernel gaussian --length 100km --background-std 1.8 --observation-std 1.8"
 
 
@@ -37,6 +35,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.usefixtures("optimized")
 def test_real_stations(data, tmp_path):
     case = data / "surface-temperature"
     outputs = f"-o {tmp_path}/a.nc --feedback {tmp_path}/f.csv --plot {tmp_path}/a.png"

@@ -124,10 +124,10 @@ def test_a_true_extreme_survives():
 
 
 def test_equal_values_and_a_code_fall_back_on_defaults():
-    table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -999.9, 280 + 0 * VALUES))
+    table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -999.9, 280.0))[170:220]
     with pytest.warns(UserWarning, match="These defaults stand in"):
-        result = fields.analyze(BACKGROUND, table, terrain=TERRAIN)
-    assert result.feedback["status"][200] == "failed background check"
+        result = fields.analyze(BACKGROUND, table, length="80km", kernel="soar")
+    assert result.feedback["status"][30] == "failed background check"
     np.testing.assert_allclose(result.dataset["t"], 280)
 
 

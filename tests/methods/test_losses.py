@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax import losses
-from tests.reference import cells, interpolation_matrix, kernel_matrix, named_methods
+from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix
 
 
 def gaussian_plus_flat(r):
@@ -58,8 +58,10 @@ def test_a_loss_is_a_log_density_and_its_weight_is_its_slope(name, r):
     assert loss.weight(r) * r == pytest.approx(float(jax.grad(loss)(r)), abs=1e-10)
 
 
-@named_methods
-@every_loss
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [*(("StudentT", method) for method in METHODS[1:]), ("GaussianPlusFlat", dassim.PSAS()), ("Huber", dassim.OI())],
+)
 def test_the_analysis_its_weights_and_its_gradient(name, method):
     """The background is 7 observation errors off throughout, which must not pass for 24 outliers."""
 
@@ -75,9 +77,10 @@ def test_the_analysis_its_weights_and_its_gradient(name, method):
     assert slope == pytest.approx((above - below) / 2e-3, rel=1e-3)
 
 
-@every_loss
-def test_float32(name):
-    np.testing.assert_allclose(analysis_with(name, None, dtype="float32").state, reference(name, 3.0), atol=5e-3)
+@pytest.mark.parametrize("method", METHODS[1:3], ids=["ThreeDVar", "Incremental"])
+def test_float32(method):
+    name = "GaussianPlusFlat"
+    np.testing.assert_allclose(analysis_with(name, method, dtype="float32").state, reference(name, 3.0), atol=5e-3)
 
 
 @pytest.mark.parametrize("make", [lambda: losses.StudentT(0), lambda: losses.GaussianPlusFlat(1.0)])

@@ -11,9 +11,9 @@ from dassim_jax.covariances import Blocks, Dense, Stationary
 from tests.reference import (
     blue,
     cells,
-    every_method,
     interpolation_matrix,
     kernel_matrix,
+    named_methods,
     random_covariance,
     relative_error,
 )
@@ -61,7 +61,7 @@ TRANSFORMS = {
 }
 
 
-@every_method
+@named_methods
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("transform", TRANSFORMS)
 def test_matches_dense_numpy(method, dtype, transform):

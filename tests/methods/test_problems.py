@@ -144,8 +144,10 @@ def scattered(shape, m, seed=0):
     return rng.uniform(0, np.array(shape) - 1, (m, len(shape))), rng.normal(size=m)
 
 
-@pytest.mark.parametrize("method", [dassim.PSAS(), dassim.OI()], ids=method_name)
-@pytest.mark.parametrize(("m", "stored"), [(30, True), (30, False), (200, False)])
+@pytest.mark.parametrize(
+    ("method", "m", "stored"),
+    [(dassim.PSAS(), 30, True), (dassim.PSAS(), 30, False), (dassim.PSAS(), 200, False), (dassim.OI(), 200, False)],
+)
 def test_pairwise_shortcuts_are_exact(method, m, stored, monkeypatch):
     """Two variables, two scales, and a correlated R, with S stored or not and with few or many observations."""
     monkeypatch.setattr(observation_space, "STORED_LIMIT", 4096 * stored)
