@@ -20,7 +20,7 @@ from dassim_jax.fields.solving import Solved, final_weights, left_out, solve
 from dassim_jax.fields.stations import Stations
 from dassim_jax.fields.statistics import Statistics
 from dassim_jax.fields.tuning import tune
-from dassim_jax.grids.latlon import EARTH_RADIUS
+from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.grids.points import cartesian
 from dassim_jax.methods import OI, PSAS
 from dassim_jax.problem import Problem

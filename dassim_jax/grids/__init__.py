@@ -2,6 +2,7 @@
 
 from dassim_jax.grids.cartesian import Cartesian
 from dassim_jax.grids.grid import Grid, Interpolator
+from dassim_jax.grids.harmonics import Harmonics
 from dassim_jax.grids.latlon import LatLon
 
-__all__ = ["Cartesian", "Grid", "Interpolator", "LatLon"]
+__all__ = ["Cartesian", "Grid", "Harmonics", "Interpolator", "LatLon"]

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import EDGE_RTOL, Grid, Stencil
-
-EARTH_RADIUS = 6_371_000.0
-"""The mean radius, in metres."""
+from dassim_jax.grids.legendre import gauss_rule
 
 _SLACK = 360 * EDGE_RTOL
 
@@ -45,6 +44,11 @@ class LatLon(Grid):
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
         self.shape = len(lat), len(lon)
         self._lat, self._lon = tuple(lat.tolist()), tuple(lon.tolist())
+
+    @classmethod
+    def gaussian(cls, rows: int) -> "LatLon":
+        """The global grid with this many Gaussian latitudes from north to south, and twice as many longitudes."""
+        return cls(gauss_rule(rows)[0][::-1], np.arange(2 * rows) * 180 / rows)
 
     @property
     def lat(self) -> np.ndarray:
