@@ -1,5 +1,6 @@
 """Timing and memory helpers that the benchmarks share."""
 
+import contextlib
 import multiprocessing
 import os
 import platform
@@ -7,8 +8,9 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,22 @@ def race(contenders: dict[str, Callable[[], Any]], repeats: int = 7) -> dict[str
     return {name: Timing(results[name], first, statistics.median(rest)) for name, (first, *rest) in times.items()}
 
 
+@contextlib.contextmanager
+def compile_time() -> Iterator[SimpleNamespace]:
+    """Its `seconds` are those until JAX last finished compiling: the tracing and compiling of one call."""
+    spent, start = SimpleNamespace(seconds=0.0), time.perf_counter()
+
+    def listen(event: str, duration: float, **_: Any) -> None:
+        if event.endswith("backend_compile_duration") and duration > 0.5:
+            spent.seconds = time.perf_counter() - start
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield spent
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def peak_memory(function: Callable[..., Any], *arguments: Any) -> float:
     """The peak resident memory, in GB, of a new process that imports, compiles and calls `function`."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
@@ -41,6 +59,11 @@ def peak_memory(function: Callable[..., Any], *arguments: Any) -> float:
 
 def _run_and_weigh(function: Callable[..., Any], *arguments: Any) -> float:
     jax.block_until_ready(function(*arguments))
+    return own_peak_memory()
+
+
+def own_peak_memory() -> float:
+    """The peak resident memory of this process so far, in GB."""
     if sys.platform == "linux":  # There, getrusage would report the parent's peak if that is higher.
         with open("/proc/self/status") as status:
             return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e9

@@ -5,6 +5,7 @@ from types import ModuleType
 
 from dassim_jax import (
     calibration,
+    constraints,
     covariances,
     diagnostics,
     grids,
@@ -45,6 +46,7 @@ __all__ = [
     "calibration",
     "check_adjoint",
     "check_taylor",
+    "constraints",
     "covariances",
     "diagnostics",
     "grids",

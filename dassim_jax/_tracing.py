@@ -51,8 +51,8 @@ def as_pytree(function: Function) -> Function:
 class _Static(eqx.Module):
     function: "_Same" = eqx.field(static=True)
 
-    def __call__(self, argument: PyTree) -> PyTree:
-        return self.function.value(argument)
+    def __call__(self, *arguments: Any, **named: Any) -> PyTree:
+        return self.function.value(*arguments, **named)
 
 
 class Lifted(eqx.Module):
@@ -159,31 +159,32 @@ _BILINEAR = frozenset(["conv_general_dilated", "dot_general", "mul"])
 _CALLS = frozenset(["checkpoint", "jit", "remat2"])
 
 
+_CONSTANT, _AFFINE, _OTHER = range(3)
+
+
 def is_affine(function: Function, like: PyTree) -> bool:
     """Whether a function is provably a linear map plus a constant. When in doubt, it is not."""
     jaxpr = jax.make_jaxpr(function)(like).jaxpr
-    return _affine_outputs(jaxpr, [True] * len(jaxpr.invars)) is not None
+    return _OTHER not in _dependence(jaxpr, [_AFFINE] * len(jaxpr.invars))
 
 
-def _affine_outputs(jaxpr: Jaxpr, inputs: list[bool]) -> list[bool] | None:
-    """Which outputs vary with the marked inputs, or None if some step is not affine in them."""
-    varying = {variable for variable, marked in zip(jaxpr.invars, inputs, strict=True) if marked}
+def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
+    """How each output depends on the state, given how the inputs do."""
+    kinds = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def varies(atoms: Any) -> list[bool]:
-        return [not isinstance(atom, Literal) and atom in varying for atom in atoms]
+    def look_up(atoms: Any) -> list[int]:
+        return [_CONSTANT if isinstance(atom, Literal) else kinds.get(atom, _CONSTANT) for atom in atoms]
 
     for equation in jaxpr.eqns:
-        operands, name = varies(equation.invars), equation.primitive.name
+        operands, name = look_up(equation.invars), equation.primitive.name
         if not any(operands):
             continue
         if name in _CALLS:
-            results = _affine_outputs(_open(equation.params["jaxpr"]), operands)
+            results = _dependence(_open(equation.params["jaxpr"]), operands)
         else:
             linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
             linear |= name == "div" and not operands[1]
             rounds = any(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)  # type: ignore
-            results = [True] * len(equation.outvars) if linear and not rounds else None
-        if results is None:
-            return None
-        varying.update(out for out, marked in zip(equation.outvars, results, strict=True) if marked)
-    return varies(jaxpr.outvars)
+            results = [max(operands) if linear and not rounds else _OTHER] * len(equation.outvars)
+        kinds.update(zip(equation.outvars, results, strict=True))
+    return look_up(jaxpr.outvars)

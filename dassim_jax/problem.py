@@ -16,8 +16,10 @@ from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Interpolator
+from dassim_jax.logarithms import Exponentials, take_logarithms
 from dassim_jax.observations import Observations
 from dassim_jax.operators import Entries
+from dassim_jax.operators.probe import Sampled
 from dassim_jax.penalty import Penalty
 from dassim_jax.solvers import vectors
 
@@ -30,7 +32,9 @@ class Problem(eqx.Module):
     Args:
         background: xb, any pytree of float arrays.
         covariance: B = LLᵀ. With None there is no background term: the problem is maximum likelihood, the
-            background is only a first guess, and the control vector is the flattened increment.
+            background is only a first guess, and the control vector is the flattened increment. If it describes
+            "log_q" where the background has "q", that variable is analyzed through its logarithm and stays
+            positive. The state then has "q", and the increment "log_q".
         observations: One `Observations`, or a sequence of them.
         constraints: Scalar JAX functions of the state, whose sum is Jc.
         transform: A nonlinear map T, such as `jnp.exp` or a decoder, that makes the state T(xb + L w).
@@ -61,11 +65,15 @@ class Problem(eqx.Module):
             raise InputError(
                 "Give the observations as dassim.Observations(values, operator, std=...), or a list of them."
             )
-        self.background = layout.cast(background)
-        self.covariance = None if covariance is None else require_covariance(covariance, "B")._bind(layout)
+        transform = None if transform is None else as_pytree(transform)
+        if covariance is not None:
+            own = require_covariance(covariance, "B")._bound or covariance._own_layout()
+            background, transform = take_logarithms(background, own and own.abstract, transform)
+            layout = Layout.of(background)
+        self.background, self.transform = layout.cast(background), transform
+        self.covariance = None if covariance is None else covariance._bind(layout)
         self.observations = tuple(group._in_precision(layout.dtype) for group in groups)  # type: ignore
         self.constraints = tuple(map(as_pytree, [constraints] if callable(constraints) else constraints))
-        self.transform = None if transform is None else as_pytree(transform)
         self._check_shapes()
 
     @property
@@ -88,6 +96,11 @@ class Problem(eqx.Module):
     @property
     def _names(self) -> tuple[str, ...]:
         return tuple(group.name or f"observations[{i}]" for i, group in enumerate(self.observations))
+
+    @property
+    def _is_entrywise(self) -> bool:
+        """Whether the transform is at most the exponential of some variables."""
+        return self.transform is None or (isinstance(self.transform, Exponentials) and self.transform.then is None)
 
     def _transform(self, argument: PyTree) -> PyTree:
         return argument if self.transform is None else self._layout.cast(self.transform(argument))
@@ -124,17 +137,19 @@ class Problem(eqx.Module):
 
     def _lifted(self) -> "Problem":
         """This problem with the arrays that its functions capture turned into leaves."""
-        state = self._abstract_state()
+        state, transform = self._abstract_state(), self.transform
 
         def lift(function: Function) -> Function:
-            return function if type(function) in (Interpolator, Entries) else Lifted(function, state)
+            return function if type(function) in (Interpolator, Entries, Sampled) else Lifted(function, state)
 
         return replace(
             self,
             covariance=_lift_maps(self.covariance),
             observations=tuple(replace(group, operator=lift(group.operator)) for group in self.observations),
             constraints=tuple(map(lift, self.constraints)),
-            transform=None if self.transform is None else Lifted(self.transform, self._layout.abstract),
+            transform=transform
+            if transform is None or self._is_entrywise
+            else Lifted(transform, self._layout.abstract),
         )
 
     def _check_shapes(self) -> None:

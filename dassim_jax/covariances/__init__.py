@@ -3,13 +3,35 @@
 Compose them with `a + b`, `0.5 * a`, `Blocks` and `Mapped`.
 """
 
+from dassim_jax.covariances.balance import AnalyticBalance, Balance, RegressedBalance
 from dassim_jax.covariances.blocks import Blocks
-from dassim_jax.covariances.covariance import Covariance, Scaled, Sum
+from dassim_jax.covariances.composite import Scaled, Sum
+from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.dense import Dense
 from dassim_jax.covariances.diagonal import Diagonal
+from dassim_jax.covariances.geostrophic import Geostrophic
 from dassim_jax.covariances.low_rank import LowRank
 from dassim_jax.covariances.mapped import Mapped
+from dassim_jax.covariances.multivariate import Multivariate
 from dassim_jax.covariances.pairwise import Pairwise
+from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.covariances.stationary import Stationary
 
-__all__ = ["Blocks", "Covariance", "Dense", "Diagonal", "LowRank", "Mapped", "Pairwise", "Scaled", "Stationary", "Sum"]
+__all__ = [
+    "AnalyticBalance",
+    "Balance",
+    "Blocks",
+    "Covariance",
+    "Dense",
+    "Diagonal",
+    "Geostrophic",
+    "LowRank",
+    "Mapped",
+    "Multivariate",
+    "Pairwise",
+    "RegressedBalance",
+    "Scaled",
+    "Spherical",
+    "Stationary",
+    "Sum",
+]

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, every, replace
+from dassim_jax._arrays import Layout, replace
 from dassim_jax._tracing import Function
-from dassim_jax.covariances.covariance import Covariance, joint_sqrt, require_covariance
+from dassim_jax.covariances.composite import Combination
+from dassim_jax.covariances.covariance import Covariance, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
 
 
-class Blocks(Covariance):
+class Blocks(Combination):
     """A block-diagonal covariance: errors of different variables are independent.
 
     Args:
@@ -34,7 +35,7 @@ class Blocks(Covariance):
         return lambda state: self._join([f(x) for f, x in zip(products, self._split(state), strict=True)])
 
     def as_sqrt(self) -> Function:
-        roots = joint_sqrt(self._parts)
+        roots = self._roots()
         return lambda control: self._join(roots(control))
 
     def variance(self) -> PyTree:
@@ -49,17 +50,6 @@ class Blocks(Covariance):
             jnp.sum(jnp.stack([part.log_det for part in parts])),
             jnp.concatenate(scales) if len(scales) == len(parts) else None,
         )
-
-    def is_valid(self) -> Array:
-        return every(part.is_valid() for part in self._parts)
-
-    @property
-    def has_sqrt(self) -> bool:
-        return all(part.has_sqrt for part in self._parts)
-
-    @property
-    def control_size(self) -> int:
-        return sum(part.control_size for part in self._parts)
 
     @property
     def _parts(self) -> list[Covariance]:
@@ -128,14 +118,6 @@ class Blocks(Covariance):
         for i, x in found.items():
             places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
         return jnp.column_stack([places, 4 * jnp.max(jnp.abs(places), initial=0) * owner])
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return all(part._has_exact_sites for part in self._parts)
-
-    @property
-    def _is_pairwise(self) -> bool:
-        return self._has_exact_sites and any(part._is_pairwise for part in self._parts)
 
 
 def _is_covariance(node: Any) -> bool:

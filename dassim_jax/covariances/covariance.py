@@ -1,8 +1,8 @@
-"""The interface of a covariance, and the sums and multiples that its arithmetic builds."""
+"""The interface of a covariance."""
 
-import functools
+import enum
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -15,14 +15,11 @@ from dassim_jax._arrays import (
     all_finite,
     as_float,
     as_float_tree,
-    every,
     is_traced,
     map_basis,
     ravel,
     replace,
     require_memory,
-    require_not_negative,
-    safe_sqrt,
 )
 from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
@@ -40,6 +37,14 @@ INVALID = (
     "must be positive. The square root of a Stationary covariance with a long length needs a larger `padding`; "
     "PSAS does without."
 )
+
+
+class VarianceKind(enum.IntEnum):
+    """Where a covariance's `variance` comes from, from the best to the worst."""
+
+    FORMULA = 0
+    ESTIMATE = 1
+    PROBES = 2
 
 
 class Covariance(eqx.Module):
@@ -97,6 +102,14 @@ class Covariance(eqx.Module):
         """
         return self._bind(Layout.of(as_float_tree(state, "The state")))
 
+    def coarsened(self, factor: float) -> "Covariance":
+        """The covariance of increments at a resolution that is lower by this factor, for the same state.
+
+        `Spherical` lowers its truncation, and `Stationary` works on a coarser grid. Those made of others pass it on,
+        and the rest stay as they are.
+        """
+        return self
+
     def as_product(self) -> Function:
         """`mv` as a function whose tables are already built."""
         if self._defines("mv"):
@@ -146,10 +159,14 @@ class Covariance(eqx.Module):
             raise InputError(f"This {type(self).__name__} has no shape yet. Give it one with `.bind(state)`.")
         return layout
 
-    def __add__(self, other: "Covariance") -> "Sum":
+    def __add__(self, other: "Covariance") -> "Covariance":
+        from dassim_jax.covariances.composite import Sum
+
         return Sum(self, other)
 
-    def __mul__(self, factor: ArrayLike) -> "Scaled":
+    def __mul__(self, factor: ArrayLike) -> "Covariance":
+        from dassim_jax.covariances.composite import Scaled
+
         return Scaled(self, factor)
 
     __rmul__ = __mul__
@@ -167,6 +184,18 @@ class Covariance(eqx.Module):
                 "Make them agree; for several variables, use covariances.Blocks."
             )
         return replace(self, _bound=layout)
+
+    def _leaves(self) -> Iterator["Covariance"]:
+        """The covariances that this one is made of, and that are not made of others."""
+        yield self
+
+    def _refine(self, fine: "Covariance", control: Array) -> Array:
+        """The control vector that gives about the same increment in `fine`, from which this one was coarsened."""
+        return control
+
+    @property
+    def _variance_kind(self) -> VarianceKind:
+        return VarianceKind.FORMULA if self._defines("variance") else VarianceKind.PROBES
 
     def _sites(self, indices: Array, weights: Array) -> PyTree | None:
         """Describe places at which B can be evaluated directly, or return None if it cannot.
@@ -218,147 +247,3 @@ def require_covariance(candidate: Any, name: str) -> Covariance:
             "Wrap a matrix in covariances.Dense, or standard deviations in covariances.Diagonal."
         )
     return candidate
-
-
-def joint_sqrt(parts: Iterable[Covariance]) -> Callable[[Array], list[PyTree]]:
-    """Apply each part's L to its own stretch of one control vector."""
-    parts = list(parts)
-    roots = [part.as_sqrt() for part in parts]
-    cuts = list(itertools.accumulate(part.control_size for part in parts))[:-1]
-    return lambda control: [root(piece) for root, piece in zip(roots, jnp.split(control, cuts), strict=True)]
-
-
-class Sum(Covariance):
-    """The covariance of a sum of independent errors, also written `a + b`."""
-
-    parts: tuple[Covariance, ...]
-
-    def __init__(self, *parts: Covariance):
-        self.parts = tuple(require_covariance(part, "Each term of a sum") for part in parts)
-
-    def as_product(self) -> Function:
-        products = [part.as_product() for part in self._terms]
-        return lambda state: _total(product(state) for product in products)
-
-    def as_sqrt(self) -> Function:
-        roots = joint_sqrt(self._terms)
-        return lambda control: _total(roots(control))
-
-    def variance(self) -> PyTree:
-        return _total(part.variance() for part in self._terms)
-
-    def to_dense(self) -> Array:
-        return _total(part.to_dense() for part in self._terms)
-
-    def is_valid(self) -> Array:
-        return every(part.is_valid() for part in self._terms)
-
-    @property
-    def has_sqrt(self) -> bool:
-        return all(part.has_sqrt for part in self.parts)
-
-    @property
-    def control_size(self) -> int:
-        return sum(part.control_size for part in self._terms)
-
-    @property
-    def _terms(self) -> list[Covariance]:
-        return [part._bind(self.layout) for part in self.parts]
-
-    def _own_layout(self) -> Layout | None:
-        layouts = [layout for part in self.parts if (layout := part._bound or part._own_layout())]
-        return max(layouts, key=lambda layout: sum(map(len, layout.shapes)), default=None)
-
-    def _bind(self, layout: Layout) -> Self:
-        return replace(self, parts=tuple(part._bind(layout) for part in self.parts), _bound=layout)
-
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        sites = [part._sites(indices, weights) for part in self._terms]
-        return None if any(site is None for site in sites) else sites
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        return _total(part._between(x, y) for part, x, y in zip(self._terms, a, b, strict=True))
-
-    def _places(self, sites: PyTree) -> Array | None:
-        found = (part._places(own) for part, own in zip(self._terms, sites, strict=True))
-        return next((places for places in found if places is not None), None)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return all(part._has_exact_sites for part in self.parts)
-
-    @property
-    def _is_pairwise(self) -> bool:
-        return self._has_exact_sites and any(part._is_pairwise for part in self.parts)
-
-
-class Scaled(Covariance):
-    """A covariance times a number, also written `factor * covariance`. The factor multiplies variances."""
-
-    covariance: Covariance
-    factor: Array
-
-    def __init__(self, covariance: Covariance, factor: ArrayLike):
-        self.covariance = require_covariance(covariance, "What is scaled")
-        self.factor = as_float(factor, "A covariance's factor")
-        if self.factor.ndim:
-            raise InputError("A covariance's factor must be one number. For a map of them, use `std` or Mapped.")
-        require_not_negative(self.factor, "A covariance's factor")
-
-    def as_product(self) -> Function:
-        product = self.covariance.as_product()
-        return lambda state: vectors.scale(self._factor, product(state))
-
-    def as_sqrt(self) -> Function:
-        root = self.covariance.as_sqrt()
-        return lambda control: vectors.scale(safe_sqrt(self._factor), root(control))
-
-    def variance(self) -> PyTree:
-        return vectors.scale(self._factor, self.covariance.variance())
-
-    def whitener(self, mask: Array) -> Whitener:
-        inner, gain = self.covariance.whitener(mask), self._factor**-0.5
-        log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
-        return Whitener(lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale)
-
-    def is_valid(self) -> Array:
-        return self.covariance.is_valid() & (self.factor >= 0)
-
-    @property
-    def has_sqrt(self) -> bool:
-        return self.covariance.has_sqrt
-
-    @property
-    def control_size(self) -> int:
-        return self.covariance.control_size
-
-    @property
-    def _factor(self) -> Array:
-        return self.factor.astype(self.layout.dtype)
-
-    def _own_layout(self) -> Layout | None:
-        return self.covariance._bound or self.covariance._own_layout()
-
-    def _bind(self, layout: Layout) -> Self:
-        return replace(self, covariance=self.covariance._bind(layout), _bound=layout)
-
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        return self.covariance._sites(indices, weights)
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        return self._factor * self.covariance._between(a, b)
-
-    def _places(self, sites: PyTree) -> Array | None:
-        return self.covariance._places(sites)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return self.covariance._has_exact_sites
-
-    @property
-    def _is_pairwise(self) -> bool:
-        return self.covariance._is_pairwise
-
-
-def _total(terms: Iterable[PyTree]) -> PyTree:
-    return functools.reduce(vectors.add, terms)

@@ -24,18 +24,6 @@ class KernelCovariance(Covariance):
     kernel: Kernel
     std: Array
 
-    def _describe(self, shape: tuple[int, ...], axes: int, kernel: Kernel, std: ArrayLike) -> tuple[Kernel, Array]:
-        """Check a kernel and std against a field of this shape, which allows this many lengths."""
-        if not isinstance(kernel, Kernel):
-            raise InputError(f"The kernel must be one such as kernels.Gaussian(length), not {kernel!r}.")
-        if kernel.length.size not in (1, axes):
-            raise InputError(f"The kernel has {kernel.length.size} lengths. Give {axes} here.")
-        std = as_float(std, "std")
-        require_not_negative(std, "std")
-        if std.ndim > len(shape) or any(a not in (1, b) for a, b in zip(std.shape[::-1], shape[::-1], strict=False)):
-            raise InputError(f"std has shape {std.shape}. Give one number, or a map of shape {shape}.")
-        return kernel, std
-
     def variance(self) -> Array:
         return jnp.broadcast_to(self._std**2, self.layout.shapes[0])
 
@@ -55,3 +43,21 @@ class KernelCovariance(Covariance):
 
     def _between(self, a: Sites, b: Sites) -> Array:
         return a.std * b.std * self.kernel.across(self._offsets(a, b))
+
+
+def require_kernel(kernel: Kernel, axes: int) -> Kernel:
+    """Check that it is a kernel with one length, or one for each of this many axes."""
+    if not isinstance(kernel, Kernel):
+        raise InputError(f"The kernel must be one such as kernels.Gaussian(length), not {kernel!r}.")
+    if kernel.length.size not in (1, axes):
+        raise InputError(f"The kernel has {kernel.length.size} lengths. Give {axes} here.")
+    return kernel
+
+
+def require_std(std: ArrayLike, shape: tuple[int, ...]) -> Array:
+    """Check standard deviations against a field of this shape."""
+    std = as_float(std, "std")
+    require_not_negative(std, "std")
+    if std.ndim > len(shape) or any(a not in (1, b) for a, b in zip(std.shape[::-1], shape[::-1], strict=False)):
+        raise InputError(f"std has shape {std.shape}. Give one number, or a map of shape {shape}.")
+    return std

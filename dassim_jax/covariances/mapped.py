@@ -3,15 +3,15 @@
 from typing import Any, Self
 
 import jax
-from jaxtyping import Array
 
 from dassim_jax._arrays import Layout, replace
 from dassim_jax._tracing import Function, as_pytree, transpose
+from dassim_jax.covariances.composite import Composite
 from dassim_jax.covariances.covariance import Covariance, require_covariance
 from dassim_jax.errors import InputError
 
 
-class Mapped(Covariance):
+class Mapped(Composite):
     """M B Mᵀ, the covariance of M x: a balance, an interpolation from a coarser grid, a change of variables.
 
     Args:
@@ -39,16 +39,13 @@ class Mapped(Covariance):
         root = self.covariance.as_sqrt()
         return lambda control: self._apply(root(control))
 
-    def is_valid(self) -> Array:
-        return self.covariance.is_valid()
+    def coarsened(self, factor: float) -> Self:
+        return replace(self, covariance=self.covariance.coarsened(factor))
 
     @property
-    def has_sqrt(self) -> bool:
-        return self.covariance.has_sqrt
-
-    @property
-    def control_size(self) -> int:
-        return self.covariance.control_size
+    def _parts(self) -> list[Covariance]:
+        """A covariance that the map happens to hold is no part."""
+        return [self.covariance]
 
     def _apply(self, state: Any) -> Any:
         with jax.default_matmul_precision("highest"):

@@ -8,9 +8,9 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, require_kernel, require_std
 from dassim_jax.errors import InputError
-from dassim_jax.grids import Cartesian, Grid, LatLon
+from dassim_jax.grids import Cartesian, Grid
 from dassim_jax.grids.latlon import on_sphere
 from dassim_jax.kernels import Kernel
 
@@ -25,7 +25,7 @@ class Pairwise(KernelCovariance):
         points: A grid, or positions of shape (..., dimensions). The state has the leading shape.
         kernel: The correlation.
         std: One standard deviation, or one for each point.
-        sphere: The positions are (latitude, longitude) in degrees, as a `LatLon` grid's always are. Distance
+        sphere: The positions are (latitude, longitude) in degrees, as those of a grid on the sphere are. Distance
             is then the chord in metres, which keeps every kernel positive definite.
         heights: The height of each point.
         vertical: A kernel of the difference in height, which multiplies `kernel`. Give it with `heights`.
@@ -47,21 +47,14 @@ class Pairwise(KernelCovariance):
     ):
         if isinstance(points, Cartesian) and any(points.periodic):
             raise InputError("Pairwise does not wrap around. Use covariances.Stationary on a periodic grid.")
-        sphere = sphere or isinstance(points, LatLon)
-        positions = as_float(points.points() if isinstance(points, Grid) else points, "points")
-        xp = jnp if is_traced(positions) else np
-        positions = xp.asarray(positions)
-        positions = positions[:, None] if positions.ndim == 1 else positions
-        if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
-            raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
-        if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
-            raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
-        self.positions = as_float(on_sphere(positions, xp) if sphere else positions, "points")
-        self.kernel, self.std = self._describe(positions.shape[:-1], 1 if sphere else positions.shape[-1], kernel, std)
+        sphere = sphere or (isinstance(points, Grid) and not isinstance(points, Cartesian))
+        self.positions = positions = positions_of(points, sphere)
+        self.kernel = require_kernel(kernel, 1 if sphere else positions.shape[-1])
+        self.std = require_std(std, positions.shape[:-1])
         if (heights is None) != (vertical is None):
             raise InputError("A decay with height needs both `heights` and a `vertical` kernel.")
         self.heights = None if heights is None else as_float(heights, "heights")
-        self.vertical = None if vertical is None else self._describe((), 1, vertical, 1.0)[0]
+        self.vertical = None if vertical is None else require_kernel(vertical, 1)
         if self.heights is not None and self.heights.shape != positions.shape[:-1]:
             raise InputError(
                 f"heights has shape {self.heights.shape}. Give one for each point: {positions.shape[:-1]}."
@@ -103,6 +96,19 @@ class Pairwise(KernelCovariance):
     @property
     def _is_pairwise(self) -> bool:
         return True
+
+
+def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
+    """(..., dimensions) Cartesian positions. On the sphere they are in metres."""
+    positions = as_float(points.points() if isinstance(points, Grid) else points, "points")
+    xp = jnp if is_traced(positions) else np
+    positions = xp.asarray(positions)
+    positions = positions[:, None] if positions.ndim == 1 else positions
+    if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
+        raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
+    if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
+        raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
+    return as_float(on_sphere(positions, xp) if sphere else positions, "points")
 
 
 def entry_sites(covariance: Covariance, indices: Array | None = None) -> PyTree:

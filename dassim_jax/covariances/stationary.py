@@ -14,7 +14,9 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import Layout, is_traced, require_memory, safe_sqrt
 from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances.circulant import Torus
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites
+from dassim_jax.covariances.coarse import Coarse
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, require_kernel, require_std
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian
 from dassim_jax.kernels import Kernel
@@ -63,10 +65,10 @@ class Stationary(KernelCovariance):
         if not isinstance(grid, Cartesian):
             raise InputError(
                 f"Stationary needs a grids.Cartesian, not {type(grid).__name__}. "
-                "Use covariances.Pairwise on any other grid."
+                "Use covariances.Spherical on the globe, and covariances.Pairwise on any other grid."
             )
         self.grid = grid
-        self.kernel, self.std = self._describe(grid.shape, len(grid.shape), kernel, std)
+        self.kernel, self.std = require_kernel(kernel, len(grid.shape)), require_std(std, grid.shape)
         if padding is None:
             padding = _default_padding(grid, kernel)
         elif np.shape(padding) not in [(), (len(grid.shape),)] or not np.all(np.asarray(padding) >= 1):
@@ -107,6 +109,13 @@ class Stationary(KernelCovariance):
         return jax.checkpoint(lambda field: jax.lax.switch(choice, branches, table, field))
 
     def as_sqrt(self) -> Function:
+        torus, amplitudes = self._torus, self._amplitudes()
+        return lambda control: self._std * torus.synthesize(amplitudes, control)
+
+    def coarsened(self, factor: float) -> Covariance:
+        return Coarse(self, self._torus.sizes, _bound=self._bound).coarsened(factor)
+
+    def _amplitudes(self) -> Array:
         torus, dtype = self._torus, self.layout.dtype
         require_memory(
             30 * self.control_size,
@@ -118,8 +127,7 @@ class Stationary(KernelCovariance):
         sound = error + torus.error(self.kernel, dtype) <= _SQRT_TOLERANCE
         if any(self.grid.periodic):
             sound |= self._is_padded_enough()
-        amplitudes = jnp.where(sound, safe_sqrt(spectrum), jnp.nan)
-        return lambda control: self._std * torus.synthesize(amplitudes, control)
+        return jnp.where(sound, safe_sqrt(spectrum), jnp.nan)
 
     def is_valid(self) -> Array:
         mixed = any(self.grid.periodic) and not all(self.grid.periodic)

@@ -7,7 +7,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, is_traced, map_basis, ravel, require_memory
+from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, ravel, require_memory
 from dassim_jax._tracing import linearize, stop_gradient
 from dassim_jax.analysis import Analysis
 from dassim_jax.errors import InputError
@@ -134,7 +134,7 @@ def require_solved(problem: Problem, analysis: Analysis) -> None:
 
 def require_sound(result: PyTree) -> None:
     """Outside a trace, refuse a result that is not finite."""
-    if not is_traced(result) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
+    if not is_traced(result) and not all_finite(result):
         raise InputError(
             "The covariance of the innovations cannot be factored. If the inputs are finite, the observation error, "
             "given or fitted, is too small beside the background's for this precision. Fix it at a larger value, "

@@ -17,6 +17,7 @@ from dassim_jax._arrays import (
     map_basis,
     matmul,
     ravel,
+    replace,
     require_memory,
     safe_sqrt,
     sum_of_squares,
@@ -24,6 +25,7 @@ from dassim_jax._arrays import (
 from dassim_jax._tracing import Function, linearize, stop_gradient, transpose
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Mapped
+from dassim_jax.covariances.covariance import PROBE_LIMIT, VarianceKind
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES, count, require_solved
 from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
 from dassim_jax.errors import AnalysisError, InputError
@@ -39,6 +41,9 @@ Estimator = Literal["auto", "exact", "local", "sampled"]
 
 _EXACT_WORK = 2e10
 """About as many evaluations of a kernel as take a minute."""
+
+_DENSE_WORK = 2e9
+"""Unknowns times products with B that take about a minute."""
 
 
 def posterior(
@@ -60,8 +65,9 @@ def posterior(
         variance: How `variance()` is found. "exact" factors a dense matrix over the observations or the control
             vector. "local" is exact for the 512 observations that matter most to each tile of the state, and so
             slightly too large; it needs their positions and a B built from kernels. "sampled" serves any
-            problem, without bias and with a relative error of √(2 / samples) at each entry. "auto" is exact if
-            that is cheap, and else the first of the others that applies.
+            problem, with a relative error of √(2 / samples) at each entry, and less where the observations explain
+            little of a known variance. "auto" is exact if that is cheap, and else the first of the others that
+            applies.
         samples: The number of samples for "sampled".
         key: Seeds them.
     """
@@ -73,8 +79,10 @@ def posterior(
         covariance is None or bool(problem.constraints) or (covariance.has_sqrt and covariance.control_size <= m)
     )
     size = problem.control_size if use_control else m
-    is_dense = size <= EXACT_LIMIT or variance == "exact"
-    if variance == "auto" and is_exact_affordable(problem._layout.size, size):
+    is_cheap = problem._layout.size * size <= _DENSE_WORK or (covariance is not None and covariance._is_pairwise)
+    is_dense = (size <= EXACT_LIMIT and is_cheap) or variance == "exact"
+    is_possible = is_dense and (use_control or _has_exact_prior(problem))
+    if variance == "auto" and is_possible and is_exact_affordable(problem._layout.size, size):
         variance = "exact"
     error = (_FromControl if use_control else _FromObservations)(
         problem._lifted(),
@@ -93,6 +101,16 @@ def is_exact_affordable(unknowns: int, size: int) -> bool:
     return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK
 
 
+def _has_exact_prior(problem: Problem) -> bool:
+    """Whether the variance of the background's state is there to subtract from."""
+    kind = (
+        VarianceKind.PROBES
+        if problem.covariance is None or not problem._is_entrywise
+        else problem.covariance._variance_kind
+    )
+    return kind == VarianceKind.FORMULA or (kind == VarianceKind.PROBES and problem._layout.size <= PROBE_LIMIT)
+
+
 class _Posterior(Covariance):
     problem: Problem
     increment: PyTree
@@ -101,6 +119,7 @@ class _Posterior(Covariance):
     is_dense: bool = eqx.field(static=True)
     estimator: Estimator = eqx.field(static=True)
     samples: int = eqx.field(static=True)
+    solver: PSAS = eqx.field(static=True, default=PSAS())
 
     def variance(self, after: Function | None = None) -> PyTree:
         """The variance of the state, or of a linear map of it."""
@@ -110,7 +129,7 @@ class _Posterior(Covariance):
             variance = analyze_tiles(problem, ravel(self.weights), tiles)[1]
         elif estimator == "local":
             raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
-        elif estimator == "exact" or (estimator == "auto" and self.is_dense):
+        elif estimator == "exact" or (estimator == "auto" and not self.has_sqrt and self.is_dense):
             variance = eqx.filter_jit(type(self)._exact_variance)(self, after)
         else:
             variance = _sampled_variance(self, after)
@@ -136,7 +155,9 @@ class _Transformed(Mapped):
 
     def variance(self) -> PyTree:
         assert isinstance(self.covariance, _Posterior)
-        return self.covariance.variance(self.map)
+        if not self.covariance.problem._is_entrywise:
+            return self.covariance.variance(self.map)
+        return jax.tree.map(jnp.square, self.map(jax.tree.map(safe_sqrt, self.covariance.variance())))
 
 
 class _FromObservations(_Posterior):
@@ -173,7 +194,7 @@ class _FromObservations(_Posterior):
             solve = _gram(_inverse_root(space.dense()))
         else:
             frozen = observation_space(*stop_gradient((self.problem, self.increment)))
-            solve = functools.partial(linear_solve, space.matvec, PSAS()._linear_solver(frozen, PSAS()))
+            solve = functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
         return space, lambda x, e=0: self.layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
 
     def _exact_variance(self, after: Function | None) -> PyTree:
@@ -227,7 +248,7 @@ class _FromControl(_Posterior):
         if self.is_dense:
             root, inverse_root = self._factor()
             return root, _gram(inverse_root)
-        (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), PSAS()
+        (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), self.solver
         limits = {"rtol": stopping.tolerance(self.problem._layout.dtype), "max_iterations": stopping.max_iterations}
         return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
 
@@ -246,9 +267,26 @@ class _FromControl(_Posterior):
 
 @eqx.filter_jit
 def _sampled_variance(error: _Posterior, after: Function | None) -> PyTree:
-    root, size, dtype = error.as_sqrt(), error.control_size, error.layout.dtype
-    keys = jax.random.split(error.key, error.samples)
-    return _column_squares(lambda key: root(jax.random.normal(key, (size,), dtype) / error.samples**0.5), keys, after)
+    """A background error is an analysis error plus an independent increment, so samples can share B's variance out."""
+    error, prior = replace(error, solver=PSAS(rtol=1e-3)), error.problem.covariance
+    root, keys = error.as_sqrt(), jax.random.split(error.key, error.samples)
+
+    def draw(key: PRNGKeyArray) -> Array:
+        return jax.random.normal(key, (error.control_size,), error.layout.dtype) / error.samples**0.5
+
+    is_known = after is None and prior is not None and prior.has_sqrt and prior._variance_kind != VarianceKind.PROBES
+    if prior is None or not is_known or error.control_size == prior.control_size:
+        return _column_squares(lambda key: root(draw(key)), keys, after)
+    prior_root = prior.as_sqrt()
+
+    def both(key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        left = root(control := draw(key))
+        return left, vectors.add(prior_root(control[: prior.control_size]), left, -1)
+
+    def share(variance: Array, left: Array, explained: Array) -> Array:
+        return variance * left / jnp.where(left == 0, 1, left + explained)
+
+    return jax.tree.map(share, prior.variance(), *_column_squares(both, keys, None))
 
 
 def _column_squares(column: Function, rows: Array, after: Function | None) -> PyTree:

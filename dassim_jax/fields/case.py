@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax import quality
+from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT
 from dassim_jax.errors import InputError
@@ -20,7 +21,6 @@ from dassim_jax.fields.solving import Solved, final_weights, left_out, solve
 from dassim_jax.fields.stations import Stations
 from dassim_jax.fields.statistics import Statistics
 from dassim_jax.fields.tuning import tune
-from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.grids.points import cartesian
 from dassim_jax.methods import OI, PSAS
 from dassim_jax.problem import Problem

@@ -1,8 +1,10 @@
 """Where a field's values lie, and interpolation from there to points."""
 
 from dassim_jax.grids.cartesian import Cartesian
+from dassim_jax.grids.curvilinear import Curvilinear
 from dassim_jax.grids.grid import Grid, Interpolator
 from dassim_jax.grids.harmonics import Harmonics
 from dassim_jax.grids.latlon import LatLon
+from dassim_jax.grids.levels import Levels
 
-__all__ = ["Cartesian", "Grid", "Harmonics", "Interpolator", "LatLon"]
+__all__ = ["Cartesian", "Curvilinear", "Grid", "Harmonics", "Interpolator", "LatLon", "Levels"]

@@ -34,6 +34,10 @@ class Grid(eqx.Module):
         """The position of every cell, with shape (*shape, dimensions)."""
 
     @abc.abstractmethod
+    def areas(self) -> np.ndarray:
+        """The size of every cell, in m² on the sphere."""
+
+    @abc.abstractmethod
     def stencil(self, points: Array) -> Stencil:
         """The interpolation to points inside the grid. It stays finite for any other point."""
 
@@ -48,6 +52,14 @@ class Grid(eqx.Module):
     @abc.abstractmethod
     def _extent(self) -> str:
         """The region covered, in words."""
+
+    def _search(self, points: Any) -> Array | None:
+        """Where `_locate` starts, on a grid that has to be searched. Known points are found on the host."""
+        return None
+
+    def _locate(self, points: Array, start: Any) -> tuple[Stencil, Array]:
+        """The stencil, and whether each point lies in the grid."""
+        return self.stencil(_finite(points)), self._inside(points, jnp)
 
     def contains(self, points: ArrayLike) -> Any:
         """Whether each of the (m, dimensions) points can be interpolated to. NaN cannot."""
@@ -74,9 +86,9 @@ class Grid(eqx.Module):
         """
         points = self._as_points(points)
         inside = self.contains(points)
-        if is_traced(points):
+        if is_traced(inside):
             found = earlier_on_curves(self._embed(_finite(points), jnp), inside, neighbors)
-            return Interpolator(points, found, self, variable)
+            return Interpolator(points, found, self, variable, self._search(points))
         known = np.asarray(points)
         if not allow_outside and not inside.all():
             first = int(np.argmin(inside))
@@ -86,7 +98,7 @@ class Grid(eqx.Module):
                 "coordinates, or keep only the points where grid.contains(points) is true."
             )
         found = earlier_neighbors(self._embed(np.nan_to_num(known), np), inside, neighbors)
-        return Interpolator(points, jnp.asarray(found), self, variable)
+        return Interpolator(points, jnp.asarray(found), self, variable, self._search(known))
 
     def _as_points(self, points: ArrayLike) -> Array:
         array, dimensions = as_float(points, "points"), len(self.shape)
@@ -108,42 +120,53 @@ class Interpolator(eqx.Module):
 
     points: Float[Array, "m d"]
     neighbors: Int[Array, "m k"]
-    grid: Grid = eqx.field(static=True)
+    grid: Grid
     variable: Hashable | None = eqx.field(static=True)
+    _start: Array | None = eqx.field(repr=False)
 
-    def field(self, state: PyTree) -> Any:
-        """The part of the state that is interpolated."""
-        key: Any = self.variable
-        if key is None:
-            return state
-        try:
-            return getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
-        except (AttributeError, LookupError) as error:
-            raise InputError(f"The state has no variable {key!r}. Give the interpolator one that it has.") from error
+    def locate(self) -> tuple[Stencil, Array]:
+        """The stencil, and whether each point lies in the grid. One that does not gets the mean of a cell."""
+        (indices, weights), inside = self.grid._locate(self.points, self._start)
+        return Stencil(indices, jnp.where(inside[:, None], weights, 1 / weights.shape[1])), inside
 
-    def stencil(self) -> Stencil:
-        return self.grid.stencil(_finite(self.points))
+    def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
+        """For a field of this shape, if each value is one fixed sum. Points outside have no weight."""
+        (indices, weights), inside = self.locate()
+        return Stencil(indices, jnp.where(inside[:, None], weights, 0)) if shape == self.grid.shape else None
 
-    def __call__(self, state: PyTree) -> Array:
-        field, shape = self.field(state), self.grid.shape
-        if not hasattr(field, "shape"):
-            raise InputError(
-                f"An interpolator needs one array, but got a {type(field).__name__}. "
-                "Name the field with grid.interpolator(points, variable=...)."
-            )
-        if field.shape[-len(shape) :] != shape:
-            raise InputError(
-                f"The field has shape {field.shape}, but the interpolator's grid has {shape}. "
-                "Build the grid with the field's shape, in the same order of axes."
-            )
-        return self._interpolate(as_float(field, "The field"))
+    def __call__(self, state: PyTree, *, outside: float | None = np.nan) -> Array:
+        """Points outside the grid yield `outside`, or with None a finite value from its edge."""
+        return self._interpolate(field_on(self.grid.shape, state, self.variable), outside)
 
     @eqx.filter_jit
-    def _interpolate(self, field: Array) -> Array:
-        indices, weights = self.stencil()
-        flat = field.reshape(*field.shape[: -len(self.grid.shape)], -1)
-        values = jnp.sum(flat[..., indices] * weights.astype(field.dtype), axis=-1)
-        return jnp.where(self.grid._inside(self.points, jnp), values, jnp.nan)
+    def _interpolate(self, field: Array, outside: float | None) -> Array:
+        (indices, weights), inside = self.locate()
+        weights = weights.astype(field.dtype)
+        values = jnp.sum(field.reshape(*field.shape[: -len(self.grid.shape)], -1)[..., indices] * weights, axis=-1)
+        return values if outside is None else jnp.where(inside, values, outside)
+
+
+def field_on(shape: tuple[int, ...], state: PyTree, variable: Hashable | None) -> Array:
+    """A state's variable, whose last axes are those of a grid with this shape."""
+    field = pick(state, variable)
+    if not hasattr(field, "shape"):
+        raise InputError(f"An operator needs one array, but got a {type(field).__name__}. Name one with variable=...")
+    if field.shape[-len(shape) :] != shape:
+        raise InputError(
+            f"The field has shape {field.shape}, but the grid has {shape}. "
+            "Build the grid with the field's shape, in the same order of axes."
+        )
+    return as_float(field, "The field")
+
+
+def pick(state: PyTree, key: Any) -> Any:
+    """The variable of a state with this key, index or attribute, or with None the whole state."""
+    if key is None:
+        return state
+    try:
+        return getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
+    except (AttributeError, LookupError) as error:
+        raise InputError(f"The state has no variable {key!r}. Give the operator one that it has.") from error
 
 
 def _finite(points: Array) -> Array:

@@ -205,7 +205,7 @@ def require_global(grid: LatLon) -> None:
 def _eastward(by_order: Array) -> Array:
     """∂/∂λ."""
     factors = np.arange(len(by_order))[:, None, None, None] * np.array([[1], [-1]])
-    return factors.astype(by_order.dtype) * jnp.flip(by_order, 2)
+    return jnp.flip(by_order, 2) * factors.astype(by_order.dtype)
 
 
 def _northward(by_order: Array) -> Array:

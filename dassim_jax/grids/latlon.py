@@ -21,6 +21,13 @@ def on_sphere(points: Any, xp: Any) -> Any:
     return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
 
 
+def east_and_north(points: Any, xp: Any) -> tuple[Any, Any]:
+    """The (..., 3) unit vectors at (..., 2) latitudes and longitudes."""
+    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
+    east = xp.stack([-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)], axis=-1)
+    return east, xp.stack([-xp.sin(lat) * xp.cos(lon), -xp.sin(lat) * xp.sin(lon), xp.cos(lat)], axis=-1)
+
+
 class LatLon(Grid):
     """A grid of shape (len(lat), len(lon)), in degrees. Its points are (latitude, longitude).
 
@@ -61,6 +68,14 @@ class LatLon(Grid):
 
     def points(self) -> np.ndarray:
         return np.stack(np.meshgrid(self._lat, self._lon, indexing="ij"), axis=-1)
+
+    def areas(self) -> np.ndarray:
+        lat, widths = self.lat, np.empty(self.shape[1])
+        edges = np.concatenate([1.5 * lat[:1] - lat[1] / 2, (lat[1:] + lat[:-1]) / 2, 1.5 * lat[-1:] - lat[-2] / 2])
+        widths[np.argsort(self.lon)] = np.gradient(np.sort(self.lon))
+        if abs(np.ptp(self.lon) - 360) < _SLACK:  # The seam is there twice.
+            widths[[0, -1]] /= 2
+        return EARTH_RADIUS**2 * np.outer(np.abs(np.diff(np.sin(np.radians(edges.clip(-90, 90))))), np.radians(widths))
 
     def stencil(self, points: Array) -> Stencil:
         (lats, rows, turns), (lons, columns) = self._parallels(), self._meridians()

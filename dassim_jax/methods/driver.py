@@ -60,6 +60,7 @@ def analyze(
 @jax.default_matmul_precision("highest")
 def _analyze(problem: Problem, method: Method | None, derivative: Implicit | None) -> Analysis:
     method = choose(stop_gradient(problem)) if method is None else method
+    problem = method.restricted(problem)
     if method.implicit:
         stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
         estimate = _solve(problem, stop_gradient(method), stopping)

@@ -1,18 +1,30 @@
 """Incremental 3D-Var: outer loops that linearize, and inner loops that solve for the control variable."""
 
+import itertools
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
 from dassim_jax._tracing import Function, linearize, transpose
+from dassim_jax.errors import InputError
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
+
+
+def _as_factors(coarsening: float | Sequence[float]) -> tuple[float, ...]:
+    factors = np.atleast_1d(np.asarray(coarsening, float))
+    if factors.ndim > 1 or not len(factors) or not np.all(np.diff(factors, prepend=1e6, append=1) <= 0):
+        raise InputError(f"coarsening is {coarsening}. Give a factor of 1 or more, or falling ones such as (4, 2, 1).")
+    return tuple(factors.tolist())
 
 
 class Incremental(Method):
@@ -22,49 +34,96 @@ class Incremental(Method):
 
     Args:
         max_outer: The limit on outer loops. A linear Gaussian problem takes one.
+        coarsening: For low-resolution increments, the factor by which the inner loop's resolution is lower; see
+            `Covariance.coarsened`. A falling sequence such as (3, 2, 1) takes T127 through T42 and T63: one outer
+            loop for each, and the last until it converges. Innovations are always measured at full resolution.
+            If the last factor is above 1, the analysis is the best one at that resolution.
     """
 
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
+    coarsening: tuple[float, ...] = eqx.field(static=True, default=1, kw_only=True, converter=_as_factors)
+
+    def restricted(self, problem: Problem) -> Problem:
+        if self.coarsening[0] > 1 and _coarsened(problem, self.coarsening[0]).control_size == problem.control_size:
+            raise InputError(
+                "This problem's B has no form at a lower resolution. Leave `coarsening` out, or build B from "
+                "covariances.Spherical or covariances.Stationary."
+            )
+        return _coarsened(problem, self.coarsening[-1])
 
     def solve(self, problem: Problem) -> Estimate:
         (root, scale), dtype = scaled_root(problem), problem._layout.dtype
-        size = None if problem.covariance is None else vectors.norm
 
         def minimize(penalty: Penalty, start: Array, rtol: float, after: Solution | None) -> Solution:
-            cost = problem._cost_function(penalty, root)
-
-            def inner_loop(control: Array, gradient: Array, rtol: ArrayLike, budget: Array | None, **more) -> Solution:
-                hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, root(control)))
-                return conjugate_gradient(
-                    hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget, **more
-                )
-
-            if penalty.is_quadratic:
-                first, gradient = jax.value_and_grad(cost)(start)
-                return inner_loop(
-                    start,
-                    gradient,
-                    rtol,
-                    None,
-                    size=size,
-                    cost=lambda w, r: first + vectors.dot(w, gradient - r) / 2,
-                    # Subtracting in observation space keeps a precise observation's rounding away from the rest.
-                    verify=lambda w: (-jax.grad(cost)(w), None),
-                )
-            return gauss_newton(
-                cost,
-                inner_loop,
-                start,
-                rtol=rtol,
-                max_iterations=self.max_iterations,
-                max_outer=self.max_outer,
-                size=size,
-                noise=penalty.noise(),
-                after=after,
-            )
+            if after is None and len(self.coarsening) > 1:
+                after = self._coarse_loops(problem, penalty)
+                start = after.value
+            if after is None and penalty.is_quadratic:
+                return self._solve_linear(problem, penalty, root, rtol)
+            return self._outer_loops(problem, penalty, root, start, rtol, self.max_outer, after)
 
         solution = in_stages(problem, minimize, jnp.zeros(problem.control_size, dtype), self.tolerance(dtype))
         return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
+
+    def _coarse_loops(self, problem: Problem, penalty: Penalty) -> Solution:
+        """One outer loop at each resolution but the last. The control vector carries over, and Jb with it."""
+        stages = [_coarsened(problem, factor / self.coarsening[-1]) for factor in self.coarsening]
+        control, solution = jnp.zeros(stages[0].control_size, penalty.dtype), None
+        for stage, finer in itertools.pairwise(stages):
+            assert stage.covariance is not None
+            assert finer.covariance is not None
+            solution = self._outer_loops(
+                stage, penalty, stage._sqrt(), control, self.tolerance(penalty.dtype), 1, solution
+            )
+            control = stage.covariance._refine(finer.covariance, solution.value)
+        assert solution is not None
+        return replace(solution, value=control)
+
+    def _solve_linear(self, problem: Problem, penalty: Penalty, root: Function, rtol: float) -> Solution:
+        cost, start = problem._cost_function(penalty, root), jnp.zeros(problem.control_size, penalty.dtype)
+        first, gradient = jax.value_and_grad(cost)(start)
+        return conjugate_gradient(
+            control_hessian(problem, root, gauss_newton_curvature(penalty, problem._layout.zeros())),
+            -gradient,
+            rtol=rtol,
+            max_iterations=self.max_iterations,
+            size=None if problem.covariance is None else vectors.norm,
+            cost=lambda w, r: first + vectors.dot(w, gradient - r) / 2,
+            # Subtracting in observation space keeps a precise observation's rounding away from the rest.
+            verify=lambda w: (-jax.grad(cost)(w), None),
+        )
+
+    def _outer_loops(
+        self,
+        problem: Problem,
+        penalty: Penalty,
+        root: Function,
+        start: Array,
+        rtol: float,
+        count: int,
+        after: Solution | None,
+    ) -> Solution:
+        def inner_loop(control: Array, gradient: Array, rtol: Array, budget: Array) -> Solution:
+            hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, root(control)))
+            return conjugate_gradient(hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget)
+
+        return gauss_newton(
+            problem._cost_function(penalty, root),
+            inner_loop,
+            start,
+            rtol=rtol,
+            max_iterations=self.max_iterations,
+            max_outer=count,
+            size=None if problem.covariance is None else vectors.norm,
+            noise=penalty.noise(),
+            after=after,
+        )
+
+
+def _coarsened(problem: Problem, factor: float) -> Problem:
+    if factor == 1 or problem.covariance is None:
+        return problem
+    return replace(problem, covariance=problem.covariance.coarsened(factor))
 
 
 def gauss_newton_curvature(penalty: Penalty, increment: PyTree) -> Function:

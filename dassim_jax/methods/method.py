@@ -65,6 +65,10 @@ class Method(Stopping):
     """Whether derivatives come from the condition at the minimum. A method that stops short of it on purpose sets
     this to False: `solve` itself is then differentiated, also with respect to the method's own arrays."""
 
+    def restricted(self, problem: Problem) -> Problem:
+        """The problem that `solve` is given, and whose minimum is differentiated."""
+        return problem
+
     @abc.abstractmethod
     def solve(self, problem: Problem) -> Estimate:
         """Find the minimum. This runs compiled."""

@@ -12,26 +12,28 @@ from dassim_jax._arrays import map_blocks
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.pairwise import cross_block, entry_sites
 from dassim_jax.grids import Interpolator
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.grid import Stencil, pick
 from dassim_jax.operators import Entries
+from dassim_jax.operators.probe import Sampled
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 
 
 def state_stencil(problem: Problem, operator: Any) -> Stencil | None:
-    """An operator's stencil with indices into the whole flattened state, if it is an interpolation."""
-    if type(operator) not in (Interpolator, Entries) or problem.transform is not None:
+    """An operator's stencil with indices into the whole flattened state, if it is a fixed interpolation."""
+    if type(operator) not in (Interpolator, Entries, Sampled) or problem.transform is not None:
         return None
     layout = problem._layout
     if type(operator) is Entries:
         return Stencil(operator.indices[:, None], jnp.ones((len(operator.indices), 1), layout.dtype))
-    leaf = operator.field(layout.treedef.unflatten(range(len(layout.shapes))))
-    if layout.shapes[leaf] != operator.grid.shape:
+    leaves = layout.treedef.unflatten(range(len(layout.shapes)))
+    if type(operator) is Sampled and operator.variable == "p":
+        return None
+    leaf = pick(leaves, operator.variable)
+    if (found := operator.stencil(layout.shapes[leaf])) is None:
         return None
     start = sum(int(np.prod(shape)) for shape in layout.shapes[:leaf])
-    indices, weights = operator.stencil()
-    inside = operator.grid.contains(operator.points)[:, None]
-    return Stencil(indices + start, jnp.where(inside, weights, 0).astype(layout.dtype))
+    return Stencil(found.indices + start, found.weights.astype(layout.dtype))
 
 
 def joint_stencil(problem: Problem) -> Stencil | None:

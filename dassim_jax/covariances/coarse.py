@@ -1,0 +1,89 @@
+"""A stationary covariance whose increments are made on a coarser grid."""
+
+import math
+from typing import TYPE_CHECKING, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.fft import next_fast_len
+
+from dassim_jax._arrays import Layout, replace
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.circulant import Torus
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.grids import Cartesian
+
+if TYPE_CHECKING:
+    from dassim_jax.covariances.stationary import Stationary
+
+
+class Coarse(Covariance):
+    """The long waves of a `Stationary` covariance, summed on a coarse torus and interpolated by cubic B-splines."""
+
+    fine: "Stationary"
+    sizes: tuple[int, ...] = eqx.field(static=True)
+
+    def as_sqrt(self) -> Function:
+        grid, torus = self.fine.grid, self.fine._torus
+        amplitudes = self.fine._amplitudes()[tuple(slice(size // 2 + 1) for size in self.sizes)]
+        coarser = [axis for axis, size in enumerate(self.sizes) if size < torus.sizes[axis]]
+        for axis in coarser:
+            size = self.sizes[axis]
+            # Dividing by the spline's response at its knots makes it pass through the waves' values.
+            gain = math.sqrt(size / torus.sizes[axis]) * 3 / (2 + np.cos(2 * np.pi * np.arange(size // 2 + 1) / size))
+            amplitudes = amplitudes * _along(gain.astype(amplitudes.dtype), axis, amplitudes.ndim)
+        kept = [size if axis in coarser else grid.shape[axis] for axis, size in enumerate(self.sizes)]
+        knots = Torus(Cartesian(kept), self.sizes, amplitudes.shape)
+
+        def root(control: Array) -> Array:
+            field = knots.synthesize(amplitudes, control)
+            for axis in reversed(coarser):
+                field = _spline(field, np.arange(grid.shape[axis]) * self.sizes[axis] / torus.sizes[axis], axis)
+            return self.fine._std * field
+
+        return root
+
+    def is_valid(self) -> Array:
+        return self.fine.is_valid()
+
+    def coarsened(self, factor: float) -> Self:
+        """The last two axes count as the horizontal ones, and any others stay as they are."""
+        horizontal = [min(size, next_fast_len(math.ceil(size / factor), real=True) or size) for size in self.sizes[-2:]]
+        return replace(self, sizes=(*self.sizes[:-2], *horizontal))
+
+    @property
+    def control_size(self) -> int:
+        return math.prod(self.sizes)
+
+    def _refine(self, fine: Covariance, control: Array) -> Array:
+        """Zeros go between the positive wavenumbers and the negative ones."""
+        control = control.reshape(self.sizes)
+        for axis, size in enumerate(fine.sizes if isinstance(fine, Coarse) else self.fine._torus.sizes):
+            positive, negative = jnp.split(control, [self.sizes[axis] // 2 + 1], axis)
+            gap = jnp.zeros((*control.shape[:axis], size - self.sizes[axis], *control.shape[axis + 1 :]), control.dtype)
+            control = jnp.concatenate([positive, gap, negative], axis)
+        return control.ravel()
+
+    def _own_layout(self) -> Layout:
+        return self.fine.layout
+
+    def _bind(self, layout: Layout) -> Self:
+        return replace(self, fine=self.fine._bind(layout), _bound=layout)
+
+
+def _spline(knots: Array, positions: np.ndarray, axis: int) -> Array:
+    """A periodic cubic B-spline along one axis, at positions that count in knots."""
+    first, t = np.divmod(positions, 1)
+    shares = np.array([(1 - t) ** 3, 4 - 3 * t**2 * (2 - t), 4 - 3 * (1 - t) ** 2 * (1 + t), t**3]) / 6
+    terms = [
+        jnp.take(knots, (first.astype(int) + i - 1) % knots.shape[axis], axis, mode="clip")
+        * _along(share.astype(knots.dtype), axis, knots.ndim)
+        for i, share in enumerate(shares)
+    ]
+    return terms[0] + terms[1] + terms[2] + terms[3]
+
+
+def _along(vector: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+    return vector.reshape(-1, *[1] * (ndim - axis - 1))

@@ -1,0 +1,236 @@
+"""Height and wind, coupled through the derivatives of one kernel."""
+
+import math
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from dassim_jax._arrays import Layout, as_float, every, is_traced, matmul, replace, require_not_negative, safe_sqrt
+from dassim_jax._constants import EARTH_ROTATION, GRAVITY
+from dassim_jax._tracing import Function, stop_gradient
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import require_kernel, require_std
+from dassim_jax.covariances.pairwise import cross_block, cross_product, entry_sites, positions_of
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Cartesian, Grid, Levels
+from dassim_jax.grids.latlon import east_and_north
+from dassim_jax.kernels import Kernel
+
+_TROPICS = math.radians(20)
+"""From this latitude to the equator the coupling fades, and the wind's std stops growing."""
+
+
+class _Sites(NamedTuple):
+    """Each is height · Z + gradient · ∇(μ Z + ν Z′), for two independent fields Z and Z′ with the kernel."""
+
+    position: tuple[Array, ...]
+    log_pressure: Array
+    height: Array
+    gradient: tuple[Array, ...]
+    mu: Array
+    nu: Array
+
+
+class Geostrophic(Covariance):
+    """The covariance of {"z", "u", "v"} under u = −(g/f) ∂z/∂y and v = (g/f) ∂z/∂x, for regional analyses.
+
+    The height z is in metres, and the winds point east and north, in m/s. Like `Pairwise`, it is evaluated block
+    by block, and serves `PSAS` and `OI`.
+
+    Args:
+        points: A grid, or (latitude, longitude) in degrees with shape (..., 2).
+        kernel: The correlation of z, with its length in metres. It must be smooth, as all but `Exponential` are.
+        std: The std of z: one number, or a map that broadcasts to the field.
+        coupling: The correlation of the wind with its geostrophic value, from 0 to 1. From 20° to the equator it
+            fades to zero.
+        wind_std: The std of u and of v. The default is the geostrophic wind's, with f no smaller than at 20°.
+        levels: `Levels`, which give the fields a first axis, or else the pressure at each point.
+        vertical: A kernel of the difference in ln p. With None, `Levels` are independent of each other.
+        latitude: For a `Cartesian` grid, the latitude of its plane. Its two axes point north and east.
+    """
+
+    positions: Float[Array, "*shape 3"]
+    latitudes: Float[Array, "*shape"]
+    directions: Float[Array, "2 *shape 3"]
+    """Those in which u and v are the slope of the streamfunction: south and east."""
+    log_pressure: Array
+    kernel: Kernel
+    vertical: Kernel | None
+    std: Array
+    wind_std: Array | None
+    coupling: Array
+    _shape: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        points: Grid | ArrayLike,
+        kernel: Kernel,
+        std: ArrayLike = 1.0,
+        *,
+        coupling: ArrayLike = 0.9,
+        wind_std: ArrayLike | None = None,
+        levels: Levels | ArrayLike | None = None,
+        vertical: Kernel | None = None,
+        latitude: float | None = None,
+    ):
+        self.positions, self.latitudes, self.directions = _geometry(points, latitude)
+        shape = self.latitudes.shape
+        if isinstance(levels, Levels):
+            self._shape, pressure = (levels.size, *shape), levels.nominal.reshape(-1, *[1] * len(shape))
+        else:
+            self._shape, pressure = shape, np.ones(shape) if levels is None else as_float(levels, "levels")
+            if pressure.shape != shape or (levels is None) != (vertical is None):
+                raise InputError(f"Give `levels` as grids.Levels, or as pressures of shape {shape} with a `vertical`.")
+        self.log_pressure = as_float((jnp if is_traced(pressure) else np).log(pressure), "levels")
+        self.kernel, self.std = _smooth(require_kernel(kernel, 1)), require_std(std, self._shape)
+        self.vertical = None if vertical is None else require_kernel(vertical, 1)
+        self.wind_std = None if wind_std is None else require_std(wind_std, self._shape)
+        self.coupling = as_float(coupling, "The coupling")
+        require_not_negative(self.coupling, "The coupling")
+        if self.coupling.ndim or (not is_traced(self.coupling) and float(self.coupling) > 1):
+            raise InputError(f"The coupling is {coupling}. Give one number from 0 to 1.")
+
+    def as_product(self) -> Function:
+        """With `Levels`, one evaluation of the horizontal part serves all of them."""
+        if self._shape == self.latitudes.shape:
+            sites = entry_sites(self)
+            return lambda state: self.layout.unravel(cross_product(self, sites, sites, self._stack(state).ravel()))
+        dtype, count, one = self.layout.dtype, self._shape[0], jnp.ones((), self.layout.dtype)
+        flat = {"_shape": self.latitudes.shape, "log_pressure": 0 * self.latitudes, "vertical": None, "_bound": None}
+        level = replace(self, std=one, wind_std=one, **flat)
+        level = level._bind(level.layout.with_dtype(dtype))
+        sites, stds, heights = entry_sites(level), self._stack(self._stds), self.log_pressure.reshape(count, 1)
+        vertical = self._decay((heights - heights.T).astype(dtype))
+
+        def product(state: dict[str, Array]) -> dict[str, Array]:
+            columns = matmul(jnp.moveaxis(stds * self._stack(state), 1, -1).reshape(-1, count), vertical)
+            columns = cross_product(level, sites, sites, columns).reshape(3, *self._shape[1:], count)
+            return self.layout.unravel((stds * jnp.moveaxis(columns, -1, 1)).ravel())
+
+        return product
+
+    def variance(self) -> dict[str, Array]:
+        return jax.tree.map(jnp.square, self._stds)
+
+    def to_dense(self) -> Array:
+        self._require_dense_fits()
+        return cross_block(self, entry_sites(self), entry_sites(self))
+
+    def is_valid(self) -> Array:
+        lengths = [kernel.length > 0 for kernel in (self.kernel, self.vertical) if kernel is not None]
+        return every([*lengths, self.std >= 0, self.wind_std is None or self.wind_std >= 0])
+
+    @property
+    def _stds(self) -> dict[str, Array]:
+        wind = self.wind_std
+        if wind is None:
+            coriolis = 2 * EARTH_ROTATION * jnp.sin(jnp.maximum(jnp.abs(self.latitudes), _TROPICS))
+            wind = GRAVITY / coriolis * self.std * self._slope / self.kernel.length.reshape(())
+        stds = {"u": wind, "v": wind, "z": self.std}
+        return {name: jnp.broadcast_to(std, self._shape).astype(self.layout.dtype) for name, std in stds.items()}
+
+    @property
+    def _slope(self) -> Array:
+        """The std of the slope of a field with unit variance, for each length."""
+        return jnp.sqrt(-_derivatives(self.kernel, jnp.zeros((), self.layout.dtype))[2])
+
+    def _stack(self, state: dict[str, Array]) -> Array:
+        return jnp.stack([state["u"], state["v"], state["z"]])
+
+    def _own_layout(self) -> Layout:
+        return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self.positions.dtype)))
+
+    def _sites(self, indices: Array, weights: Array) -> _Sites:
+        dtype = self.layout.dtype
+        (variable, entry), point = jnp.divmod(indices, math.prod(self._shape)), indices % self.latitudes.size
+
+        def mean(values: Array) -> Array:
+            return jnp.sum(weights * values, axis=-1).astype(dtype)
+
+        std = self._stack(self._stds).ravel()[indices]
+        gradient = self.directions.reshape(2, -1, 3)[variable % 2, point] * jnp.where(variable < 2, std, 0)[..., None]
+        mu = self.coupling * jnp.sin(jnp.pi / 2 * jnp.clip(self.latitudes.ravel()[point] / _TROPICS, -1, 1))
+        return _Sites(
+            tuple(mean(axis[point]) for axis in self.positions.reshape(-1, 3).T),
+            mean(jnp.broadcast_to(self.log_pressure, self._shape).ravel()[entry]),
+            mean(jnp.where(variable == 2, std, 0)),
+            tuple(mean(gradient[..., i]) / self._slope for i in range(3)),
+            mean(mu),
+            mean(safe_sqrt(1 - mu**2)),
+        )
+
+    def _between(self, a: _Sites, b: _Sites) -> Array:
+        offsets = [x - y for x, y in zip(a.position, b.position, strict=True)]
+        length, distance = self.kernel.length.astype(a.mu.dtype).reshape(()), safe_sqrt(_dot(offsets, offsets))
+        # Each gradient's component along the line from b to a.
+        along_a, along_b = (_dot(offsets, x.gradient) / jnp.where(distance > 0, distance, 1) for x in (a, b))
+        r = distance / length
+        value, slope, curvature = _derivatives(self.kernel, r)
+        is_far = r > jnp.finfo(r.dtype).eps ** 0.5
+        across = jnp.where(is_far, slope / jnp.where(is_far, r, 1), curvature)
+        heights = a.height * b.height * value
+        mixed = slope * (b.height * a.mu * along_a - a.height * b.mu * along_b)
+        winds = (across - curvature) * along_a * along_b - across * _dot(a.gradient, b.gradient)
+        return (heights + mixed + (a.mu * b.mu + a.nu * b.nu) * winds) * self._decay(a.log_pressure - b.log_pressure)
+
+    def _decay(self, offset: Array) -> Array:
+        return (
+            (jnp.abs(offset) < 1e-5).astype(offset.dtype) if self.vertical is None else self.vertical.across([offset])
+        )
+
+    def _places(self, sites: _Sites) -> Array:
+        depth = 0.01 if self.vertical is None else self.vertical.length
+        return jnp.column_stack([jnp.stack(sites.position, axis=-1) / self.kernel.length, sites.log_pressure / depth])
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return True
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return True
+
+
+def _geometry(points: Grid | ArrayLike, latitude: float | None) -> tuple[Array, Array, Array]:
+    if isinstance(points, Cartesian) != (latitude is not None) or (latitude is not None and not abs(latitude) <= 90):
+        raise InputError("Give a `latitude` in degrees with a Cartesian grid, and with nothing else.")
+    if not isinstance(points, Cartesian):
+        positions = positions_of(points, sphere=True)
+        degrees = as_float(points.points() if isinstance(points, Grid) else points, "points")
+        xp = jnp if is_traced(degrees) else np
+        degrees = xp.asarray(degrees).reshape(*positions.shape[:-1], 2)
+        east, north = east_and_north(degrees, xp)
+        return positions, as_float(xp.radians(degrees[..., 0]), "points"), as_float(xp.stack([-north, east]), "points")
+    if len(points.shape) != 2 or any(points.periodic):
+        raise InputError("Geostrophic needs a plane with two bounded axes. Give the vertical one as `levels`.")
+    positions = np.pad(points.points(), [(0, 0), (0, 0), (0, 1)])
+    directions = np.array([[-1.0, 0, 0], [0, 1, 0]])[:, None, None] + 0 * positions
+    latitudes = np.full(points.shape, math.radians(latitude or 0))
+    return as_float(positions, "points"), as_float(latitudes, "latitude"), as_float(directions, "points")
+
+
+@eqx.filter_jit
+def _derivatives(kernel: Kernel, r: Array) -> tuple[Array, Array, Array]:
+    """The profile, and its first two derivatives."""
+    one = jnp.ones_like(r)
+    (value, slope), (_, curvature) = jax.jvp(lambda r: jax.jvp(kernel.profile, (r,), (one,)), (r,), (one,))
+    return value, slope, curvature
+
+
+def _smooth(kernel: Kernel) -> Kernel:
+    with jax.ensure_compile_time_eval():
+        slope = _derivatives(stop_gradient(replace(kernel, length=None)), jnp.zeros(()))[1]
+    if not is_traced(slope) and abs(float(slope)) > 1e-5:
+        raise InputError(
+            f"Fields with the {type(kernel).__name__} kernel have no slope, and so no wind. Use Gaussian, Matern52, "
+            "SOAR or GaspariCohn."
+        )
+    return kernel
+
+
+def _dot(a: tuple[Array, ...] | list[Array], b: tuple[Array, ...] | list[Array]) -> Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]

@@ -1,0 +1,126 @@
+"""The global multivariate transform."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import Layout, replace, sum_of_squares
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.balance import Balance
+from dassim_jax.covariances.composite import Composite
+from dassim_jax.covariances.covariance import FACTOR_LIMIT, Covariance, VarianceKind, require_covariance
+from dassim_jax.covariances.mapped import Mapped
+from dassim_jax.covariances.spherical import Spherical, coarser_truncation
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Harmonics, LatLon
+from dassim_jax.grids.harmonics import require_global
+
+_SAMPLES = 100
+
+
+class Multivariate(Composite):
+    """L = W K Lᵤ: the unbalanced variables, then the balance K, then the wind k × ∇ψ + ∇χ.
+
+    The state is a dict with "u" and "v" in m/s, and every unbalanced variable but "psi" and "chi". Name the
+    humidity "log_q": a `Problem` whose background has "q" then analyzes its logarithm, which keeps it positive.
+
+    Args:
+        grid: A global grid.
+        unbalanced: The covariance of a dict with "psi" in m²/s, and any of "chi", "t", "log_q", "ps" and others.
+            It is usually `Blocks` of `Spherical`, and a block may hold several variables. A kernel of length
+            ℓ gives winds of about std / ℓ.
+        balance: An `AnalyticBalance` or a `RegressedBalance`. With None, the wind is independent of the rest.
+    """
+
+    harmonics: Harmonics
+    unbalanced: Covariance
+    balance: Balance | None
+
+    def __init__(self, grid: LatLon, unbalanced: Covariance, balance: Balance | None = None):
+        truncations = [
+            part.harmonics.truncation
+            for part in require_covariance(unbalanced, "unbalanced")._leaves()
+            if isinstance(part, Spherical)
+        ]
+        self.harmonics = Harmonics(grid, max(truncations, default=None))
+        self.unbalanced, self.balance = unbalanced, balance
+        require_global(grid)
+        fields = _by_name(unbalanced.layout.abstract)
+        if "psi" not in fields or {"u", "v"} & set(fields):
+            raise InputError(
+                f"The unbalanced covariance describes {unbalanced.layout}. Give it a dict with 'psi' and 'chi' in "
+                "place of 'u' and 'v', as in Blocks({'psi': ..., 'chi': ..., 't': ...})."
+            )
+        if not isinstance(balance, Balance | None):
+            raise InputError(f"The balance must be one such as covariances.AnalyticBalance(levels), not {balance!r}.")
+        eqx.filter_eval_shape(_transform, self.harmonics, balance, fields)
+
+    def as_product(self) -> Function:
+        return self._chain.as_product()
+
+    def as_sqrt(self) -> Function:
+        return self._chain.as_sqrt()
+
+    def variance(self) -> PyTree:
+        """Exact up to 4,096 entries, and beyond that estimated from 100 samples.
+
+        That has a relative error of 14%, or of a few percent where no std varies with longitude, for then it is
+        averaged around each row.
+        """
+        return super().variance() if self.layout.size <= FACTOR_LIMIT else self._estimated_variance()
+
+    def coarsened(self, factor: float) -> Self:
+        harmonics = self.harmonics.truncated(coarser_truncation(self.harmonics.truncation, factor))
+        return replace(super().coarsened(factor), harmonics=harmonics)
+
+    @property
+    def _variance_kind(self) -> VarianceKind:
+        return VarianceKind.PROBES if self.layout.size <= FACTOR_LIMIT else VarianceKind.ESTIMATE
+
+    @property
+    def _chain(self) -> Mapped:
+        unbalanced = self.unbalanced._bind(self.unbalanced.layout.with_dtype(self.layout.dtype))
+        return Mapped(unbalanced, lambda fields: _transform(self.harmonics, self.balance, _by_name(fields)))
+
+    @eqx.filter_jit
+    def _estimated_variance(self) -> PyTree:
+        root, layout = self.as_sqrt(), self.layout
+        keys = jax.random.split(jax.random.key(0), _SAMPLES)
+        total = sum_of_squares(
+            lambda key: root(jax.random.normal(key, (self.control_size,), layout.dtype)), keys, layout
+        )
+        is_zonal = all(
+            isinstance(part, Spherical) and all(std.shape[-1:] in [(), (1,)] for std in jax.tree.leaves(part.std))
+            for part in self._leaves()
+        )
+        return jax.tree.map(
+            lambda x: jnp.broadcast_to(x.mean(-1, keepdims=True) if is_zonal else x, x.shape) / _SAMPLES, total
+        )
+
+    def _own_layout(self) -> Layout:
+        fields = _by_name(self.unbalanced.layout.abstract)
+        return Layout.of({**_without_potentials(fields), "u": fields["psi"], "v": fields["psi"]})
+
+
+@eqx.filter_jit
+def _transform(harmonics: Harmonics, balance: Balance | None, fields: dict[str, Array]) -> dict[str, Array]:
+    psi, fields = harmonics.analyze(fields["psi"]), dict(fields)
+    if balance is not None:
+        shapes = {name: field.shape for name, field in fields.items()}
+        # The mean of ψ moves no air, so nothing may follow from it.
+        for name, part in balance(harmonics, fields["psi"] - psi[..., :1, None], psi, shapes).items():
+            fields[name] += part
+    u, v = harmonics.winds(psi, harmonics.analyze(fields["chi"]) if "chi" in fields else jnp.zeros_like(psi))
+    return {**_without_potentials(fields), "u": u, "v": v}
+
+
+def _by_name(state: PyTree) -> dict[str, PyTree]:
+    """Each field under its innermost key."""
+    return {getattr(path[-1], "key", "") if path else "": field for path, field in jax.tree.leaves_with_path(state)}
+
+
+def _without_potentials(fields: dict[str, PyTree]) -> dict[str, PyTree]:
+    return {name: field for name, field in fields.items() if name not in ("psi", "chi")}

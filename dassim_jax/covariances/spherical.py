@@ -1,0 +1,254 @@
+"""A homogeneous, isotropic correlation on the sphere, applied by spherical harmonics."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax._arrays import (
+    Layout,
+    as_float,
+    as_float_tree,
+    every,
+    matmul,
+    ravel,
+    replace,
+    require_not_negative,
+    safe_sqrt,
+)
+from dassim_jax._tracing import Function, transpose
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.factors import is_semidefinite, square_root
+from dassim_jax.covariances.kernel_covariance import require_kernel
+from dassim_jax.covariances.spectra import kernel_spectrum, multiplicity, suitable_truncation, warn_if_unresolved
+from dassim_jax.errors import InputError
+from dassim_jax.grids import Harmonics, LatLon
+from dassim_jax.grids.harmonics import largest_truncation
+from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.kernels import Kernel
+
+
+class _Sites(NamedTuple):
+    """Places, each with the two rows of the vertical matrix that it lies between, and its std on them."""
+
+    position: Array
+    rows: Array
+    std: Array
+
+
+class Spherical(Covariance):
+    """L = Σ S⁻¹ V Λ^½: standard deviations, after a synthesis, after the root of each wavenumber's covariance.
+
+    The state is one field, or K of them with shape (K, *grid.shape), or a dict that `variables` describes.
+
+    Args:
+        grid: A latitude-longitude grid.
+        kernel: The correlation, with its length in metres of chord. One that the truncation misses by over 1% gets
+            a warning.
+        std: One number, or a map that broadcasts to the state. For a dict state, it may be a dict of those.
+        spectrum: In place of a kernel, the bₙ of C(θ) = Σ (2n + 1) bₙ Pₙ(cos θ) for n from 0 up. The variance is
+            then std² Σ (2n + 1) bₙ. With shape (T + 1, K, K), each wavenumber has its own covariance between the K
+            fields, which is the non-separable form.
+        vertical: A (K, K) correlation between the fields that is the same for every wavenumber.
+        variables: Divides the K fields, in order, among named variables: `{"t": 34, "ps": None}` has t on 34
+            levels, and ps with no axis for levels.
+        truncation: T. The default is the spectrum's, or what the kernel needs as it is now, up to the grid's limit.
+    """
+
+    harmonics: Harmonics
+    kernel: Kernel | None
+    spectrum: Array | None
+    vertical: Array | None
+    std: PyTree
+    variables: tuple[tuple[str, int | None], ...] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        grid: LatLon,
+        kernel: Kernel | None = None,
+        std: PyTree = 1.0,
+        *,
+        spectrum: ArrayLike | None = None,
+        vertical: ArrayLike | None = None,
+        variables: Mapping[str, int | None] | None = None,
+        truncation: int | None = None,
+    ):
+        if (kernel is None) == (spectrum is None):
+            raise InputError("Spherical needs its correlation: give exactly one of `kernel` and `spectrum`.")
+        self.kernel = None if kernel is None else require_kernel(kernel, 1)
+        self.spectrum = None if spectrum is None else as_float(spectrum, "The spectrum")
+        self.vertical = None if vertical is None else as_float(vertical, "vertical")
+        self.variables = None if variables is None else tuple(variables.items())
+        self.std = as_float_tree(std, "std")
+        self._check_shapes()
+        if self.spectrum is not None:
+            truncation = len(self.spectrum) - 1 if truncation is None else min(truncation, len(self.spectrum) - 1)
+        elif kernel is not None and truncation is None:
+            truncation = suitable_truncation(kernel, largest_truncation(grid))
+        self.harmonics = Harmonics(grid, truncation)
+        if kernel is not None:
+            warn_if_unresolved(kernel, self.harmonics.truncation)
+        require_not_negative(self.std, "std")
+        jax.eval_shape(lambda std: self.layout.broadcast(std, "std"), self.std)
+
+    def as_product(self) -> Function:
+        """No square root is taken, so the derivatives stay finite where a spectrum is zero or singular."""
+        spectrum, vertical = self._spectrum, self._vertical
+        adjoint = transpose(self._to_state, jax.ShapeDtypeStruct((self.harmonics.size, self._count), spectrum.dtype))
+        return lambda state: self._to_state(self._mix(spectrum, vertical, adjoint(state)))
+
+    def as_sqrt(self) -> Function:
+        spectrum, vertical = self._spectrum, self._vertical
+        # One matrix at a time: two batched LAPACK calls that run at once can deadlock.
+        roots = safe_sqrt(spectrum) if spectrum.ndim == 1 else jax.lax.map(square_root, spectrum)
+        root = None if vertical is None else square_root(vertical)
+        return lambda control: self._to_state(self._mix(roots, root, control.reshape(-1, self._count)))
+
+    def variance(self) -> PyTree:
+        spectrum, vertical = self._spectrum, self._vertical
+        own = spectrum[:, None] if spectrum.ndim == 1 else jnp.diagonal(spectrum, axis1=1, axis2=2)
+        total = matmul(jnp.asarray(multiplicity(self.harmonics.truncation), own.dtype), own)
+        total = total if vertical is None else total * jnp.diag(vertical)
+        return jax.tree.map(lambda std, x: std**2 * x, self._stds, self._split(total[:, None, None]))
+
+    def is_valid(self) -> Array:
+        def is_covariance(matrix: Array) -> Array:
+            return is_semidefinite(matrix, self.layout.dtype)
+
+        conditions = [std >= 0 for std in jax.tree.leaves(self.std)]
+        if self.kernel is not None:
+            conditions.append(self.kernel.length > 0)
+        if self.spectrum is not None:
+            conditions.append(
+                self.spectrum >= 0 if self.spectrum.ndim == 1 else jax.lax.map(is_covariance, self.spectrum)
+            )
+        return every(conditions if self.vertical is None else [*conditions, is_covariance(self.vertical)])
+
+    def coarsened(self, factor: float) -> Self:
+        """With the truncation divided by a factor. The wavenumbers that stay keep their variance."""
+        truncation = coarser_truncation(self.harmonics.truncation, factor)
+        return replace(self, harmonics=self.harmonics.truncated(truncation), kernel=None, spectrum=self._spectrum)
+
+    @property
+    def control_size(self) -> int:
+        return self.harmonics.size * self._count
+
+    def _refine(self, fine: Covariance, control: Array) -> Array:
+        return jnp.pad(control, (0, fine.control_size - len(control)))
+
+    def _mix(self, by_wavenumber: Array, vertical: Array | None, coefficients: Array) -> Array:
+        """Multiply (size, K) coefficients by their total wavenumber's number or matrix, and by a common matrix."""
+        n, m = self.harmonics.wavenumbers
+        if by_wavenumber.ndim == 1:
+            return by_wavenumber[n, None] * (coefficients if vertical is None else matmul(coefficients, vertical.T))
+        # Each wavenumber's row is filled up from the next ones, which makes it one batched product.
+        rows = np.arange(n[-1] + 1)[:, None] ** 2 + np.arange(2 * n[-1] + 1)
+        return matmul(coefficients[rows], by_wavenumber.mT)[n, n + m]
+
+    def _to_state(self, coefficients: Array) -> PyTree:
+        fields = jax.tree.map(self.harmonics.synthesize, self._split(coefficients.T))
+        return jax.tree.map(jnp.multiply, self._stds, fields)
+
+    def _split(self, rows: Array) -> PyTree:
+        """Divide a first axis of length K among the variables."""
+        if self.variables is None:
+            return rows if self._matrix is not None else rows[0]
+        parts = jnp.split(rows, np.cumsum([count or 1 for _, count in self.variables])[:-1])
+        return {name: part if count else part[0] for (name, count), part in zip(self.variables, parts, strict=True)}
+
+    @property
+    def _matrix(self) -> Array | None:
+        """What couples the fields, if there is an axis of them."""
+        return self.spectrum if self.spectrum is not None and self.spectrum.ndim == 3 else self.vertical
+
+    @property
+    def _count(self) -> int:
+        return 1 if self._matrix is None else self._matrix.shape[-1]
+
+    @property
+    def _spectrum(self) -> Array:
+        if self.spectrum is None:
+            assert self.kernel is not None
+            return kernel_spectrum(self.kernel, self.harmonics.truncation, self.layout.dtype)
+        spectrum = self.spectrum[: self.harmonics.truncation + 1].astype(self.layout.dtype)
+        return spectrum if spectrum.ndim == 1 else _symmetric(spectrum)
+
+    @property
+    def _vertical(self) -> Array | None:
+        return None if self.vertical is None else _symmetric(self.vertical.astype(self.layout.dtype))
+
+    @property
+    def _stds(self) -> PyTree:
+        return self.layout.cast(self.layout.broadcast(self.std, "std"))
+
+    def _own_layout(self) -> Layout:
+        dtype = Layout.of((self.kernel, self.spectrum, self.std)).dtype
+
+        def field(count: int | None) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(((count,) if count else ()) + self.harmonics.grid.shape, dtype)
+
+        if self.variables is None:
+            return Layout.of(field(None if self._matrix is None else self._count))
+        return Layout.of({name: field(count) for name, count in self.variables})
+
+    def _check_shapes(self) -> None:
+        spectrum, vertical = self.spectrum, self.vertical
+        if spectrum is not None and spectrum.ndim == 1 and len(spectrum):
+            require_not_negative(spectrum, "The spectrum")
+        elif spectrum is not None and (spectrum.shape[1:] != spectrum.shape[-1:] * 2 or vertical is not None):
+            raise InputError(
+                f"The spectrum has shape {spectrum.shape}. Give (T + 1,), or (T + 1, K, K) and no `vertical`."
+            )
+        if vertical is not None and vertical.shape != vertical.shape[-1:] * 2:
+            raise InputError(f"vertical has shape {vertical.shape}. Give a square matrix, with a row for each level.")
+        if self.variables is not None and (total := sum(count or 1 for _, count in self.variables)) != self._count:
+            raise InputError(
+                f"The variables have {total} fields together, but the spectrum or `vertical` couples {self._count}. "
+                "Give a row for each. For variables that are not correlated, use covariances.Blocks."
+            )
+
+    def _sites(self, indices: Array, weights: Array) -> _Sites | None:
+        if self.kernel is None or self.variables is not None:
+            return None
+        grid = self.harmonics.grid
+        row, cell = jnp.divmod(indices, math.prod(grid.shape))
+        i, j = jnp.divmod(cell, grid.shape[1])
+        nodes = jnp.stack([jnp.asarray(grid.lat, weights.dtype)[i], jnp.asarray(grid.lon, weights.dtype)[j]], axis=-1)
+        position = jnp.sum(weights[..., None] * on_sphere(nodes, jnp), axis=-2)
+        std, first = weights * ravel(self._stds)[indices], row == row[..., :1]
+        rows = jnp.stack([row[..., 0], row[..., -1]], axis=-1)
+        return _Sites(position, rows, jnp.stack([jnp.sum(std * first, -1), jnp.sum(std * ~first, -1)], axis=-1))
+
+    def _between(self, a: _Sites, b: _Sites) -> Array:
+        assert self.kernel is not None
+        horizontal = self.kernel.across([a.position[..., i] - b.position[..., i] for i in range(3)])
+        if (vertical := self._vertical) is None:
+            return a.std[..., 0] * b.std[..., 0] * horizontal
+        pairs = [(i, j) for i in range(2) for j in range(2)]
+        return horizontal * sum(
+            a.std[..., i] * b.std[..., j] * vertical[a.rows[..., i], b.rows[..., j]] for i, j in pairs
+        )
+
+    def _places(self, sites: _Sites) -> Array:
+        assert self.kernel is not None
+        if (vertical := self._vertical) is None:
+            return sites.position / self.kernel.length
+        scale = safe_sqrt(jnp.diag(vertical))
+        steps = safe_sqrt(2 - 2 * jnp.nan_to_num(jnp.diag(vertical, 1) / scale[1:] / scale[:-1]))
+        heights = jnp.cumulative_sum(steps, include_initial=True)
+        return jnp.column_stack([sites.position / self.kernel.length, jnp.mean(heights[sites.rows], axis=-1)])
+
+
+def coarser_truncation(truncation: int, factor: float) -> int:
+    """T127 becomes T63 with a factor of 2, and T42 with 3."""
+    return math.ceil((truncation + 1) / factor - 1e-9) - 1
+
+
+def _symmetric(matrices: Array) -> Array:
+    """This makes a gradient symmetric too, so that a step along it leaves a covariance."""
+    return (matrices + matrices.mT) / 2
