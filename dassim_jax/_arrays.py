@@ -50,6 +50,14 @@ def as_float(value: Any, name: str) -> Array:
         return jnp.asarray(array, dtype)
 
 
+def as_indices(value: Any, dtype: Any = "int32") -> Array:
+    """Convert indices, or with `bool` a mask, to a JAX array. Known values stay known inside a trace."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(value, dtype))
+
+
 def as_float_tree(tree: PyTree, name: str) -> PyTree:
     """Convert each leaf with `as_float`. A list of plain numbers counts as one array."""
 

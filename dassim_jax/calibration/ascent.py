@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.errors import InputError
-from dassim_jax.training import Builder
+from dassim_jax.problem import Problem
 
 Parameters = dict[str, np.ndarray]
 
@@ -27,7 +27,7 @@ class Summit(NamedTuple):
 
 
 def evaluate(
-    parameters: Parameters, build: Builder, used: np.ndarray, sets: np.ndarray | None
+    parameters: Parameters, build: Callable[[Any], Problem], used: np.ndarray, sets: np.ndarray | None
 ) -> tuple[float, Parameters]:
     """The log likelihood and its gradient."""
     value, gradient = _value_and_gradient(parameters, build, used, sets)
@@ -36,7 +36,9 @@ def evaluate(
 
 @eqx.filter_jit
 @eqx.filter_value_and_grad
-def _value_and_gradient(parameters: Any, build: Builder, used: np.ndarray, sets: np.ndarray | None) -> Array:
+def _value_and_gradient(
+    parameters: Any, build: Callable[[Any], Problem], used: np.ndarray, sets: np.ndarray | None
+) -> Array:
     problem = build(parameters)
     return log_density(problem._lifted(), None, jnp.asarray(used, problem._layout.dtype), sets)
 

@@ -32,7 +32,7 @@ def regress(grid: LatLon, samples: Iterable[Fields], targets: list[str], band: f
     scales = np.sqrt(np.where(squares, squares, 1))
     levels, cuts = moments[0].shape[-1], np.cumsum([int(np.prod(shape)) for shape in shapes.values()])
     folds = [_normal_equations(x / np.outer(scales, scales[:levels]), band_shares(bands, grid.lat)) for x in moments]
-    gram, cross = (sum(parts) for parts in zip(*folds, strict=True))
+    gram, cross = (np.sum(parts, axis=0) for parts in zip(*folds, strict=True))
     errors = np.add.reduceat(sum(_withheld_errors(gram, cross, *fold) for fold in folds), cuts[:-1] - levels, axis=1)
     ridges = np.repeat(_RIDGES[np.argmin(errors, axis=0)], np.diff(cuts))
     values, vectors = np.linalg.eigh(gram)

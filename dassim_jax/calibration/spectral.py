@@ -188,7 +188,7 @@ def _patterns(harmonics: Harmonics, samples: Iterable[Fields], kind: Pattern) ->
             if name in _POTENTIALS and kind != "constant":
                 coefficients = np.asarray(harmonics.analyze(field))
                 parts = harmonics.winds(coefficients, np.zeros_like(coefficients))
-            totals[name] = totals.get(name, 0) + sum(np.asarray(part, float) ** 2 for part in parts)
+            totals[name] = totals.get(name, 0) + np.sum(np.asarray(parts, float) ** 2, axis=0)
     n, m = harmonics.wavenumbers
     kept = (
         np.exp(-n * (n + 1) / 2 * (_SMOOTHING / EARTH_RADIUS) ** 2)

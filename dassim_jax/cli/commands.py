@@ -1,5 +1,6 @@
 """The command's arguments."""
 
+import contextlib
 import json
 import shlex
 from collections.abc import Callable
@@ -36,19 +37,36 @@ def _statistic(help: str, metavar: str) -> Any:
 
 @app.command()
 def analyze(
-    background: Annotated[Path, Argument(help="The forecast: NetCDF on a latitude-longitude grid.")],
-    observations: Annotated[Path, Argument(help="CSV with columns for latitude, longitude and the values.")],
+    background: Annotated[Path, Argument(help="The forecast: NetCDF or GRIB, on a surface or on levels.")],
+    observations: Annotated[
+        Path, Argument(help="CSV with columns for latitude, longitude, any pressure, and the values.")
+    ],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.nc", help="The analysis, increment and error.")],
     variable: Annotated[
         list[str] | None,
         Option(metavar="NAME[=COLUMN]", help="A field to analyze. Repeatable; optional where only one fits."),
     ] = None,
     kernel: Annotated[str | None, _statistic(f"The background error's correlation: {', '.join(KERNELS)}.", "K")] = None,
-    length: Annotated[str | None, _statistic("The kernel's length with its unit, such as 150km.", "DISTANCE")] = None,
-    background_std: Annotated[float | None, _statistic("The forecast's error, in its units.", "S")] = None,
-    observation_std: Annotated[float | None, _statistic("The observations' error, in those units.", "S")] = None,
+    length: Annotated[
+        list[str] | None, _statistic("The kernel's length with its unit, such as 150km.", "[NAME=]DISTANCE")
+    ] = None,
+    vertical_length: Annotated[
+        list[str] | None, _statistic("Its length in ln p, such as 0.3. With 0, each level stands alone.", "[NAME=]L")
+    ] = None,
+    background_std: Annotated[
+        list[str] | None, _statistic("The forecast's error, in its units. Repeat it for each variable.", "[NAME=]S")
+    ] = None,
+    observation_std: Annotated[
+        list[str] | None, _statistic("The observations' error, in the same way: z=10,u=3,v=3.", "[NAME=]S")
+    ] = None,
     statistics: Annotated[
-        Path | None, _statistic("Reuse those of an earlier analysis or its JSON summary.", "FILE")
+        Path | None,
+        _statistic("Use what dassim calibrate wrote, or those of an earlier analysis or its JSON summary.", "FILE"),
+    ] = None,
+    scale: Annotated[str | None, _statistic("A factor on calibrated variances, or fit. The default is 1.", "F")] = None,
+    geostrophic: Annotated[
+        float | None,
+        Option(metavar="COUPLING", help="Analyze height and wind together, coupled by 0 to 1, such as 0.9."),
     ] = None,
     terrain: Annotated[Path | None, Option(metavar="FILE", help="NetCDF with the ground's height.")] = None,
     height: Annotated[str | None, Option(metavar="COLUMN", help="The rows' heights in metres, or none.")] = None,
@@ -75,6 +93,9 @@ def analyze(
             variable=variable,
             kernel=kernel,
             length=length,
+            vertical_length=vertical_length,
+            geostrophic=geostrophic,
+            scale=scale,
             background_std=background_std,
             observation_std=observation_std,
             statistics=statistics,
@@ -86,6 +107,40 @@ def analyze(
             method=method,
             cross_validate=cross_validate,
         )
+
+
+@app.command()
+def calibrate(
+    samples: Annotated[
+        list[Path], Argument(help="NetCDF or GRIB: an ensemble or pairs of forecasts, on a global grid.")
+    ],
+    output: Annotated[Path, Option("--output", "-o", metavar="STATISTICS.nc", help="For dassim analyze --statistics.")],
+    variable: Annotated[
+        list[str] | None, Option(metavar="NAME", help="A field to describe. Repeatable; the default is all that vary.")
+    ] = None,
+    pairs: Annotated[
+        bool | None, Option("--pairs/--ensemble", help="What the samples are. The default goes by their times.")
+    ] = None,
+    scale: Annotated[float, Option(metavar="F", help="A factor on the variances.")] = 1.0,
+    truncation: Annotated[
+        int | None, Option(metavar="T", help="The largest total wavenumber. The default is the grid's, up to 255.")
+    ] = None,
+    std: Annotated[str, Option(metavar="HOW", help="How each level's std varies: constant, zonal or map.")] = "zonal",
+    coupled: Annotated[
+        bool | None, Option(help="Correlate all unbalanced variables, or none. The default is all if there is no wind.")
+    ] = None,
+    band: Annotated[float, Option(metavar="DEGREES", help="The width of the balance's latitude bands.")] = 10.0,
+) -> None:
+    """Estimate the forecast's error statistics from an ensemble, or from pairs of forecasts."""
+    with terminal.reporting_problems(), contextlib.ExitStack() as files:
+        check_outputs([output], samples)
+        datasets = [files.enter_context(fields.open_samples(path)) for path in samples]
+        options: dict[str, Any] = {"truncation": truncation, "std": std, "coupled": coupled, "band": band}
+        found = fields.calibrate(
+            datasets, variable=variable, pairs=pairs, scale=scale, progress=terminal.progress, **options
+        )
+        write_together({output: lambda path: found.to_netcdf(path, engine="netcdf4")})
+        terminal.print_statistics(found, output)
 
 
 @app.command()

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import typer
+import xarray as xr
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
@@ -55,18 +56,47 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
         for label, key in {"Background fit": "background", "Analysis fit": "analysis"}.items():
             table.add_row(label, _fit(figures[key], units))
         if withheld := figures.get("cross_validation"):
-            text = f"{_fit(withheld, units)}; {withheld['within_95_percent']:.1%} in their 95% interval"
+            text = _fit(withheld, units)
+            if "within_95_percent" in withheld:
+                text += f"; {withheld['within_95_percent']:.1%} in their 95% interval"
             if withheld["rms_of_used"] != withheld["rms"]:
                 text += f"\nRMS {with_units(withheld['rms_of_used'], units)} without the rejected rows"
             table.add_row(f"Cross-validation, {withheld['folds']} folds", text)
         table.add_row("Background error", "\n".join(_terms(figures["statistics"], units)))
-        table.add_row("Observation error", with_units(figures["statistics"]["observation_std"], units, ".3g"))
+        table.add_row("Observation error", _by_level(figures["statistics"], "observation", units))
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
         table.add_row("Verdict", figures["verdict"])
         _console().print(name, style="bold")
         _console().print(table, soft_wrap=False)
+    if "unobserved" in summary:
+        say(f"Analyzed from those too: {', '.join(summary['unobserved'])}")
     say(f"Wrote {', '.join(map(str, written))}")
+
+
+def print_statistics(statistics: xr.Dataset, written: Path) -> None:
+    about, table = statistics.attrs, Table.grid(padding=(0, 2))
+    table.add_row("Samples", f"{about['dassim_samples']:,} independent ones, from {about['dassim_source']}")
+    table.add_row("Truncation", f"T{statistics.sizes['wavenumber'] - 1}")
+    for name, std in statistics.data_vars.items():
+        if str(name).endswith("_std"):
+            extent = f"{float(std.min()):.3g} to {with_units(float(std.max()), std.attrs['units'], '.3g')}"
+            is_balanced = str(name).removesuffix("std") + "balance" in statistics
+            table.add_row(
+                f"Error of {str(name).removesuffix('_std')}", extent + ", beside its balanced part" * is_balanced
+            )
+    _console().print(table, soft_wrap=False)
+    say(f"Wrote {written}")
+
+
+def _by_level(statistics: dict[str, Any], kind: str, units: str) -> str:
+    sizes = [statistics[f"{kind}_std"] * factor for factor in statistics.get(f"{kind}_profile", [1])]
+    most = with_units(max(sizes), units, ".3g")
+    return most if min(sizes) == max(sizes) else f"{min(sizes):.3g} to {most} by level"
+
+
+def _kilometres(length: float) -> str:
+    return f"{float(f'{length / 1e3:.3g}'):g} km"
 
 
 def _fit(fit: dict[str, float], units: str) -> str:
@@ -74,10 +104,17 @@ def _fit(fit: dict[str, float], units: str) -> str:
 
 
 def _terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
-    for scale in statistics["scales"]:
+    if "truncation" in statistics:
+        yield f"calibrated to T{statistics['truncation']}, with the variances times {statistics['scale']:.3g}"
+    if "vertical_length" in statistics:
+        size = _by_level(statistics, "background", units) if statistics["background_std"] else "the height's slope"
+        depth = f"{statistics['vertical_length']:.3g} in ln p" if statistics["vertical_length"] else "no depth"
+        yield f"{size}, {statistics['kernel']} over {_kilometres(statistics['length_m'])} and {depth}"
+        if statistics["coupling"] is not None:
+            yield f"geostrophic, with a coupling of {statistics['coupling']:g}"
+    for scale in statistics.get("scales", []):
         up = f" and {scale['height_length_m']:,.0f} m in height" if "height_length_m" in scale else ""
-        length = float(f"{scale['length_m'] / 1e3:.3g}")
-        yield f"{with_units(scale['std'], units, '.3g')}, {scale['kernel']} over {length:g} km{up}"
+        yield f"{with_units(scale['std'], units, '.3g')}, {scale['kernel']} over {_kilometres(scale['length_m'])}{up}"
     trends = {
         "offset_std": (1, "as a constant offset"),
         "height_slope_std": (1e3, "for each km of height"),

@@ -11,10 +11,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition import Field
-from dassim_jax.fields.screening import numbers
+from dassim_jax.fields.field import Field
+from dassim_jax.fields.spelling import numbers, plain
 from dassim_jax.fields.statistics import Places
-from dassim_jax.grids import LatLon
+from dassim_jax.grids import Grid
 from dassim_jax.grids.neighbors import nearest
 from dassim_jax.grids.points import cartesian
 
@@ -46,7 +46,7 @@ _LOWEST, _HIGHEST = -450, 8900
 
 def row_heights(table: pd.DataFrame, wanted: str | None, analyzed: Collection[Hashable]) -> np.ndarray:
     """Each row's height or NaN, from the column named, or else the first that looks like one and is not analyzed."""
-    matches = {name: _COLUMN.fullmatch(_plain(name)) for name in table.columns if name not in analyzed}
+    matches = {name: _COLUMN.fullmatch(plain(name)) for name in table.columns if name not in analyzed}
     ranked = sorted((name for name in matches if matches[name]), key=lambda x: _COLUMNS.index(matches[x][1]))  # type: ignore
     if wanted == "none" or not (wanted or ranked):
         return np.full(len(table), np.nan)
@@ -66,7 +66,7 @@ def terrain_names(dataset: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, variable in dataset.variables.items()
-        if variable.ndim >= 2 and (variable.attrs.get("standard_name") in _STANDARD_NAMES or _plain(name) in _NAMES)
+        if variable.ndim >= 2 and (variable.attrs.get("standard_name") in _STANDARD_NAMES or plain(name) in _NAMES)
     ]
 
 
@@ -82,10 +82,10 @@ def grid_heights(background: xr.Dataset, terrain: xr.Dataset | None, field: Fiel
         return None
     ground = Field.of(source, names[0])
     units = ground.source.attrs.get("units", "")
-    if _plain(units) not in _METRES:
+    if plain(units) not in _METRES:
         raise InputError(f"The terrain {names[0]!r} is in {units!r}. Give it in m, km, ft or m2 s-2.")
     # Over the sea a terrain is missing, or gives the depth.
-    heights = np.nan_to_num(ground.values * _METRES[_plain(units)])
+    heights = np.nan_to_num(ground.values * _METRES[plain(units)])
     heights = np.where(heights < _LOWEST, 0, heights)
     if heights.max() > _HIGHEST:
         raise InputError(f"The terrain {names[0]!r} reaches {heights.max():,.0f} m. Check its units and fill value.")
@@ -108,9 +108,7 @@ class Relief:
     """Which rows had no height."""
 
     @classmethod
-    def of(
-        cls, grid: LatLon, ground: np.ndarray | None, points: np.ndarray, heights: np.ndarray, name: str
-    ) -> "Relief":
+    def of(cls, grid: Grid, ground: np.ndarray | None, points: np.ndarray, heights: np.ndarray, name: str) -> "Relief":
         """A row with no height gets the grid's there. `name` says where `ground` is from."""
         cells, known = grid.points().reshape(-1, 2), np.isfinite(heights)
         if not known.any():
@@ -141,7 +139,3 @@ def _interpolate(points: np.ndarray, values: np.ndarray, targets: np.ndarray, co
     gaps = np.maximum(gaps, 1)
     weights = (1 / gaps - 1 / (1.001 * gaps[:, -1:])) ** 2
     return np.sum(weights * values[near], axis=1) / np.sum(weights, axis=1)
-
-
-def _plain(name: Hashable) -> str:
-    return re.sub(r"[\W_]", "", str(name).lower().replace("²", "2").replace("⁻", ""))

@@ -12,36 +12,53 @@ import pandas as pd
 import xarray as xr
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.grib import is_grib, open_grib
 
 
 def read_background(path: str | os.PathLike) -> xr.Dataset:
-    """Load a NetCDF file. Its times stay as stored, so any calendar passes through."""
+    """Load a NetCDF or GRIB file. Its times stay as stored, so any calendar passes through."""
     remedy = "Give the background first and the observations second, and convert other formats to NetCDF."
-    return _read_netcdf(_existing(path, "background"), remedy)
+    return _read_gridded(_existing(path, "background"), remedy)
+
+
+def open_samples(path: str | os.PathLike) -> xr.Dataset:
+    """Open a NetCDF or GRIB file, and read its values only when they are asked for. Close it afterward."""
+    return _read_gridded(_existing(path, "samples"), "Convert the samples to NetCDF or GRIB.", lazy=True)
 
 
 def read_terrain(path: str | os.PathLike) -> xr.Dataset:
-    """Load a NetCDF file of the ground's height."""
-    return _read_netcdf(_existing(path, "terrain"), "Convert the terrain to NetCDF.")
+    """Load a NetCDF or GRIB file of the ground's height."""
+    return _read_gridded(_existing(path, "terrain"), "Convert the terrain to NetCDF.")
 
 
 def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any]:
-    """Load an earlier analysis, or the JSON summary of one."""
+    """Load calibrated statistics, an earlier analysis, or the JSON summary of one."""
     path = _existing(path, "statistics")
     if path.suffix.lower() != ".json":
-        return _read_netcdf(path, "Give an earlier analysis, or its summary in a file that ends in .json.")
+        return _read_gridded(
+            path, "Give what dassim calibrate wrote, an earlier analysis, or its summary in a file that ends in .json."
+        )
     try:
         return json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as JSON ({error}). Give what --json printed.") from error
 
 
-def _read_netcdf(path: Path, remedy: str) -> xr.Dataset:
+def _read_gridded(path: Path, remedy: str, *, lazy: bool = False) -> xr.Dataset:
     try:
-        return xr.load_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False)
+        if is_grib(path):
+            dataset = open_grib(path)
+        else:
+            dataset = xr.open_dataset(path, engine="netcdf4", decode_times=False, decode_timedelta=False, cache=False)
+        if lazy:
+            return dataset
+        with dataset:
+            return dataset.load()
+    except InputError:
+        raise
     except (OSError, RuntimeError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
-        raise InputError(f"{path} cannot be read as NetCDF ({cause}). {remedy}") from error
+        raise InputError(f"{path} cannot be read as NetCDF or GRIB ({cause}). {remedy}") from error
 
 
 def read_observations(path: str | os.PathLike) -> pd.DataFrame:

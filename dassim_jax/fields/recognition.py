@@ -1,14 +1,13 @@
 """Which coordinates, variables and columns are which."""
 
-import dataclasses
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.grids import LatLon
+from dassim_jax.fields.spelling import listed
+from dassim_jax.grids import Curvilinear, LatLon
 
 Variables = str | Sequence[str] | Mapping[str, str] | None
 
@@ -19,55 +18,50 @@ _UNITS = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Field:
-    """One variable of a dataset, seen as a (latitude, longitude) array."""
+def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        raise InputError(f"Give gridded data as an xarray Dataset, as from read_background, not {type(data).__name__}.")
+    return data.to_dataset(name=data.name or "field") if isinstance(data, xr.DataArray) else data
 
-    source: xr.DataArray
-    grid: LatLon
-    axes: tuple[Hashable, Hashable]
 
-    @classmethod
-    def of(cls, dataset: xr.Dataset, name: str) -> "Field":
-        (lat, lon), source = _coordinates(dataset), dataset[name]
-        axes = lat.dims[0], lon.dims[0]
-        if several := {str(dim): size for dim, size in source.sizes.items() if dim not in axes and size != 1}:
-            raise InputError(
-                f"{name} has more than one field, along {several}. Select one first, "
-                f"as with dataset.isel({next(iter(several))}=0) in xarray."
-            )
-        return cls(source, LatLon(lat.values, lon.values), axes)
+def grid_of(dataset: xr.Dataset) -> tuple[LatLon | Curvilinear, tuple[Hashable, ...]]:
+    """The horizontal grid, and its two dimensions."""
+    lat, lon = _coordinates(dataset)
+    axes = lat.dims + lon.dims if lat.ndim == 1 else lat.dims
+    return (LatLon if lat.ndim == 1 else Curvilinear)(lat.values, lon.values), axes
 
-    @property
-    def values(self) -> np.ndarray:
-        return self.source.transpose(..., *self.axes).values.reshape(self.grid.shape).astype(float)
 
-    def like_source(self, values: np.ndarray) -> xr.DataArray:
-        """Values on this grid, in the source's order of dimensions and with none of its packing."""
-        ordered = self.source.transpose(..., *self.axes)
-        dtype = np.promote_types(self.source.dtype, np.float32)
-        array = xr.DataArray(values.reshape(ordered.shape).astype(dtype), ordered.coords, ordered.dims)
-        return array.transpose(*self.source.dims)
+def field_names(dataset: xr.Dataset) -> list[str]:
+    """The numeric variables on the grid."""
+    coordinates = _coordinates(dataset)
+    axes, places = {dim for x in coordinates for dim in x.dims}, [_coordinate(dataset, axis) for axis in _NAMES]
+    names = [
+        str(name)
+        for name, array in dataset.data_vars.items()
+        if axes <= set(array.dims) and array.dtype.kind in "fiu" and name not in places
+    ]
+    if not names:
+        raise InputError("The background has no numeric variable on its latitudes and longitudes. Check the file.")
+    return names
+
+
+def fields_with_columns(dataset: xr.Dataset, table: pd.DataFrame) -> list[str]:
+    return [name for name in field_names(dataset) if _columns_named(table, [name])]
 
 
 def match_variables(
     dataset: xr.Dataset, table: pd.DataFrame, wanted: Variables, *, last_resort: Sequence[str] = ()
 ) -> dict[str, Hashable]:
     """Pair each field to analyze with the column that observes it. Unasked, `last_resort` yields to any other."""
-    axes = {coordinate.dims[0] for coordinate in _coordinates(dataset)}
-    fields = [
-        str(name) for name, array in dataset.data_vars.items() if axes <= set(array.dims) and array.dtype.kind in "fiu"
-    ]
-    if not fields:
-        raise InputError("The background has no numeric variable on its latitudes and longitudes. Check the file.")
+    fields = field_names(dataset)
     if not wanted:
-        wanted = [name for name in fields if _columns_named(table, [name])]
+        wanted = fields_with_columns(dataset, table)
         wanted = [name for name in wanted if name not in last_resort] or wanted
         if len(wanted) != 1:
-            cause = f"Several fields have a column: {_list(wanted)}" if wanted else "No field has a column of its name"
+            cause = f"Several fields have a column: {listed(wanted)}" if wanted else "No field has a column of its name"
             raise InputError(
-                f"{cause}. Choose with --variable NAME=COLUMN, from the fields {_list(fields)} "
-                f"and the columns {_list(table.columns)}."
+                f"{cause}. Choose with --variable NAME=COLUMN, from the fields {listed(fields)} "
+                f"and the columns {listed(table.columns)}."
             )
     if isinstance(wanted, Mapping):
         pairs = list(wanted.items())
@@ -76,7 +70,7 @@ def match_variables(
         pairs = [(name.strip(), column.strip() or name.strip()) for name, _, column in split]
     for name, _ in pairs:
         if name not in fields:
-            raise InputError(f"The background has no field {name!r}. Give --variable one of {_list(fields)}.")
+            raise InputError(f"The background has no field {name!r}. Give --variable one of {listed(fields)}.")
     if len(dict(pairs)) < len(pairs):
         raise InputError("A field is named twice. Give each --variable once.")
     return {name: _column(table, [column], f"Name it with --variable {name}=COLUMN") for name, column in pairs}
@@ -94,7 +88,7 @@ def _column(table: pd.DataFrame, names: Sequence[str], remedy: str) -> Hashable:
     if len(found) != 1:
         raise InputError(
             f"The observations have {'several columns' if found else 'no column'} {names[0]!r}. "
-            f"{remedy}. Their columns are {_list(table.columns)}."
+            f"{remedy}. Their columns are {listed(table.columns)}."
         )
     return found[0]
 
@@ -104,16 +98,22 @@ def _columns_named(table: pd.DataFrame, names: Sequence[str]) -> list[Hashable]:
 
 
 def _coordinates(dataset: xr.Dataset) -> tuple[xr.Variable, xr.Variable]:
-    lat, lon = _coordinate(dataset, "latitude"), _coordinate(dataset, "longitude")
-    if lat.ndim != 1 or lon.ndim != 1 or lat.dims == lon.dims:
+    """Two vectors if the grid's axes are latitude and longitude, even where the file spells out every cell."""
+    lat, lon = (dataset.variables[_coordinate(dataset, axis)].squeeze() for axis in _NAMES)
+    if lat.ndim == 2 and set(lat.dims) == set(lon.dims):
+        lon = lon.transpose(*lat.dims)
+        for row, column in (lat.dims, lat.dims[::-1]):
+            if (lat == lat.isel({column: 0})).all() and (lon == lon.isel({row: 0})).all():
+                return lat.isel({column: 0}), lon.isel({row: 0})
+    elif lat.ndim != 1 or lon.ndim != 1 or lat.dims == lon.dims:
         raise InputError(
-            "The background's latitude and longitude are not two separate axes, as on a projected or "
-            "unstructured grid. Interpolate it to a latitude-longitude grid first."
+            "The background's latitude and longitude do not span two axes, as on a reduced or an unstructured grid. "
+            "Interpolate it to a latitude-longitude grid first."
         )
     return lat, lon
 
 
-def _coordinate(dataset: xr.Dataset, axis: str) -> xr.Variable:
+def _coordinate(dataset: xr.Dataset, axis: str) -> Hashable:
     """By CF attributes first, then by name. A variable marked as something else, or as bounds, is neither."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     usable = {
@@ -131,10 +131,6 @@ def _coordinate(dataset: xr.Dataset, axis: str) -> xr.Variable:
     if len(found) != 1:
         raise InputError(
             f"The background has {'several coordinates' if found else 'no coordinate'} for {axis} among "
-            f"{_list(dataset.variables)}. Name exactly one {axis}."
+            f"{listed(dataset.variables)}. Name exactly one {axis}."
         )
-    return usable[found[0]]
-
-
-def _list(names: Iterable[Hashable]) -> str:
-    return ", ".join(repr(str(name)) for name in names)
+    return found[0]

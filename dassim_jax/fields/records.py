@@ -9,18 +9,17 @@ import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition import Field
+from dassim_jax.fields.field import Field
 from dassim_jax.fields.solving import Solved
-from dassim_jax.fields.statistics import Statistics
+from dassim_jax.fields.spelling import plain
+from dassim_jax.fields.vertical import formula_terms
 
 FORMAT_VERSION = 1
 
 _STALE_ATTRIBUTES = {"_FillValue", "missing_value", "actual_range", "valid_range", "valid_min", "valid_max"}
 
 
-def as_arrays(
-    name: str, field: Field, solved: Solved, statistics: Statistics, **record: Any
-) -> dict[str, xr.DataArray]:
+def as_arrays(name: str, field: Field, solved: Solved, record: Mapping[str, Any]) -> dict[str, xr.DataArray]:
     """NAME, NAME_increment and NAME_std."""
     source = field.source.attrs
     shared = {key: source[key] for key in ("units", "grid_mapping") if key in source}
@@ -35,8 +34,9 @@ def as_arrays(
             solved.std, long_name=f"{name}, standard deviation of the analysis error", **shared, **modifier
         ),
     }
-    record |= {
-        "statistics": json.dumps(statistics.to_json()),
+    record = {
+        **record,
+        "statistics": json.dumps(record["statistics"]),
         "method": solved.method,
         "iterations": solved.iterations,
         "status": "converged",
@@ -59,19 +59,24 @@ def assemble(arrays: dict[str, xr.DataArray], background: xr.Dataset) -> xr.Data
     dataset = xr.Dataset(arrays).copy()
     axes = set(dataset.dims)
     named = {v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "grid_mapping")}
+    named |= {name for variable in dataset.variables.values() for name in formula_terms(variable.attrs).values()}
     for name, variable in background.data_vars.items():
         if name not in dataset and (name in named or (variable.ndim == 1 and set(variable.dims) <= axes)):
             dataset[name] = variable
     for axis in axes & set(dataset.coords):
         dataset[axis].encoding["_FillValue"] = None  # CF allows no missing value on an axis.
-    return dataset.assign_attrs(
-        {
-            **background.attrs,
-            "Conventions": "CF-1.8",
-            "dassim_version": importlib.metadata.version("dassim-jax"),
-            "dassim_format_version": FORMAT_VERSION,
-        }
-    )
+    return dataset.assign_attrs({**background.attrs, **stamp()})
+
+
+def stamp() -> dict[str, Any]:
+    """The global attributes of every file that is written."""
+    version = importlib.metadata.version("dassim-jax")
+    return {"Conventions": "CF-1.8", "dassim_version": version, "dassim_format_version": FORMAT_VERSION}
+
+
+def require_readable(dataset: xr.Dataset) -> None:
+    if (version := dataset.attrs.get("dassim_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"The statistics have format version {version}. Upgrade dassim-jax to read them.")
 
 
 def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
@@ -84,12 +89,11 @@ def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
         raise InputError(f"The statistics of {name} are damaged ({error}). Fit them again.") from error
 
 
-def stored_statistics(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple[Statistics, bool]:
+def stored_record(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple[Any, bool]:
     """A field's statistics from an earlier analysis, its summary, or a bare record; and whether it ran the checks."""
-    name, units = str(field.source.name), str(field.source.attrs.get("units", ""))
+    name, units = str(field.source.name), field.units
     if isinstance(source, xr.Dataset):
-        if (version := source.attrs.get("dassim_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-            raise InputError(f"The statistics have format version {version}. Upgrade dassim-jax to read them.")
+        require_readable(source)
         names = [str(key) for key, array in source.data_vars.items() if "dassim_statistics" in array.attrs]
         source = {"variables": {key: recorded(source, key) for key in names}}
     if not isinstance(source, Mapping) or not isinstance(records := source.get("variables", {}), Mapping):
@@ -100,8 +104,8 @@ def stored_statistics(source: xr.Dataset | Mapping[str, Any], field: Field) -> t
             f"The statistics are for {', '.join(records) or 'no variable'}, and not for {name}. Give an earlier "
             f"analysis of {name}, or leave --statistics out to fit them."
         )
-    if units and record.get("units") not in (units, "", None):
+    if units and record.get("units") and plain(record["units"]) != plain(units):
         raise InputError(
             f"The statistics of {name} are in {record['units']}, but the background is in {units}. Refit them."
         )
-    return Statistics.from_json(record["statistics"]), record.get("quality_control") == "on"
+    return record["statistics"], record.get("quality_control") == "on"

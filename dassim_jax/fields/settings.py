@@ -2,15 +2,17 @@
 
 import dataclasses
 import math
-import numbers
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pint
 
 from dassim_jax import losses
 from dassim_jax.errors import InputError
+from dassim_jax.fields.layered import Layered
+from dassim_jax.fields.spelling import listed, plain
 from dassim_jax.fields.statistics import KERNELS, Scale, Statistics
 from dassim_jax.methods import OI, PSAS, Incremental, Method, ThreeDVar
 
@@ -29,42 +31,92 @@ METHODS: dict[str, type[Method] | None] = {
 }
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """None stands for what the user left open. Distances are in metres."""
+ByVariable = float | str | Mapping[str, float | str] | Sequence[str] | None
+"""One value for all variables, or some for single ones: a mapping, or texts such as "z=15"."""
 
-    kernel: str | None
-    length: float | None
-    background_std: float | None
-    observation_std: float | None
-    checks: bool | None
-    thin: float | None
-    loss: str
-    method: Method | None
-    statistics: Statistics | None = None
-    """The whole error model, if nothing is left to fit."""
+_ALL = ""
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """What the user asked for, over all variables."""
+
+    shared: "Settings"
+    sizes: dict[str, dict[str, float]]
+    """For each length and std, the values by variable."""
 
     @classmethod
     def parse(
         cls,
         kernel: str | None,
-        length: str | float | None,
-        background_std: float | None,
-        observation_std: float | None,
+        sizes: Mapping[str, ByVariable],
         quality_control: bool | None,
         thin: str | float | None,
         loss: str,
         method: str | Method | None,
-    ) -> "Settings":
+    ) -> "Request":
         if isinstance(method, str):
             kind = METHODS[_choice(re.sub("(?i)^three.?d", "3d", method), METHODS, "method")]
             method = None if kind is None else kind()
         kernel = None if kernel is None else _choice(kernel, KERNELS, "kernel")
-        length = _positive(_metres(length, "length"), "length")
-        first, second = _positive(background_std, "background_std"), _positive(observation_std, "observation_std")
-        whole = Statistics((Scale(kernel, length, first),), second) if kernel and length and first and second else None
-        thin = _positive(_metres(thin, "thin"), "thin")
-        return cls(kernel, length, first, second, quality_control, thin, _choice(loss, LOSSES, "loss"), method, whole)
+        thin = None if thin is None else _size(thin, "thin")
+        shared = Settings(kernel, quality_control, thin, _choice(loss, LOSSES, "loss"), method)
+        return cls(shared, {name: _by_variable(given, name) for name, given in sizes.items()})
+
+    @property
+    def describes_background(self) -> bool:
+        return bool(
+            self.shared.kernel or any(values for name, values in self.sizes.items() if name != "observation_std")
+        )
+
+    def own(self, variable: str, name: str) -> float | None:
+        """What was given for this very variable."""
+        return self.sizes[name].get(variable)
+
+    def settings(self, variable: str) -> "Settings":
+        sizes: dict[str, Any] = {name: values.get(variable, values.get(_ALL)) for name, values in self.sizes.items()}
+        x = dataclasses.replace(self.shared, **sizes)
+        if not (x.kernel and x.length and x.background_std and x.observation_std):
+            return x
+        whole = Statistics((Scale(x.kernel, x.length, x.background_std),), x.observation_std)
+        return dataclasses.replace(x, statistics=whole)
+
+    def require_among(self, variables: Collection[str]) -> None:
+        for name, values in self.sizes.items():
+            if unknown := set(values) - {_ALL, *variables}:
+                raise InputError(
+                    f"{_flag(name)} names {min(unknown)!r}, which is not analyzed. Use {listed(variables)}."
+                )
+
+    def warn_if_shared(self, units: Mapping[str, str], *, ignored: Collection[str] = ()) -> None:
+        """Of one std for variables in different units. The `ignored` ones take no background std from it."""
+        for name, skipped in {"background_std": ignored, "observation_std": ()}.items():
+            sharing = {x: plain(unit) for x, unit in units.items() if x not in {*self.sizes[name], *skipped} and unit}
+            if _ALL in self.sizes[name] and len(set(sharing.values())) > 1:
+                warnings.warn(
+                    f"{_flag(name)} {self.sizes[name][_ALL]:g} holds for {listed(sharing)}, whose units differ. Give "
+                    f"each its own, as in {_flag(name)} {next(iter(sharing))}={self.sizes[name][_ALL]:g}.",
+                    stacklevel=4,
+                )
+
+
+@dataclasses.dataclass(frozen=True)
+class Settings:
+    """One variable's. None stands for what the user left open. Distances are in metres."""
+
+    kernel: str | None
+    checks: bool | None
+    thin: float | None
+    loss: str
+    method: Method | None
+    length: float | None = None
+    vertical_length: float | None = None
+    background_std: float | None = None
+    observation_std: float | None = None
+    statistics: Statistics | None = None
+    """The whole error model of a surface, if nothing is left to fit."""
+    layered: Layered | None = None
+    """That of levels, if it was stored."""
 
     def completed(self, stored: Statistics, checked: bool) -> "Settings":
         """With stored statistics for what was left open."""
@@ -78,6 +130,18 @@ class Settings:
             stored = dataclasses.replace(stored, scales=tuple(dataclasses.replace(x, **changes) for x in stored.scales))
         stored = dataclasses.replace(stored, observation_std=self.observation_std or stored.observation_std)
         return dataclasses.replace(self, statistics=stored, checks=checked if self.checks is None else self.checks)
+
+    def completed_on_levels(self, stored: Layered, checked: bool) -> "Settings":
+        names = {"kernel": "kernel", "length": "length_m"} | {
+            x: x for x in ("vertical_length", "background_std", "observation_std")
+        }
+        given = {key: value for name, key in names.items() if (value := getattr(self, name)) is not None}
+        flat = {key.replace("std", "profile"): [1.0] * len(stored.pressure_pa) for key in given if key.endswith("std")}
+        stored = dataclasses.replace(stored, **given, **flat)
+        whole: dict[str, Any] = {name: getattr(stored, key) for name, key in names.items()}
+        return dataclasses.replace(
+            self, layered=stored, checks=checked if self.checks is None else self.checks, **whole
+        )
 
     @property
     def quality_control(self) -> bool:
@@ -99,22 +163,37 @@ def _flag(name: str) -> str:
 
 def _choice(text: Any, options: Mapping[str, Any], name: str) -> str:
     """The option that `text` names, whatever its case and punctuation."""
-
-    def plain(word: Any) -> str:
-        return re.sub(r"[\W_]", "", str(word).lower())
-
     for option in options:
         if plain(option) == plain(text):
             return option
     raise InputError(f"{_flag(name)} {text!r} is not known. Choose one of {', '.join(options)}.")
 
 
-def _positive(value: Any, name: str) -> float | None:
-    if value is None:
-        return None
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+def _by_variable(given: ByVariable, name: str) -> dict[str, float]:
+    if isinstance(given, str | Sequence):
+        texts = [given] if isinstance(given, str) else given
+        # A comma divides only where a name follows, so that a decimal comma is refused and not misread.
+        parts = [part.rpartition("=") for text in texts for part in re.split(r",(?=[^,=]*=)", str(text))]
+        if len(given := {variable.strip(): value for variable, _, value in parts}) < len(parts):
+            raise InputError(
+                f"{_flag(name)} is given twice for the same. Name each variable, as in {_flag(name)} NAME=VALUE."
+            )
+    values = given if isinstance(given, Mapping) else {} if given is None else {_ALL: given}
+    return {variable: _size(value, name) for variable, value in values.items()}
+
+
+def _size(given: Any, name: str) -> float:
+    value = as_number(_metres(given, name) if name in ("length", "thin") else given, name)
+    if not (0 < value < math.inf or (value == 0 and name == "vertical_length")):
         raise InputError(f"{_flag(name)} is {value!r}. Give a positive, finite number.")
-    return float(value)
+    return value
+
+
+def as_number(value: Any, name: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{_flag(name)} is {value!r}. Give a plain number, with a decimal point.") from None
 
 
 def _metres(length: Any, name: str) -> Any:

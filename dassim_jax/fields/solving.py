@@ -1,19 +1,21 @@
 """The increment and its error on the grid and at the rows: exact, or tile by tile for many observations."""
 
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from dassim_jax import methods
 from dassim_jax.analysis import Analysis
+from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.diagnostics import posterior
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT, known_used
 from dassim_jax.diagnostics.local import analyze_tiles, single_tile, tiles_of_state
 from dassim_jax.diagnostics.posterior import is_exact_affordable
 from dassim_jax.diagnostics.residuals import Predictor
-from dassim_jax.errors import AnalysisError, ConvergenceWarning
+from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
 from dassim_jax.losses import Gaussian, Huber
 from dassim_jax.problem import Problem
 
@@ -30,17 +32,21 @@ class Solved(NamedTuple):
 
 def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> Solved:
     if exact:
-        analysis = _converged(problem, method)
-        variance = posterior(problem, analysis).variance()
+        size = problem._layout.size
+        if method is not None and not isinstance(method, methods.PSAS) and size > FACTOR_LIMIT:
+            raise InputError(
+                f"That method needs a factor of B, which is formed for up to {FACTOR_LIMIT:,} cells and rows. Here "
+                f"there are {size:,}. Use --method psas or oi, which give the same answer."
+            )
+        analysis = converged(problem, method)
+        increment, variance = map(_flat, (analysis.increment, posterior(problem, analysis).variance()))
         weights = np.asarray(analysis.weights[0])
-        return Solved(
-            np.asarray(analysis.increment), np.sqrt(variance), weights, analysis.method, int(analysis.iterations)
-        )
+        return Solved(increment, np.sqrt(variance), weights, analysis.method, int(analysis.iterations))
     # A single tile gives the analysis and its error from one factorization, in one compiled program.
     is_small = is_exact_affordable(problem._layout.size, problem.observations[0].size)
     (weights, rounds), tiles = _reweighted(problem), single_tile(problem) if is_small else tiles_of_state(problem)
     assert tiles is not None
-    increment, variance = map(np.asarray, analyze_tiles(problem._lifted(), weights, tiles))
+    increment, variance = map(_flat, analyze_tiles(problem._lifted(), weights, tiles))
     if not np.isfinite(increment + variance).all():
         raise AnalysisError("Rounding spoiled the analysis. Raise --observation-std, or choose a rougher --kernel.")
     return Solved(increment, np.sqrt(variance), weights, "OI" if is_small else "tiles", rounds)
@@ -50,7 +56,7 @@ def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray
     """What the loss leaves of each observation's weight."""
     if type(problem.observations[0].loss) is Gaussian or problem.observations[0].size > EXACT_LIMIT:
         return _reweighted(problem)[0]
-    return np.asarray(_converged(problem, method).weights[0])
+    return np.asarray(converged(problem, method).weights[0])
 
 
 def left_out(problem: Problem, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +64,7 @@ def left_out(problem: Problem, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     return Predictor(problem)(weights)
 
 
-def _converged(problem: Problem, method: methods.Method | None) -> Analysis:
+def converged(problem: Problem, method: methods.Method | None) -> Analysis:
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         try:
@@ -70,6 +76,11 @@ def _converged(problem: Problem, method: methods.Method | None) -> Analysis:
     if not analysis.converged:
         raise AnalysisError(f"{analysis.method} did not converge ({analysis.reason}). Choose an exact method.")
     return analysis
+
+
+def _flat(state: Any) -> np.ndarray:
+    """One array stays as it is, and several are joined."""
+    return np.concatenate(jax.tree.leaves(state))
 
 
 def _reweighted(problem: Problem) -> tuple[np.ndarray, int]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dassim_jax.covariances import Pairwise
 from dassim_jax.fields.statistics import KERNELS, Places, Statistics
-from dassim_jax.grids import LatLon
+from dassim_jax.grids import Grid
 from dassim_jax.grids.points import cartesian
 from dassim_jax.losses import Loss
 from dassim_jax.observations import Observations
@@ -30,7 +30,7 @@ class Stations:
         observations = self._observations(statistics, used, Entries(np.arange(len(used)), points=points))
         return Problem(np.zeros(len(places.points)), statistics.covariance(places), observations)
 
-    def problem_on(self, grid: LatLon, statistics: Statistics, used: np.ndarray) -> Problem:
+    def problem_on(self, grid: Grid, statistics: Statistics, used: np.ndarray) -> Problem:
         """For plain statistics: the state is on the grid, and the stations observe its interpolation."""
         (scale,) = statistics.scales
         covariance = Pairwise(grid, KERNELS[scale.kernel](scale.length_m), scale.std)

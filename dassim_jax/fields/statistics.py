@@ -73,9 +73,7 @@ class Statistics:
         scales = [
             Pairwise(
                 places.points,
-                _Shaped(scale.length_m, scale.kernel)
-                if scale.kernel in _SHAPES
-                else KERNELS[scale.kernel](scale.length_m),
+                named_kernel(scale.kernel, scale.length_m),
                 scale.std,
                 sphere=True,
                 heights=places.heights if scale.height_length_m else None,
@@ -124,6 +122,10 @@ class Statistics:
         if unknown := [scale.kernel for scale in found.scales if str(scale.kernel) not in KERNELS]:
             raise InputError(f"The statistics name the kernel {unknown[0]!r}. Use one of {', '.join(KERNELS)}.")
         return found
+
+
+def named_kernel(name: str, length: float) -> kernels.Kernel:
+    return _Shaped(length, name) if name in _SHAPES else KERNELS[name](length)
 
 
 class _Shaped(kernels.Kernel):

@@ -7,26 +7,25 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax.fields.analysis import Result
-from dassim_jax.fields.case import REJECTED
+from dassim_jax.fields.observed import REJECTED
 from dassim_jax.fields.records import recorded
 from dassim_jax.fields.screening import USED
 
 _TOO_FEW = 10
+_UNDECIDED = "There are too few observations to tell whether the statistics fit the data."
 
 
 def summarize(result: Result) -> dict[str, Any]:
     """For each variable: the rows used and not, the fit before and after, and the settings. It is plain JSON."""
-    return {
-        "variables": {
-            str(name): _summarize(result, str(name), rows)
-            for name, rows in result.feedback.groupby("variable", sort=False)
-        }
-    }
+    groups = result.feedback.groupby("variable", sort=False)
+    observed = {str(name): _summarize(result, str(name), rows) for name, rows in groups}
+    others = [str(name) for name, array in result.dataset.data_vars.items() if "dassim_statistics" in array.attrs]
+    unobserved = {name: recorded(result.dataset, name) for name in others if name not in observed}
+    return {"variables": observed, **({"unobserved": unobserved} if unobserved else {})}
 
 
 def _summarize(result: Result, name: str, rows: pd.DataFrame) -> dict[str, Any]:
     used = rows.loc[rows["status"] == USED]
-    consistency = _score(used, "left_out")
     summary = {
         "rows": len(rows),
         "used": len(used),
@@ -34,9 +33,15 @@ def _summarize(result: Result, name: str, rows: pd.DataFrame) -> dict[str, Any]:
         "background": _fit(used, "background"),
         "analysis": _fit(used, "analysis"),
         **recorded(result.dataset, name),
-        "left_out": consistency,
-        "verdict": _verdict(consistency, len(used), int(np.isin(rows["status"], list(REJECTED.values())).sum())),
     }
+    if "chi_squared_ratio" in summary:
+        summary["verdict"] = _joint_verdict(
+            summary["chi_squared_ratio"], int(np.sum(result.feedback["status"] == USED))
+        )
+    else:
+        rejected = int(np.isin(rows["status"], list(REJECTED.values())).sum())
+        summary["left_out"] = _score(used, "left_out")
+        summary["verdict"] = _verdict(summary["left_out"], len(used), rejected)
     if "fold" in rows:
         scored = rows.dropna(subset="fold")
         summary["cross_validation"] = {
@@ -54,6 +59,8 @@ def _fit(rows: pd.DataFrame, column: str) -> dict[str, float]:
 
 def _score(rows: pd.DataFrame, prefix: str) -> dict[str, float]:
     """The error of predictions that did not see the value, and how it compares with what they expected."""
+    if f"{prefix}_std" not in rows:
+        return _fit(rows, f"{prefix}_analysis")
     ratio = np.abs(np.asarray((rows["observed"] - rows[f"{prefix}_analysis"]) / rows[f"{prefix}_std"]))
     return {
         **_fit(rows, f"{prefix}_analysis"),
@@ -62,10 +69,25 @@ def _score(rows: pd.DataFrame, prefix: str) -> dict[str, float]:
     }
 
 
+def _joint_verdict(ratio: float, used: int) -> str:
+    if used < _TOO_FEW:
+        return _UNDECIDED
+    evidence = f"over all variables, 2J is {ratio:.2f} times its expectation."
+    if abs(np.log(max(ratio, 1e-300))) / 2 <= np.log(_slack(used)):
+        return f"The statistics fit the data: {evidence}"
+    wrong = "understated" if ratio > 1 else "overstated"
+    return f"The statistics do not fit the data, and the errors are {wrong}: {evidence} Try --scale fit."
+
+
+def _slack(used: int) -> float:
+    """By what factor the errors' size may be off without comment."""
+    return max(1.25, np.exp(3 / np.sqrt(2 * used)))
+
+
 def _verdict(score: dict[str, float], used: int, rejected: int) -> str:
     if used < _TOO_FEW:
-        return "There are too few observations to tell whether the statistics fit the data."
-    ratio, slack = score["actual_over_expected"], max(1.25, np.exp(3 / np.sqrt(2 * used)))
+        return _UNDECIDED
+    ratio, slack = score["actual_over_expected"], _slack(used)
     evidence = (
         f"predicted from the others, the observations miss by {ratio:.2f} times what is expected, and "
         f"{score['within_95_percent']:.0%} lie in their 95% interval."

@@ -23,6 +23,10 @@ class Stencil(NamedTuple):
     indices: Int[Array, "m s"]
     weights: Float[Array, "m s"]
 
+    def apply(self, flat: Array) -> Array:
+        """Along the last axis, in its precision."""
+        return (flat[..., self.indices] * self.weights.astype(flat.dtype)).sum(axis=-1)
+
 
 class Grid(eqx.Module):
     """The geometry of a field. Methods that take `xp` work in NumPy on the host and in JAX in a trace."""
@@ -124,6 +128,7 @@ class Interpolator(eqx.Module):
     variable: Hashable | None = eqx.field(static=True)
     _start: Array | None = eqx.field(repr=False)
 
+    @eqx.filter_jit
     def locate(self) -> tuple[Stencil, Array]:
         """The stencil, and whether each point lies in the grid. One that does not gets the mean of a cell."""
         (indices, weights), inside = self.grid._locate(self.points, self._start)
@@ -134,24 +139,22 @@ class Interpolator(eqx.Module):
         (indices, weights), inside = self.locate()
         return Stencil(indices, jnp.where(inside[:, None], weights, 0)) if shape == self.grid.shape else None
 
-    def __call__(self, state: PyTree, *, outside: float | None = np.nan) -> Array:
-        """Points outside the grid yield `outside`, or with None a finite value from its edge."""
-        return self._interpolate(field_on(self.grid.shape, state, self.variable), outside)
+    def __call__(self, state: PyTree) -> Array:
+        return self._interpolate(field_on(self.grid.shape, state, self.variable))
 
     @eqx.filter_jit
-    def _interpolate(self, field: Array, outside: float | None) -> Array:
-        (indices, weights), inside = self.locate()
-        weights = weights.astype(field.dtype)
-        values = jnp.sum(field.reshape(*field.shape[: -len(self.grid.shape)], -1)[..., indices] * weights, axis=-1)
-        return values if outside is None else jnp.where(inside, values, outside)
+    def _interpolate(self, field: Array) -> Array:
+        stencil, inside = self.locate()
+        return jnp.where(inside, stencil.apply(field.reshape(*field.shape[: -len(self.grid.shape)], -1)), jnp.nan)
 
 
 def field_on(shape: tuple[int, ...], state: PyTree, variable: Hashable | None) -> Array:
     """A state's variable, whose last axes are those of a grid with this shape."""
     field = pick(state, variable)
+    field = as_float(field, "The field") if isinstance(field, float) else field
     if not hasattr(field, "shape"):
         raise InputError(f"An operator needs one array, but got a {type(field).__name__}. Name one with variable=...")
-    if field.shape[-len(shape) :] != shape:
+    if field.shape[field.ndim - len(shape) :] != shape:
         raise InputError(
             f"The field has shape {field.shape}, but the grid has {shape}. "
             "Build the grid with the field's shape, in the same order of axes."

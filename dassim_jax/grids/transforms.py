@@ -48,9 +48,10 @@ class SplitLegendre(eqx.Module):
         self.rows = len(lat)
 
     def __call__(self, coefficients: Array) -> Array:
+        pairs = coefficients.reshape(len(coefficients), -1, 2, coefficients.shape[-1])
         even, odd = (
-            jnp.einsum("mjn,mnk->mjk", table, coefficients[:, parity::2], precision="highest")
-            for parity, table in enumerate(_fixed(self.table, coefficients))
+            jnp.einsum("mjn,mnk->mjk", table, part, precision="highest")
+            for table, part in zip(_fixed(self.table, coefficients), jnp.unstack(pairs, axis=2), strict=True)
         )
         signs = (1 - 2 * (jnp.arange(len(even)) % 2)).astype(even.dtype)[:, None, None]
         return jnp.concatenate([even + odd, jnp.flip((signs * (even - odd))[:, : self.rows // 2], 1)], axis=1)
@@ -84,7 +85,8 @@ def fast_fourier(waves: Array, lon: np.ndarray, period: int) -> Array:
     """An FFT, where `period` even steps circle the globe. It needs m < period / 2."""
     m, direction = np.arange(len(waves)), np.sign(lon[1] - lon[0])
     turn = np.where(m, period / 2, period) * np.exp(1j * direction * m * np.radians(lon[0]))
-    spectrum = jax.lax.complex(waves[:, :, 0], -float(direction) * waves[:, :, 1]).T
+    cosine, sine = jnp.unstack(waves, axis=2)
+    spectrum = jax.lax.complex(cosine, -float(direction) * sine).T
     field = jnp.fft.irfft(spectrum * turn.astype(spectrum.dtype), period)
     return jnp.concatenate([field, field[..., : len(lon) - period]], axis=-1)
 

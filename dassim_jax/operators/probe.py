@@ -1,8 +1,9 @@
 """Interpolation in three dimensions, on pressure, hybrid or height levels."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -10,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, is_traced
+from dassim_jax._arrays import as_float, as_indices, is_traced
 from dassim_jax.errors import InputError
-from dassim_jax.grids import Grid, Interpolator, Levels
-from dassim_jax.grids.grid import Stencil, pick
+from dassim_jax.grids import Grid, Levels
+from dassim_jax.grids.grid import Stencil, field_on
 from dassim_jax.grids.neighbors import earlier_neighbors
 from dassim_jax.operators.atmosphere import heights_above_ground
+from dassim_jax.operators.column import Column
 from dassim_jax.operators.converted import Converted
 
 _MARGINS = {"pressure": 0.1, "height": 800.0}
@@ -45,15 +47,21 @@ class Probe(eqx.Module):
             yield NaN. Levels that move with the state cannot be checked beforehand; see `contains`.
     """
 
-    horizontal: Interpolator | None
+    cells: Stencil | None
+    """The horizontal interpolation, found once."""
+    inside: Array
     target: Array | None
     """Each point's ln p or height."""
+    vertical: Stencil | None
+    """The two levels around each point, if those do not move with the state."""
     fixed: dict[str, Array]
     """At the points, those of surface_pressure, level_heights and surface_height that are not in the state."""
     neighbors: Array
+    shape: tuple[int, ...] = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
     coordinate: str = eqx.field(static=True)
     variables: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    """The others, with their variables."""
 
     def __init__(
         self,
@@ -79,23 +87,38 @@ class Probe(eqx.Module):
         if height is not None and level_heights is None and not (levels and levels.is_hybrid):
             level_heights = "z"
         self.levels, self.coordinate = levels, "pressure" if height is None else "height"
-        if grid is None or points is None:
-            self.horizontal = None
-        else:
-            is_flat = pressure is None and height is None
-            self.horizontal = grid.interpolator(points, allow_outside=allow_outside, neighbors=10 * is_flat)
-        self.target = self._as_target(height if pressure is None else pressure)
         given = {"surface_pressure": surface_pressure, "level_heights": level_heights, "surface_height": surface_height}
         self.variables = tuple((key, value) for key, value in given.items() if isinstance(value, str))
-        with jax.ensure_compile_time_eval():
-            self.fixed = {
-                key: self._at_points(as_float(value, key), key)
-                for key, value in given.items()
-                if value is not None and not isinstance(value, str)
-            }
-            self.neighbors = self.horizontal.neighbors if self.horizontal else jnp.zeros((0, 0), jnp.int32)
-            if self.target is not None and not self.moves and not is_traced(self):
-                self.neighbors = self._checked_neighbors(allow_outside)
+        maps = {key: as_float(x, key) for key, x in given.items() if x is not None and not isinstance(x, str)}
+        target = (
+            None
+            if pressure is None and height is None
+            else as_float(height if pressure is None else pressure, self.coordinate)
+        )
+        # Known positions are worked out in NumPy, which spares compiling for each number of points.
+        xp = jnp if is_traced((grid, points, maps, target)) else np
+        cells, inside, self.shape = None, xp.asarray(True), () if grid is None else grid.shape
+        self.neighbors = as_indices(np.zeros((0, 0)))
+        if grid is not None and points is not None:
+            horizontal = grid.interpolator(points, allow_outside=allow_outside, neighbors=10 * (target is None))
+            self.neighbors = horizontal.neighbors
+            with jax.ensure_compile_time_eval():
+                cells, inside = jax.tree.map(xp.asarray, horizontal.locate())
+        fixed = {key: self._at_points(xp.asarray(values), cells, key) for key, values in maps.items()}
+        self.fixed, self.cells = {key: as_float(x, key) for key, x in fixed.items()}, cells and _on_device(cells)
+        self.target = self.vertical = None
+        if target is not None:
+            target = self._as_target(xp.asarray(target), target.size if cells is None else len(cells.indices), xp)
+            self.target = as_float(target, self.coordinate)
+            if not self.moves:
+                column = self._fixed_column(fixed, target.dtype, xp)
+                vertical, inside = column.bracket(target), inside & column.contains(target)
+                self.vertical = _on_device(vertical)
+                if xp is np and not allow_outside and not inside.all():
+                    self._refuse(column, np.asarray(target), np.asarray(inside))
+                if xp is np and grid is not None and inside.any():
+                    self.neighbors = _neighbors(grid, np.asarray(points, float), vertical, np.asarray(inside))
+        self.inside = as_indices(inside, bool)
 
     def observe(self, conversion: str | Callable[..., Array], **arguments: Any) -> Callable[[PyTree], Array]:
         """The operator that interpolates one variable, or several and then converts them.
@@ -120,145 +143,129 @@ class Probe(eqx.Module):
     @property
     def moves(self) -> bool:
         """Whether the levels' positions depend on the state."""
-        if self.coordinate == "height":
-            return "level_heights" not in self.fixed
+        if self.target is None or self.coordinate == "height":
+            return self.target is not None and "level_heights" not in self.fixed
         return self.levels is not None and self.levels.is_hybrid and "surface_pressure" not in self.fixed
 
-    def _as_target(self, values: ArrayLike | None) -> Array | None:
-        if values is None:
-            return None
-        array = as_float(values, self.coordinate)
-        xp = jnp if is_traced(array) else np
-        count = array.size if self.horizontal is None else len(self.horizontal.points)
-        if array.shape not in [(), (count,)]:
-            raise InputError(f"{self.coordinate} has shape {array.shape}. Give one number, or one for each point.")
-        spread = xp.broadcast_to(xp.asarray(array), (count,))
-        return as_float(spread if self.coordinate == "height" else xp.log(xp.where(spread > 0, spread, np.nan)), "p")
+    def _as_target(self, values: Any, count: int, xp: Any) -> Any:
+        if values.shape not in [(), (count,)]:
+            raise InputError(f"{self.coordinate} has shape {values.shape}. Give one number, or one for each point.")
+        values = xp.broadcast_to(values, (count,))
+        return values if self.coordinate == "height" else xp.log(xp.where(values > 0, values, np.nan))
 
-    def _at_points(self, values: Array, name: str) -> Array:
+    def _at_points(self, values: Any, cells: Stencil | None, name: str) -> Any:
         """With a last axis that broadcasts against the points."""
-        if self.horizontal is None or values.ndim <= (name == "level_heights"):
+        if cells is None or values.ndim <= (name == "level_heights"):
             return values[..., None]
-        return self.horizontal(values, outside=None)
+        if values.shape[-len(self.shape) :] != self.shape:
+            raise InputError(f"{name} has shape {values.shape}. Give it the grid's, {self.shape}.")
+        return cells.apply(values.reshape(*values.shape[: -len(self.shape)], -1))
 
-    def _checked_neighbors(self, allow_outside: bool) -> Array:
-        """Refuse points beyond the levels, and find the others' neighbors for the preconditioner."""
-        inside, level, column = map(np.asarray, _survey(self))
-        if not allow_outside and not inside.all():
-            show, unit = (np.exp, "Pa") if self.coordinate == "pressure" else (np.asarray, "m")
-            first = int(np.argmin(inside))
-            ends = show(column[[0, -1], first % column.shape[1]])
-            raise InputError(
-                f"{np.sum(~inside)} of {len(inside)} points lie beyond the levels. The first is point {first}, at "
-                f"{show(np.asarray(self.target)[first]):g} {unit}, where they reach from {ends[0]:g} to {ends[1]:g}. "
-                "Check the units, or give allow_outside=True and mask them with probe.contains(background)."
-            )
-        if self.horizontal is None or not inside.any():
-            return self.neighbors
-        places = self.horizontal.grid._embed(np.nan_to_num(np.asarray(self.horizontal.points)), np)
-        # The next level counts as about as far away as the next observation on this one.
-        step = np.ptp(places[inside], axis=0).max() / np.sqrt(inside.sum() / len(column))
-        return jnp.asarray(earlier_neighbors(np.column_stack([places, step * level]), inside, 10))
+    def _fixed_column(self, fixed: dict[str, Any], dtype: Any, xp: Any) -> Column:
+        if self.coordinate == "height" or self.levels is None:
+            return Column(fixed["level_heights"], None, xp)
+        return Column.of_pressures(self.levels, fixed.get("surface_pressure", xp.ones(1, dtype)), xp)
+
+    def _refuse(self, column: Column, target: np.ndarray, inside: np.ndarray) -> NoReturn:
+        show, unit = (np.exp, "Pa") if self.coordinate == "pressure" else (np.asarray, "m")
+        first = int(np.argmin(inside))
+        ends = show(column.levels[[0, -1], first % column.levels.shape[1]])
+        raise InputError(
+            f"{np.sum(~inside)} of {len(inside)} points lie beyond the levels. The first is point {first}, at "
+            f"{show(target[first]):g} {unit}, where they reach from {ends[0]:g} to {ends[1]:g}. Check the units, or "
+            "give allow_outside=True and mask them with probe.contains(background)."
+        )
 
 
-@eqx.filter_jit
-def _survey(probe: Probe) -> tuple[Array, Array, Array]:
-    reading = probe.read({})
-    levels, shares = reading.vertical
-    return reading.within(0.0), jnp.sum(levels * shares, axis=1), reading.column[0]
+def _on_device(stencil: Stencil) -> Stencil:
+    return Stencil(as_indices(stencil.indices), as_float(stencil.weights, "The weights"))
+
+
+def _neighbors(grid: Grid, points: np.ndarray, vertical: Stencil, inside: np.ndarray) -> Array:
+    """For the preconditioner. The next level counts as about as far away as the next observation on this one."""
+    places = grid._embed(np.nan_to_num(points).reshape(len(inside), -1), np)
+    level = np.sum(np.asarray(vertical.indices * vertical.weights), axis=1)
+    step = np.ptp(places[inside], axis=0).max() / np.sqrt(inside.sum() / (1 + np.ptp(level[inside])))
+    return as_indices(earlier_neighbors(np.column_stack([places, step * level]), inside, 10))
 
 
 class Reading:
     """A probe in one state. Its variables share the search among the levels. It lives for one trace."""
 
     def __init__(self, probe: Probe, state: PyTree):
-        self.probe, self.state, self.horizontal = probe, state, probe.horizontal
+        self.probe, self.state = probe, state
 
     def has(self, name: str) -> bool:
         return self._is_in_state(name) or (name == "p" and self.probe.levels is not None)
 
     def __getitem__(self, name: str) -> Array:
         """A variable at the points. Those outside get a finite value from the edge."""
-        if name == "p" and not self._is_in_state(name) and self.probe.levels is not None:
+        probe = self.probe
+        if name == "p" and not self._is_in_state(name) and probe.levels is not None:
             return self._pressure()
-        field, surface = as_float(pick(self.state, name), name), self.horizontal.grid.shape if self.horizontal else ()
-        if self.probe.target is None or field.ndim == len(surface):
-            return self.horizontal(field, outside=None) if self.horizontal else field
-        if field.shape != (shape := (len(self.column[0]), *surface)):
-            raise InputError(f"{name!r} has shape {field.shape}. For this probe, give it {shape}, with levels first.")
-        indices, weights = self.stencil()
-        return jnp.sum(field.ravel()[indices] * weights.astype(field.dtype), axis=1)
+        field = field_on(probe.shape, self.state, name)
+        if probe.target is None or field.ndim == len(probe.shape):
+            return field if probe.cells is None else self._columns(name)
+        count = probe.levels.size if probe.levels else len(self._given("level_heights"))
+        if field.shape != (count, *probe.shape):
+            raise InputError(f"{name!r} has shape {field.shape}. For this probe, give it {(count, *probe.shape)}.")
+        return self.stencil().apply(field.ravel())
 
     def where_inside(self, values: Array) -> Array:
         """NaN for the points outside. Applied after a conversion, it leaves the derivatives finite."""
-        return jnp.where(self.within(_MARGINS[self.probe.coordinate] * self.probe.moves), values, jnp.nan)
+        return jnp.where(self.within(_MARGINS[self.probe.coordinate]), values, jnp.nan)
+
+    def within(self, margin: float) -> Array:
+        probe = self.probe
+        return probe.inside & self._column.contains(probe.target, margin) if probe.moves else probe.inside
 
     def stencil(self) -> Stencil:
-        levels, shares = self.vertical
-        if self.horizontal is None:
-            return Stencil(levels, shares)
-        (cells, weights), _ = self.horizontal.locate()
-        indices = levels[:, :, None] * int(np.prod(self.horizontal.grid.shape)) + cells[:, None]
+        if self.probe.cells is None:
+            return self._vertical
+        (levels, shares), (cells, weights) = self._vertical, self.probe.cells
+        indices = levels[:, :, None] * math.prod(self.probe.shape) + cells[:, None]
         shape = len(cells), 2 * cells.shape[1]
         return Stencil(indices.reshape(shape), (shares[:, :, None] * weights[:, None]).reshape(shape))
 
-    def within(self, margin: float) -> Array:
-        inside = jnp.array(True) if self.horizontal is None else self.horizontal.locate()[1]
-        if (target := self.probe.target) is None:
-            return inside
-        column, ground = self.column
-        ends = jnp.stack(jnp.broadcast_arrays(column[0], column[-1], column[0] if ground is None else ground))
-        slack = margin + 1e-6 * jnp.abs(target)
-        return inside & (target >= ends.min(axis=0) - slack) & (target <= ends.max(axis=0) + slack)
+    @functools.cached_property
+    def _vertical(self) -> Stencil:
+        return self.probe.vertical or self._column.bracket(self.probe.target)
 
     @functools.cached_property
-    def vertical(self) -> Stencil:
-        """The two levels around each point, and their weights."""
-        assert self.probe.target is not None
-        column, target = jnp.nan_to_num(self.column[0]), jnp.nan_to_num(self.probe.target)
-        passed = jnp.sum(jnp.where(column[-1] > column[0], column <= target, column >= target), axis=0, dtype=jnp.int32)
-        low = jnp.clip(passed - 1, 0, max(len(column) - 2, 0))
-        levels = jnp.stack([low, jnp.minimum(low + 1, len(column) - 1)])
-        first, second = jnp.take_along_axis(column, levels, axis=0, mode="clip")
-        share = (target - first) / jnp.where(first == second, jnp.inf, second - first)
-        share = jnp.where(share < 0, 0, jnp.where(share > 1, 1, share))
-        return Stencil(levels.T, jnp.column_stack([1 - share, share]))
-
-    @functools.cached_property
-    def column(self) -> tuple[Array, Array | None]:
-        """The vertical coordinate of each level at each point, and of the ground if the levels follow it."""
+    def _column(self) -> Column:
+        """Of levels that move."""
         levels = self.probe.levels
-        if self.probe.coordinate == "pressure":
-            assert levels is not None
-            return jnp.log(self._level_pressures()), jnp.log(
-                self._given("surface_pressure")
-            ) if levels.is_hybrid else None
-        if "level_heights" in self.probe.fixed or "level_heights" in dict(self.probe.variables):
-            return self._given("level_heights"), None
+        if self.probe.coordinate == "pressure" and levels is not None:
+            return Column.of_pressures(levels, self._given("surface_pressure"), jnp)
+        if "level_heights" in dict(self.probe.variables):
+            return Column(self._given("level_heights"), None, jnp)
         t, q = self._columns("t"), self._columns("q") if self._is_in_state("q") else 0.0
-        ground = self._given("surface_height")
-        return ground + heights_above_ground(t, self._level_pressures(), self._given("surface_pressure"), q), ground
+        heights = heights_above_ground(t, self._level_pressures(), self._given("surface_pressure"), q)
+        return Column(self._given("surface_height") + heights, self._given("surface_height"), jnp)
 
     def _pressure(self) -> Array:
         if self.probe.target is None:
-            return self._level_pressures() if self.horizontal else self._level_pressures()[:, 0]
+            return self._level_pressures() if self.probe.cells else self._level_pressures()[:, 0]
         if self.probe.coordinate == "pressure":
             return jnp.exp(jnp.nan_to_num(self.probe.target))
-        levels, shares = self.vertical
+        levels, shares = self._vertical
         return jnp.exp(jnp.sum(shares.T * jnp.take_along_axis(jnp.log(self._level_pressures()), levels.T, 0), axis=0))
 
     def _level_pressures(self) -> Array:
-        levels = self.probe.levels
+        levels, dtype = self.probe.levels, jax.tree.leaves(self.state)[0].dtype
         assert levels is not None
-        dtype = jnp.result_type(*jax.tree.leaves((self.state, self.probe.target)))
-        return levels.pressure(self._given("surface_pressure") if levels.is_hybrid else jnp.zeros(1, dtype))
+        return levels.pressure(
+            self._given("surface_pressure").astype(dtype) if levels.is_hybrid else jnp.zeros(1, dtype)
+        )
 
     def _given(self, key: str) -> Array:
         return self.probe.fixed[key] if key in self.probe.fixed else self._columns(dict(self.probe.variables)[key])
 
     def _columns(self, name: str) -> Array:
-        field = as_float(pick(self.state, name), name)
-        return field[..., None] if self.horizontal is None else self.horizontal(field, outside=None)
+        field, cells = field_on(self.probe.shape, self.state, name), self.probe.cells
+        if cells is None:
+            return field[..., None]
+        return cells.apply(field.reshape(*field.shape[: -len(self.probe.shape)], -1))
 
     def _is_in_state(self, name: str) -> bool:
         return name in self.state if isinstance(self.state, Mapping) else hasattr(self.state, name)
@@ -277,12 +284,10 @@ class Sampled(eqx.Module):
     def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
         """As `Interpolator.stencil`."""
         probe = self.probe
-        if probe.horizontal is None or probe.target is None or len(shape) == len(probe.horizontal.grid.shape):
-            return probe.horizontal and probe.horizontal.stencil(shape)
-        if probe.moves:
+        if probe.cells is None or (shape != probe.shape and probe.vertical is None):
             return None
-        indices, weights = (reading := probe.read({})).stencil()
-        return Stencil(indices, jnp.where(reading.within(0.0)[:, None], weights, 0))
+        indices, weights = probe.cells if shape == probe.shape else probe.read({}).stencil()
+        return Stencil(indices, jnp.where(probe.inside[:, None], weights, 0))
 
     def __call__(self, state: PyTree) -> Array:
         reading = self.probe.read(state)

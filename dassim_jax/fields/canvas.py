@@ -1,0 +1,80 @@
+"""How a grid lies on a pair of Matplotlib axes."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dassim_jax.grids import Curvilinear, LatLon
+from dassim_jax.grids.latlon import on_sphere
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Degrees:
+    """Longitude across and latitude up."""
+
+    def __init__(self, grid: LatLon):
+        # A degree of longitude is shorter than one of latitude, except on a map of the whole globe.
+        self.grid, self.aspect = grid, 1 / max(np.cos(np.radians(grid.lat.mean())), 0.25)
+        self.tallness = self.aspect * np.ptp(grid.lat) / np.ptp(grid.lon)
+
+    def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
+        lat, lon = self.grid.lat, self.grid.lon
+        axes.set_aspect(self.aspect)
+        axes.xaxis.set_major_formatter(lambda x, _: _east(x))
+        axes.yaxis.set_major_formatter(lambda y, _: _north(y))
+        return axes.pcolormesh(
+            np.sort(lon), lat, values[:, np.argsort(lon)], shading="nearest", rasterized=True, **colors
+        )
+
+    def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        middle = (self.grid.lon.min() + self.grid.lon.max()) / 2
+        return points[:, 1] - 360 * np.round((points[:, 1] - middle) / 360), points[:, 0]
+
+
+class Projected:
+    """The grid's own two axes, which are those of its projection, turned so that north is up, under a graticule."""
+
+    def __init__(self, grid: Curvilinear):
+        self.grid, points = grid, grid.points()
+        middle = tuple(size // 2 for size in grid.shape)
+        rows, columns = (step[middle] for step in np.gradient(on_sphere(points, np), axis=(0, 1)))
+        steps, up = (
+            [rows, columns],
+            int(abs(columns[2]) * np.linalg.norm(rows) > abs(rows[2]) * np.linalg.norm(columns)),
+        )
+        rise = np.copysign(1, steps[up][2])
+        turn = np.copysign(1, np.cross(steps[1 - up], rise * steps[up]) @ on_sphere(points[middle], np))
+        index = np.indices(grid.shape)
+        self.x, self.y = (
+            turn * np.linalg.norm(steps[1 - up]) * index[1 - up],
+            rise * np.linalg.norm(steps[up]) * index[up],
+        )
+        self.tallness = np.ptp(self.y) / np.ptp(self.x)
+        lon = points[middle][1] + (points[..., 1] - points[middle][1] + 180) % 360 - 180
+        self.graticule = {_north: points[..., 0], _east: np.where(np.abs(lon - points[middle][1]) < 150, lon, np.nan)}
+
+    def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
+        mesh = axes.pcolormesh(self.x, self.y, values, shading="nearest", rasterized=True, **colors)
+        for label, degrees in self.graticule.items():
+            lines = axes.contour(self.x, self.y, degrees, 6, colors="0.45", linewidths=0.4, linestyles="solid")
+            axes.clabel(lines, fmt=label, fontsize=7)
+        axes.set(aspect=1, xticks=[], yticks=[])
+        return mesh
+
+    def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, y = np.asarray(self.grid.interpolator(points, neighbors=0, allow_outside=True)(np.stack([self.x, self.y])))
+        return x, y
+
+
+def _north(lat: float) -> str:
+    return _degrees(lat, "SN")
+
+
+def _east(lon: float) -> str:
+    return _degrees(180 - (180 - lon) % 360, "WE")
+
+
+def _degrees(angle: float, sides: str) -> str:
+    return f"{abs(angle):.6g}°{'' if round(angle, 6) in (0, 180) else sides[int(angle > 0)]}"

@@ -1,0 +1,157 @@
+"""Fit what the settings leave open of the error model of fields on levels."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
+from dassim_jax.diagnostics.likelihood import conditioning_sets
+from dassim_jax.fields.layered import Layered, Soundings
+from dassim_jax.fields.observed import Observed
+from dassim_jax.fields.tuning import TOO_FEW
+from dassim_jax.grids.points import cartesian
+from dassim_jax.problem import Problem
+from dassim_jax.quality.checks import spread
+from dassim_jax.training import Builder, trainable
+
+_KERNELS = {"soar": 1.0, "gaussian": 1.43}
+"""Those to choose from, and their lengths at one half-width."""
+
+_FIRST_DEPTH = 0.2
+_PRIOR_STD = 1.5
+"""Of each parameter's logarithm around its first guess."""
+
+_EXACT_LIMIT, _NEIGHBORS = 2048, 40
+_PER_LEVEL = 30
+"""The least number of rows that a level's share of the error is judged by."""
+
+
+class LayerTuner:
+    """It remembers each kernel's last summit, from which the next fit is a few steps."""
+
+    def __init__(self, group: list[Observed], soundings: Soundings, coupling: float | None, relative: bool):
+        self.group, self.soundings, self.coupling, self.relative = group, soundings, coupling, relative
+        self.settings = group[-1].settings
+        self.summits: dict[str, Summit] = {}
+
+    @property
+    def is_fitted(self) -> bool:
+        settings = self.settings
+        given = [settings.kernel, settings.length, settings.vertical_length, settings.background_std]
+        return None in [*given, *(x.settings.observation_std for x in self.group)]
+
+    def __call__(self, used: np.ndarray) -> list[Layered]:
+        if all(observed.settings.layered for observed in self.group):
+            return [
+                dataclasses.replace(x.settings.layered, coupling=self.coupling)
+                for x in self.group
+                if x.settings.layered
+            ]
+        guesses = [
+            self.first_guess(name, used) for name in ([self.settings.kernel] if self.settings.kernel else _KERNELS)
+        ]
+        if not self.is_fitted:
+            return guesses[0]
+        if used.sum() < TOO_FEW or not spread(self.soundings.innovations[used]):
+            guess = guesses[0][-1]
+            warnings.warn(
+                f"The statistics cannot be fitted to {used.sum()} observations: that takes {TOO_FEW}, which vary. "
+                f"These defaults stand in: --kernel {guess.kernel} --length {guess.length_m / 1e3:.3g}km "
+                f"--vertical-length {guess.vertical_length:g} --background-std {guess.background_std:.3g} "
+                f"--observation-std {guess.observation_std:.3g}. Give better ones if you know them.",
+                stacklevel=5,
+            )
+            return guesses[0]
+        return max((self._climb(guess, used) for guess in guesses), key=lambda found: found[1])[0]
+
+    def _open(self, model: Any) -> list[Any]:
+        """The parts of a model that are fitted."""
+        settings, has_depth = self.settings, np.ptp(self.soundings.pressure) > 0
+        return [
+            *[model.kernel.length] * (settings.length is None),
+            *[model.vertical.length] * bool(settings.vertical_length is None and has_depth),
+            *[model.std] * (settings.background_std is None),
+            *(noise for noise, x in zip(model.noise, self.group, strict=True) if x.settings.observation_std is None),
+        ]
+
+    def first_guess(self, kernel: str, used: np.ndarray) -> list[Layered]:
+        soundings, settings = self.soundings, self.settings
+        positions = np.unique(cartesian(soundings.points[soundings.place[used]], sphere=True).round(), axis=0)
+        extent = np.linalg.norm(positions.std(axis=0)) if len(positions) > 2 else self.group[-1].field.extent / 4
+        length = _KERNELS.get(kernel, 1.43) * min(float(extent) / len(positions) ** 0.35, EARTH_RADIUS / 6)
+        depth = _FIRST_DEPTH if settings.vertical_length is None else settings.vertical_length
+        guesses = []
+        for i, observed in enumerate(self.group):
+            own, given = used & (soundings.variable == i), observed.settings
+            pressure, size = self._error_by_level(
+                observed, soundings.pressure[soundings.place[own]], soundings.innovations[own]
+            )
+            typical = float(np.exp(np.mean(np.log(size))))
+            profile, flat, is_wind = (size / typical).tolist(), [1.0] * len(size), i < len(self.group) - 1
+            guesses.append(
+                Layered(
+                    kernel,
+                    settings.length or length,
+                    depth,
+                    given.background_std or (None if is_wind else 0.8 * typical),
+                    given.observation_std or 0.6 * typical,
+                    self.coupling,
+                    pressure.tolist(),
+                    flat if given.background_std or is_wind else profile,
+                    flat if given.observation_std else profile,
+                )
+            )
+        return guesses
+
+    def _error_by_level(self, observed: Observed, pressure: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's pressure, and the RMS of the innovations near it, with outliers clipped.
+
+        A relative error, as humidity's, follows the background's mean, also where nothing is observed.
+        """
+        levels, values = observed.field.levels, observed.field.values
+        nominal = np.ones(1) if levels is None else levels.nominal
+        means = np.abs(np.nan_to_num(values)).reshape(len(nominal), -1).mean(axis=1) if self.relative else 0 * nominal
+        means, order = np.maximum(means, 1e-6 * means.max()) if means.any() else means + 1, np.argsort(nominal)
+        d, sizes = d / np.exp(np.interp(np.log(pressure), np.log(nominal[order]), np.log(means[order]))), []
+        for level in np.log(nominal) if len(d) else []:
+            gaps = np.abs(np.log(pressure) - level)
+            near = np.abs(d[gaps <= np.sort(gaps)[min(max(_PER_LEVEL, len(d) // (2 * len(nominal))), len(d) - 1)]])
+            sizes.append(np.sqrt(np.mean(np.minimum(near, 5 * np.median(near) or np.inf) ** 2)))
+        sizes = np.array(sizes or [1.0])
+        return nominal, means * (np.maximum(sizes, sizes.max() / 100) if sizes.any() else 1)
+
+    def _climb(self, guess: list[Layered], used: np.ndarray) -> tuple[list[Layered], float]:
+        model, kernel = self.soundings.model(guess), guess[-1].kernel
+        found, build = trainable(model, positive=self._open) if self._open(model) else ({}, Builder(model, ()))
+        center, maker = {name: np.asarray(x) for name, x in found.items()}, _Maker(self.soundings, build)
+        sets = None if len(used) <= _EXACT_LIMIT else conditioning_sets(self.soundings.problem(model, used), _NEIGHBORS)
+
+        def objective(parameters: Parameters) -> tuple[float, Parameters]:
+            value, gradient = evaluate(parameters, maker, used, sets)
+            away = {name: (x - center[name]) / _PRIOR_STD for name, x in parameters.items()}
+            pulled = {name: gradient[name] - x / _PRIOR_STD for name, x in away.items()}
+            return value - float(sum(x**2 for x in away.values())) / 2, pulled
+
+        last = self.summits.get(kernel, Summit(center, 0, None, False))
+        summit = ascend(objective, last.parameters, tolerance=0.02, max_iterations=100, spread=last.spread)
+        if not summit.converged:
+            warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=6)
+        self.summits[kernel], fitted = summit, build(summit.parameters)
+        shared = {"length_m": float(fitted.kernel.length)}
+        shared |= {"vertical_length": float(fitted.vertical.length)} if guess[-1].vertical_length else {}
+        result = [
+            dataclasses.replace(x, observation_std=float(y), **shared) for x, y in zip(guess, fitted.noise, strict=True)
+        ]
+        return [*result[:-1], dataclasses.replace(result[-1], background_std=float(fitted.std))], summit.value
+
+
+class _Maker(eqx.Module):
+    soundings: Soundings
+    build: Builder
+
+    def __call__(self, parameters: Parameters) -> Problem:
+        return self.soundings.problem(self.build(parameters), None)

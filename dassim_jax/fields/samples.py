@@ -1,0 +1,109 @@
+"""Which states among some datasets are the members of an ensemble, or a pair of forecasts."""
+
+import contextlib
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields.spelling import plain
+
+_LEADS = ("step", "forecastperiod", "leadtime", "lead", "forecasthour", "predictiontimedelta")
+_STARTS = ("forecastreferencetime", "reftime", "inittime", "time")
+_MEMBERS = ("number", "realization", "member")
+
+
+class Sample(NamedTuple):
+    file: int
+    position: dict[Hashable, int]
+    valid: Any
+    lead: Any
+    member: tuple
+
+
+def samples_in(file: int, dataset: xr.Dataset, dimensions: Sequence[Hashable]) -> Iterator[Sample]:
+    """One for each index along the dimensions that are not the grid's or the levels'."""
+    valid, lead = _times(dataset, dimensions)
+    timed = {dim for array in (valid, lead) if array is not None for dim in array.dims}
+    labels = tuple(x.item() for name, x in dataset.coords.items() if plain(name) in _MEMBERS and not x.ndim)
+    for position in np.ndindex(*(dataset.sizes[dim] for dim in dimensions)):
+        index = dict(zip(dimensions, position, strict=True))
+        when = [None if x is None else x.isel(index, missing_dims="ignore").values.item() for x in (valid, lead)]
+        yield Sample(file, index, when[0], when[1], (*labels, *(i for dim, i in index.items() if dim not in timed)))
+
+
+def _times(dataset: xr.Dataset, dimensions: Sequence[Hashable]) -> tuple[Any, Any]:
+    """The valid times and the lead times. They are decoded, since each file may count from its own start."""
+    found = xr.Dataset({name: x for name, x in dataset.variables.items() if set(x.dims) <= set(dimensions)})
+    with contextlib.suppress(ValueError, OverflowError):
+        found = xr.decode_cf(found, decode_timedelta=True)
+
+    def named(*names: str) -> Any:
+        known = {plain(label): x for key, x in found.variables.items() for label in (key, x.attrs.get("standard_name"))}
+        return next((known[name] for name in names if name in known), None)
+
+    lead, start = named(*_LEADS), named(*_STARTS)
+    valid = named("validtime", "time" if named(*_STARTS[:-1]) is not None and named("time") is not start else "")
+    if valid is None and start is not None:
+        valid = start
+        if lead is not None and start.attrs.get("standard_name") != "time" and start.dtype.kind == "M":
+            valid = start + (lead if lead.dtype.kind == "m" else lead * np.timedelta64(3600, "s"))
+    if lead is None and valid is not None and start is not None and valid is not start and valid.dtype == start.dtype:
+        lead = valid - start
+    return valid, lead
+
+
+def are_pairs(samples: list[Sample]) -> bool:
+    """Whether forecasts of different lengths are valid at one time, and no ensemble is there."""
+    return all(len(group) == 1 for group in _grouped(samples, "valid", "lead")) or (
+        all(x.valid is None for x in samples) and len({x.lead for x in samples}) == 2
+    )
+
+
+def as_pairs(samples: list[Sample]) -> list[list[Sample]]:
+    """The longer forecast comes first. Where nothing tells the times, the states pair up in their order."""
+    leads = {x.lead for x in samples}
+    if len(leads) > 2:
+        raise InputError(f"The forecasts have {len(leads)} lead times. Keep two, such as 48 h and 24 h.")
+    if len(leads) == 1 and all(x.valid is None for x in samples):
+        groups = [samples[i : i + 2] for i in range(0, len(samples), 2)]
+    else:
+        groups = _grouped(samples, "valid", *["member"] * (len(leads) - 1))
+    if any(len(group) > 2 for group in groups):
+        raise InputError("More than two forecasts are valid at one time. Give two for each, or leave --pairs out.")
+    if not any(len(group) == 2 for group in groups):
+        raise InputError("No two forecasts are valid at one time. Give such pairs, with their valid times.")
+    return [sorted(group, key=lambda x: x.lead or 0, reverse=True) for group in _without_singles(groups)]
+
+
+def as_ensembles(samples: list[Sample]) -> list[list[Sample]]:
+    groups = _grouped(samples, "valid", "lead")
+    if len(samples) < 2:
+        raise InputError("The samples hold one state. Give the members of an ensemble, or pairs of forecasts.")
+    if len(groups) == len(samples):
+        warnings.warn(
+            f"The {len(samples)} states are all valid at different times, so their spread is the climate's and not a "
+            "forecast's error. They count as one ensemble: scale it down with --scale.",
+            stacklevel=3,
+        )
+        return [samples]
+    return _without_singles(groups)
+
+
+def _grouped(samples: list[Sample], *keys: str) -> list[list[Sample]]:
+    groups = defaultdict(list)
+    for sample in samples:
+        groups[tuple(getattr(sample, key) for key in keys)].append(sample)
+    return list(groups.values())
+
+
+def _without_singles(groups: list[list[Sample]]) -> list[list[Sample]]:
+    if singles := sum(len(group) == 1 for group in groups):
+        warnings.warn(
+            f"{singles} of the states have no other that is valid at their time, and are left out.", stacklevel=4
+        )
+    return [group for group in groups if len(group) > 1]

@@ -1,0 +1,95 @@
+"""The levels of a dataset, and the pressures of a table's rows, in Pa."""
+
+import re
+from collections.abc import Collection, Hashable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields.spelling import numbers, plain
+from dassim_jax.grids import Levels
+
+_PASCALS = {
+    **dict.fromkeys(["pa", "pascal", "pascals"], 1.0),
+    **dict.fromkeys(["hpa", "mb", "mbar", "millibar", "millibars", "hectopascal", "hectopascals"], 100.0),
+    "kpa": 1000.0,
+}
+_PRESSURE = re.compile(
+    rf"(?:airpressure|pressurelevel|pressure|press|pres|plev|isobaricin|isobaric\d?|level|lev|p)({'|'.join(_PASCALS)})?"
+)
+_HIGHEST_HPA = 1100
+
+
+def levels_along(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable | None) -> Levels | None:
+    """The levels that a dimension holds, if it does. With None, those of a scalar pressure coordinate."""
+    along = () if dimension is None else (dimension,)
+    if dimension is not None and (hybrid := _hybrid(dataset, source, dimension)):
+        return hybrid
+    for name, variable in dataset.variables.items():
+        if variable.dims != along or variable.dtype.kind not in "fiu" or name not in {*dataset.coords, dimension}:
+            continue
+        values, units = np.atleast_1d(variable.values).astype(float), plain(variable.attrs.get("units", ""))
+        is_named = _PRESSURE.fullmatch(plain(name)) or variable.attrs.get("standard_name") == "air_pressure"
+        is_count = values.max() <= 200 and np.all(np.abs(np.diff(values)) == 1)
+        if units in _PASCALS or (is_named and not units and not is_count and values.max() > 1):
+            return Levels(values * _PASCALS.get(units, _guessed_unit(values)))
+    return None
+
+
+def _hybrid(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable) -> Levels | None:
+    """From a GRIB message's table, CF's formula terms, or the names that climate models use."""
+    if "GRIB_pv" in source.attrs and source.attrs.get("GRIB_typeOfLevel") == dimension == "hybrid":
+        whole = Levels.hybrid(*np.reshape(source.attrs["GRIB_pv"], (2, -1)), interfaces=True)
+        chosen = np.asarray(dataset[dimension], int) - 1
+        return Levels.hybrid(np.array(whole.a)[chosen], np.array(whole.b)[chosen])
+    terms = {"a": "hyam", "b": "hybm", "p0": "P0"} | formula_terms(dataset[dimension].attrs)
+    found = {key: dataset[name] for key, name in terms.items() if name in dataset.variables}
+    a, b = found.get("ap", found.get("a")), found.get("b")
+    if a is None or b is None or b.dims != (dimension,):
+        return None
+    is_share = "ap" not in found and plain(a.attrs.get("units", "")) not in _PASCALS and float(a.max()) <= 1
+    unit = (float(_in_pascals(found["p0"])) if "p0" in found else 1e5) if is_share else _unit_of(a, 1.0)
+    return Levels.hybrid(unit * a.values, b.values)
+
+
+def formula_terms(attributes: dict) -> dict[str, str]:
+    return dict(re.findall(r"(\w+):\s*(\w+)", str(attributes.get("formula_terms", ""))))
+
+
+def surface_pressure(dataset: xr.Dataset) -> xr.DataArray:
+    """In Pa, for hybrid levels."""
+    for name, array in dataset.data_vars.items():
+        if array.attrs.get("standard_name") == "surface_air_pressure" or plain(name) in ("ps", "sp", "psfc"):
+            return _in_pascals(array)
+    if "lnsp" in dataset:
+        return dataset["lnsp"].copy(data=np.exp(dataset["lnsp"].values.astype(float)))
+    raise InputError("The background is on hybrid levels, but has no surface pressure. Add it as ps, sp or lnsp.")
+
+
+def pressure_column(table: pd.DataFrame, analyzed: Collection[Hashable]) -> Hashable | None:
+    """The column that says at which pressure each row is. One that is analyzed does not."""
+    found = [name for name in table.columns if name not in analyzed and _PRESSURE.fullmatch(plain(name))]
+    found = [name for name in found if plain(name).startswith(("pres", "airpres"))] or found
+    if len(found) > 1:
+        raise InputError(f"The columns {' and '.join(map(repr, found))} may each be the rows' pressure. Keep one.")
+    return found[0] if found else None
+
+
+def row_pressures(table: pd.DataFrame, column: Hashable) -> np.ndarray:
+    """The unit is in the column's name, as in pressure_hPa. If not, it is hPa unless most values are too large."""
+    values, match = numbers(table[column]), _PRESSURE.fullmatch(plain(column))
+    return values * (_PASCALS[match[1]] if match and match[1] else _guessed_unit(values))
+
+
+def _in_pascals(array: xr.DataArray) -> xr.DataArray:
+    return array * _unit_of(array, _guessed_unit(array.values))
+
+
+def _unit_of(array: xr.DataArray, default: float) -> float:
+    return _PASCALS.get(plain(array.attrs.get("units", "")), default)
+
+
+def _guessed_unit(values: np.ndarray) -> float:
+    return 1.0 if np.sum(values > _HIGHEST_HPA) > np.sum((values > 0) & (values <= _HIGHEST_HPA)) else 100.0
