@@ -98,7 +98,7 @@ def make_observations(grid: LatLon, background: dict, truth: dict) -> list[dassi
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--float32", action="store_true")
-    parser.add_argument("--coarsening", type=float, nargs="+", help="factors for low-resolution increments")
+    parser.add_argument("--coarsening", type=float, nargs="+", help="use Incremental, with these factors")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", not options.float32)
     print(describe_machine(), end="\n\n")
@@ -108,7 +108,7 @@ def main() -> int:
     draw = jax.jit(lambda problem, key: problem.state(jax.random.normal(key, (problem.control_size,))))
     truth = draw(dassim.Problem(background, covariance), jax.random.key(0))
     problem = dassim.Problem(background, covariance, make_observations(grid, background, truth))
-    method = options.coarsening and dassim.Incremental(coarsening=options.coarsening)
+    method = dassim.Incremental(coarsening=options.coarsening) if options.coarsening else dassim.ThreeDVar()
 
     with compile_time() as compiling:
         start = time.perf_counter()

@@ -63,7 +63,7 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
                 text += f"\nRMS {with_units(withheld['rms_of_used'], units)} without the rejected rows"
             table.add_row(f"Cross-validation, {withheld['folds']} folds", text)
         table.add_row("Background error", "\n".join(_terms(figures["statistics"], units)))
-        table.add_row("Observation error", _by_level(figures["statistics"], "observation", units))
+        table.add_row("Observation error", "\n".join(_observation_terms(figures["statistics"], units)))
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
         table.add_row("Verdict", figures["verdict"])
@@ -89,8 +89,16 @@ def print_statistics(statistics: xr.Dataset, written: Path) -> None:
     say(f"Wrote {written}")
 
 
-def _by_level(statistics: dict[str, Any], kind: str, units: str) -> str:
-    sizes = [statistics[f"{kind}_std"] * factor for factor in statistics.get(f"{kind}_profile", [1])]
+def _observation_terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
+    profile = statistics.get("observation_profile", [1])
+    yield _by_level(statistics["observation_std"], profile, units)
+    if statistics.get("sounding_std"):
+        size = _by_level(statistics["sounding_std"], profile, units)
+        yield f"{size}, shared in a sounding over {statistics['sounding_length']:.3g} in ln p"
+
+
+def _by_level(std: float, profile: list[float], units: str) -> str:
+    sizes = [std * factor for factor in profile]
     most = with_units(max(sizes), units, ".3g")
     return most if min(sizes) == max(sizes) else f"{min(sizes):.3g} to {most} by level"
 
@@ -107,7 +115,8 @@ def _terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
     if "truncation" in statistics:
         yield f"calibrated to T{statistics['truncation']}, with the variances times {statistics['scale']:.3g}"
     if "vertical_length" in statistics:
-        size = _by_level(statistics, "background", units) if statistics["background_std"] else "the height's slope"
+        std = statistics["background_std"]
+        size = _by_level(std, statistics["background_profile"], units) if std else "the height's slope"
         depth = f"{statistics['vertical_length']:.3g} in ln p" if statistics["vertical_length"] else "no depth"
         yield f"{size}, {statistics['kernel']} over {_kilometres(statistics['length_m'])} and {depth}"
         if statistics["coupling"] is not None:

@@ -59,7 +59,8 @@ def analyze(
             only field that has a column of its name or, if there are levels, all that do.
         kernel: gaussian, exponential, soar, matern52 or gaspari-cohn.
         length: The kernel's length, as text such as "150km" or as a number of metres.
-        vertical_length: Its length in ln p. With 0, each level is analyzed alone.
+        vertical_length: Its length in ln p. With 0, each level is analyzed alone, as it is by default if the
+            kernel, its length and both stds are given.
         background_std: The background's error, in its units.
         observation_std: The observations' error, in the same units.
         geostrophic: Analyze the height and the wind together, with this coupling from 0 to 1.

@@ -15,7 +15,19 @@ _STATION_COLUMNS = ("station", "stationid", "stationname", "stid", "stn", "site"
 
 
 def station_folds(table: pd.DataFrame, usable: np.ndarray, count: int) -> np.ndarray:
-    """Each row's fold: the k-th station with a usable row is in fold k mod count. Other rows get −1.
+    """Each row's fold: the k-th station with a usable row is in fold k mod count. Other rows get −1."""
+    stations = station_numbers(table, usable)
+    if not isinstance(count, Integral) or not 2 <= count <= stations.max() + 1:
+        raise InputError(
+            f"--cross-validate is {count}. Give from 2 folds to one for each of the {stations.max() + 1} stations."
+        )
+    folds = np.full(len(table), -1)
+    folds[usable] = stations % count
+    return folds
+
+
+def station_numbers(table: pd.DataFrame, usable: np.ndarray) -> np.ndarray:
+    """For the usable rows, in order of appearance.
 
     Rows are one station's if they share a position or, since a balloon drifts, a name.
     """
@@ -28,11 +40,4 @@ def station_folds(table: pd.DataFrame, usable: np.ndarray, count: int) -> np.nda
     firsts = [first[inverse] for _, first, inverse in (np.unique(key, True, True) for key in keys)]
     own = np.tile(np.arange(len(rows)), len(keys))
     links = scipy.sparse.coo_array((np.ones(len(own)), (own, np.concatenate(firsts))), (len(rows), len(rows)))
-    stations = pd.factorize(connected_components(links, directed=False)[1])[0]
-    if not isinstance(count, Integral) or not 2 <= count <= stations.max() + 1:
-        raise InputError(
-            f"--cross-validate is {count}. Give from 2 folds to one for each of the {stations.max() + 1} stations."
-        )
-    folds = np.full(len(table), -1)
-    folds[usable] = stations % count
-    return folds
+    return pd.factorize(connected_components(links, directed=False)[1])[0]

@@ -1,12 +1,13 @@
 """The analysis of a variable on levels, or of the height and the wind together, from kernels."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from dassim_jax._constants import GRAVITY
-from dassim_jax.fields.folds import station_folds
+from dassim_jax.fields.folds import station_folds, station_numbers
 from dassim_jax.fields.layer_tuning import LayerTuner
 from dassim_jax.fields.layered import Layered, Soundings
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
@@ -20,12 +21,15 @@ class LayerCase:
     """The state is the increment at the table's rows, and for the final analysis at the grid's cells too.
 
     Args:
+        table: The observations.
         group: One variable, or with a `coupling` u, v and the height, in that order.
         coupling: The geostrophic one.
         positive: Whether the variable is a humidity.
     """
 
-    def __init__(self, group: list[Observed], coupling: float | None = None, *, positive: bool = False):
+    def __init__(
+        self, table: pd.DataFrame, group: list[Observed], coupling: float | None = None, *, positive: bool = False
+    ):
         self.group, self.positive, self.settings = group, positive, group[-1].settings
         self.name, self.field = ", ".join(observed.name for observed in group), group[-1].field
         self.located = np.any([observed.rows.located for observed in group], axis=0)
@@ -34,12 +38,20 @@ class LayerCase:
         if self.settings.vertical_length == 0 and self.field.levels is not None:
             for observed in group:
                 pressure[observed.rows.located] = self.field.levels.nominal[observed.nearest_level()]
+            if not np.allclose(pressure, rows.pressure, 0.01, equal_nan=True):
+                warnings.warn(
+                    f"Each level of {self.name} is analyzed alone, with the rows that are nearest to it. To spread "
+                    "those between levels smoothly, give a --vertical-length such as 0.2.",
+                    stacklevel=5,
+                )
         is_geopotential = coupling is not None and self.field.is_geopotential
+        place = np.concatenate([places[observed.chosen] for observed in group])
         self.soundings = Soundings(
             rows.points[self.located],
             pressure[self.located],
             np.repeat(np.arange(len(group)), [len(observed.innovations) for observed in group]),
-            np.concatenate([places[observed.chosen] for observed in group]),
+            place,
+            station_numbers(table, self.located)[place],
             np.concatenate([observed.innovations for observed in group]),
             LOSSES[self.settings.loss](),
             np.array([1.0] * (len(group) - 1) + [GRAVITY if is_geopotential else 1.0]),
@@ -64,10 +76,8 @@ class LayerCase:
         outcomes = {}
         fields = np.stack([solved.increment, solved.std]).reshape(2, len(self.group), -1).swapaxes(0, 1)
         for i, (observed, both, own_statistics) in enumerate(zip(self.group, fields, statistics, strict=True)):
-            own, (at_rows, on_grid) = (
-                soundings.variable == i,
-                np.split(both * soundings.units[i], [len(soundings.points)], axis=1),
-            )
+            own, count = soundings.variable == i, len(soundings.points)
+            _, at_rows, on_grid = np.split(both * soundings.units[i], [count, 2 * count], axis=1)
             increment, std = at_rows[:, observed.rows.located[self.located]]
             residual, expected = predicted[:, own] * soundings.units[i]
             if own.any():
@@ -121,13 +131,16 @@ class LayerCase:
         )
 
     def _with_cells(self) -> Soundings:
+        """After the observed entries come the rows again, free of their soundings' errors, and then the cells."""
         field, own = self.field, self.soundings
         cells = np.broadcast_to(field.grid.points(), (*field.shape, 2)).reshape(-1, 2)
         pressure = field.pressures()
         if self.settings.vertical_length == 0 and field.levels is not None:
             pressure = np.broadcast_to(field.levels.nominal[:, None, None], field.shape)
         return dataclasses.replace(
-            own, points=np.vstack([own.points, cells]), pressure=np.append(own.pressure, pressure)
+            own,
+            points=np.vstack([own.points, own.points, cells]),
+            pressure=np.append(np.tile(own.pressure, 2), pressure),
         )
 
     def _bounded(self, increment: np.ndarray, background: np.ndarray) -> np.ndarray:

@@ -21,9 +21,12 @@ from dassim_jax.training import Builder, trainable
 _KERNELS = {"soar": 1.0, "gaussian": 1.43}
 """Those to choose from, and their lengths at one half-width."""
 
-_FIRST_DEPTH = 0.2
+_FIRST_DEPTH, _FIRST_SOUNDING_DEPTH = 0.2, 0.5
 _PRIOR_STD = 1.5
 """Of each parameter's logarithm around its first guess."""
+
+_CONTENDING = 3.0
+"""A kernel that is this many nats behind is not tried again."""
 
 _EXACT_LIMIT, _NEIGHBORS = 2048, 40
 _PER_LEVEL = 30
@@ -51,9 +54,8 @@ class LayerTuner:
                 for x in self.group
                 if x.settings.layered
             ]
-        guesses = [
-            self.first_guess(name, used) for name in ([self.settings.kernel] if self.settings.kernel else _KERNELS)
-        ]
+        kernels = list(self.summits) or ([self.settings.kernel] if self.settings.kernel else _KERNELS)
+        guesses = [self.first_guess(name, used) for name in kernels]
         if not self.is_fitted:
             return guesses[0]
         if used.sum() < TOO_FEW or not spread(self.soundings.innovations[used]):
@@ -66,7 +68,9 @@ class LayerTuner:
                 stacklevel=5,
             )
             return guesses[0]
-        return max((self._climb(guess, used) for guess in guesses), key=lambda found: found[1])[0]
+        best, value = max((self._climb(guess, used) for guess in guesses), key=lambda found: found[1])
+        self.summits = {name: summit for name, summit in self.summits.items() if summit.value > value - _CONTENDING}
+        return best
 
     def _open(self, model: Any) -> list[Any]:
         """The parts of a model that are fitted."""
@@ -76,6 +80,7 @@ class LayerTuner:
             *[model.vertical.length] * bool(settings.vertical_length is None and has_depth),
             *[model.std] * (settings.background_std is None),
             *(noise for noise, x in zip(model.noise, self.group, strict=True) if x.settings.observation_std is None),
+            *filter(None, model.shared),
         ]
 
     def first_guess(self, kernel: str, used: np.ndarray) -> list[Layered]:
@@ -84,7 +89,10 @@ class LayerTuner:
         extent = np.linalg.norm(positions.std(axis=0)) if len(positions) > 2 else self.group[-1].field.extent / 4
         length = _KERNELS.get(kernel, 1.43) * min(float(extent) / len(positions) ** 0.35, EARTH_RADIUS / 6)
         depth = _FIRST_DEPTH if settings.vertical_length is None else settings.vertical_length
-        guesses = []
+        guesses, has_soundings = (
+            [],
+            np.ptp(soundings.pressure) > 0 and 2 * len(set(soundings.station)) * len(self.group) < len(used),
+        )
         for i, observed in enumerate(self.group):
             own, given = used & (soundings.variable == i), observed.settings
             pressure, size = self._error_by_level(
@@ -103,6 +111,7 @@ class LayerTuner:
                     pressure.tolist(),
                     flat if given.background_std or is_wind else profile,
                     flat if given.observation_std else profile,
+                    *([0.4 * typical, _FIRST_SOUNDING_DEPTH] if has_soundings and not given.observation_std else []),
                 )
             )
         return guesses
@@ -137,15 +146,17 @@ class LayerTuner:
             return value - float(sum(x**2 for x in away.values())) / 2, pulled
 
         last = self.summits.get(kernel, Summit(center, 0, None, False))
-        summit = ascend(objective, last.parameters, tolerance=0.02, max_iterations=100, spread=last.spread)
+        summit = ascend(objective, last.parameters, tolerance=0.1, max_iterations=100, spread=last.spread)
         if not summit.converged:
             warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=6)
         self.summits[kernel], fitted = summit, build(summit.parameters)
         shared = {"length_m": float(fitted.kernel.length)}
         shared |= {"vertical_length": float(fitted.vertical.length)} if guess[-1].vertical_length else {}
-        result = [
-            dataclasses.replace(x, observation_std=float(y), **shared) for x, y in zip(guess, fitted.noise, strict=True)
-        ]
+        result = []
+        for own, noise, part in zip(guess, fitted.noise, fitted.shared, strict=True):
+            std, length = map(float, part) if part else (None, None)
+            changes = {"observation_std": float(noise), "sounding_std": std, "sounding_length": length}
+            result.append(dataclasses.replace(own, **shared, **changes))
         return [*result[:-1], dataclasses.replace(result[-1], background_std=float(fitted.std))], summit.value
 
 

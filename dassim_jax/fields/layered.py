@@ -7,11 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import is_traced
+from dassim_jax._arrays import is_traced, ravel
+from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance, Geostrophic, Pairwise
-from dassim_jax.covariances.pairwise import entry_sites
+from dassim_jax.covariances.pairwise import cross_product, entry_sites
 from dassim_jax.errors import InputError
 from dassim_jax.fields.statistics import KERNELS, named_kernel
 from dassim_jax.kernels import Kernel
@@ -38,6 +39,9 @@ class Layered:
     background_profile: list[float]
     """A factor on the std at each of those pressures."""
     observation_profile: list[float]
+    sounding_std: float | None = None
+    """A further observation error that one station's rows share, with the correlation exp(−Δ ln p / length)."""
+    sounding_length: float | None = None
 
     def factors(self, profile: list[float], pressure: np.ndarray) -> np.ndarray:
         order = np.argsort(self.pressure_pa)
@@ -48,7 +52,12 @@ class Layered:
         try:
             found = cls(**record)
             profiles = np.array([found.pressure_pa, found.background_profile, found.observation_profile], float)
-            values = [found.length_m, found.observation_std, found.background_std or 1, *profiles.ravel()]
+            values = [
+                found.length_m,
+                found.observation_std,
+                *(x or 1 for x in (found.background_std, found.sounding_std, found.sounding_length)),
+                *profiles.ravel(),
+            ]
             is_sound = found.kernel in KERNELS and all(0 < x < np.inf for x in values) and found.vertical_length >= 0
         except (TypeError, ValueError) as error:
             raise InputError(f"The statistics are not those of an analysis on levels ({error}). Fit them.") from error
@@ -65,6 +74,8 @@ class Model(eqx.Module):
     std: ArrayLike
     noise: list[ArrayLike]
     """Each variable's observation error."""
+    shared: list[tuple[ArrayLike, ArrayLike] | None]
+    """And the std and length of the part that a sounding shares."""
     coupling: ArrayLike | None
     profile: ArrayLike
     wind_std: ArrayLike | None
@@ -80,6 +91,8 @@ class Soundings(eqx.Module):
     """For each observation, the number of its variable."""
     place: np.ndarray
     """And of its point."""
+    station: np.ndarray
+    """And of its station."""
     innovations: np.ndarray
     loss: Loss
     units: np.ndarray
@@ -94,6 +107,7 @@ class Soundings(eqx.Module):
             named_kernel(own.kernel, own.vertical_length or _NO_DEPTH),
             np.asarray(own.background_std, float),
             [np.asarray(x.observation_std, float) for x in statistics],
+            [x.sounding_std and tuple(map(np.asarray, (x.sounding_std, x.sounding_length))) for x in statistics],
             None if own.coupling is None else np.asarray(own.coupling, float),
             own.factors(own.background_profile, self.pressure),
             None if wind is None else np.asarray(wind.background_std, float),
@@ -102,6 +116,8 @@ class Soundings(eqx.Module):
 
     def problem(self, model: Model, used: ArrayLike | None, *, preconditioned: bool = False) -> Problem:
         covariance = self._covariance(model)
+        if any(model.shared):
+            covariance = covariance + self._shared_errors(model, covariance.layout.size)
         points = np.asarray(covariance._places(entry_sites(covariance, self.entries))) if preconditioned else None
         units = self.units[self.variable]
         std = jnp.stack(model.noise)[self.variable] * model.noise_profile / units
@@ -114,6 +130,16 @@ class Soundings(eqx.Module):
     def entries(self) -> Any:
         return self.variable * len(self.points) + self.place
 
+    def _shared_errors(self, model: Model, size: int) -> "_SharedErrors":
+        std, length = jnp.array([part or (0.0, 1.0) for part in model.shared])[self.variable].T
+        depth = jnp.log(self.pressure[self.place]) / length
+        values = [
+            self.station * len(model.shared) + self.variable,
+            depth,
+            std * model.noise_profile / self.units[self.variable],
+        ]
+        return _SharedErrors(*(jnp.zeros(size).at[self.entries].set(x) for x in values))
+
     def _covariance(self, model: Model) -> Covariance:
         std = model.std * model.profile / self.units[-1]
         if model.coupling is None:
@@ -121,3 +147,32 @@ class Soundings(eqx.Module):
             return Pairwise(self.points, model.kernel, std, sphere=True, heights=heights, vertical=model.vertical)
         settings = {"coupling": model.coupling, "wind_std": model.wind_std, "vertical": model.vertical}
         return Geostrophic(self.points, model.kernel, std, levels=self.pressure, **settings)
+
+
+class _SharedErrors(Covariance):
+    """The error that a sounding's rows share. As a term of B at the observed entries, it leaves R diagonal."""
+
+    sounding: Array
+    depth: Array
+    std: Array
+
+    def as_product(self) -> Function:
+        sites = entry_sites(self)
+        return lambda state: self.layout.unravel(cross_product(self, sites, sites, ravel(state)))
+
+    def variance(self) -> PyTree:
+        return self.layout.unravel(self.std**2)
+
+    def _sites(self, indices: Array, weights: Array) -> PyTree:
+        return (
+            self.sounding[indices[..., 0]],
+            self.depth[indices[..., 0]],
+            jnp.sum(weights * self.std[indices], axis=-1),
+        )
+
+    def _between(self, a: PyTree, b: PyTree) -> Array:
+        return jnp.where(a[0] == b[0], a[2] * b[2] * jnp.exp(-jnp.abs(a[1] - b[1])), 0)
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return True

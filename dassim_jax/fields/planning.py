@@ -86,7 +86,7 @@ class Planner:
 
     def _layers(self, name: str, field: Field) -> LayerCase:
         observed = Observed(name, field, self._rows(name, field), self._on_levels(self.request.settings(name), field))
-        return LayerCase([observed], positive="q" in roles_of({name: field.source}))
+        return LayerCase(self.table, [observed], positive="q" in roles_of({name: field.source}))
 
     def _geostrophic(self, names: list[str], coupling: float) -> LayerCase:
         """The height's settings describe B. Those of the winds add their errors."""
@@ -113,7 +113,7 @@ class Planner:
         observed = [
             Observed(name, x, self._rows(name, x), dataclasses.replace(own, checks=checks)) for name, x, own in group
         ]
-        return LayerCase(observed, float(coupling))
+        return LayerCase(self.table, observed, float(coupling))
 
     def _global(self, wanted: Variables, scale: float | str | None) -> GlobalCase:
         found, fields = fitted_to(self.statistics, self.dataset)
@@ -166,9 +166,9 @@ class Planner:
             record, checked = stored_record(self.statistics, field)
             return settings.completed_on_levels(Layered.from_json(record), checked)
         is_flat = field.levels is None or field.levels.size == 1
-        settings = dataclasses.replace(settings, vertical_length=0.0) if is_flat else settings
-        is_open = settings.statistics is None or settings.vertical_length is None
-        return dataclasses.replace(settings, checks=is_open if settings.checks is None else settings.checks)
+        if is_flat or (settings.statistics is not None and settings.vertical_length is None):
+            return dataclasses.replace(settings, vertical_length=0.0)
+        return settings
 
     def _field(self, name: str) -> Field:
         return Field.of(self.dataset, name, single_level=self._pressure is not None)

@@ -137,7 +137,8 @@ class Settings:
         }
         given = {key: value for name, key in names.items() if (value := getattr(self, name)) is not None}
         flat = {key.replace("std", "profile"): [1.0] * len(stored.pressure_pa) for key in given if key.endswith("std")}
-        stored = dataclasses.replace(stored, **given, **flat)
+        alone = dict.fromkeys(["sounding_std", "sounding_length"] if self.observation_std else [])
+        stored = dataclasses.replace(stored, **given, **flat, **alone)
         whole: dict[str, Any] = {name: getattr(stored, key) for name, key in names.items()}
         return dataclasses.replace(
             self, layered=stored, checks=checked if self.checks is None else self.checks, **whole
