@@ -51,6 +51,21 @@ def test_learn_statistics(data, monkeypatch):
     assert errors[-1] <= 2.12
 
 
+def test_thermal_wind():
+    """North of the observation and above it, the wind is westerly in the north and easterly in the south."""
+    north, south = run("thermal_wind")["increments"].values()
+    assert north["u"][5, 13, 60] > 0.3 > -0.3 > north["u"][1, 13, 60]
+    assert south["u"][5, 43, 60] < -0.3 < 0.3 < south["u"][1, 43, 60]
+    np.testing.assert_allclose(south["v"], -north["v"][:, ::-1], atol=1e-3)
+
+
+def test_retrievals(data, monkeypatch):
+    monkeypatch.setenv("DASSIM_DATA", str(data))
+    names = run("retrievals", "24")
+    assert names["converged"] == 24
+    assert max(names["ratios"].values()) < 0.7
+
+
 def test_neural_operator():
     names = run("neural_operator", "40")
     assert names["errors"][40] < 1.05 * names["best"] < 0.9 * names["errors"][0]

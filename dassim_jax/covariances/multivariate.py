@@ -13,10 +13,10 @@ from dassim_jax.covariances.balance import Balance
 from dassim_jax.covariances.composite import Composite
 from dassim_jax.covariances.covariance import FACTOR_LIMIT, Covariance, VarianceKind, require_covariance
 from dassim_jax.covariances.mapped import Mapped
-from dassim_jax.covariances.spherical import Spherical, coarser_truncation
+from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
-from dassim_jax.grids.harmonics import require_global
+from dassim_jax.grids.harmonics import largest_truncation, require_global
 
 _SAMPLES = 100
 
@@ -40,13 +40,8 @@ class Multivariate(Composite):
     balance: Balance | None
 
     def __init__(self, grid: LatLon, unbalanced: Covariance, balance: Balance | None = None):
-        truncations = [
-            part.harmonics.truncation
-            for part in require_covariance(unbalanced, "unbalanced")._leaves()
-            if isinstance(part, Spherical)
-        ]
-        self.harmonics = Harmonics(grid, max(truncations, default=None))
-        self.unbalanced, self.balance = unbalanced, balance
+        self.unbalanced, self.balance = require_covariance(unbalanced, "unbalanced"), balance
+        self.harmonics = Harmonics(grid, _truncation(unbalanced, largest_truncation(grid)))
         require_global(grid)
         fields = _by_name(unbalanced.layout.abstract)
         if "psi" not in fields or {"u", "v"} & set(fields):
@@ -73,8 +68,9 @@ class Multivariate(Composite):
         return super().variance() if self.layout.size <= FACTOR_LIMIT else self._estimated_variance()
 
     def coarsened(self, factor: float) -> Self:
-        harmonics = self.harmonics.truncated(coarser_truncation(self.harmonics.truncation, factor))
-        return replace(super().coarsened(factor), harmonics=harmonics)
+        unbalanced = self.unbalanced.coarsened(factor)
+        harmonics = self.harmonics.truncated(_truncation(unbalanced, self.harmonics.truncation))
+        return replace(self, unbalanced=unbalanced, harmonics=harmonics)
 
     @property
     def _variance_kind(self) -> VarianceKind:
@@ -115,6 +111,12 @@ def _transform(harmonics: Harmonics, balance: Balance | None, fields: dict[str, 
             fields[name] += part
     u, v = harmonics.winds(psi, harmonics.analyze(fields["chi"]) if "chi" in fields else jnp.zeros_like(psi))
     return {**_without_potentials(fields), "u": u, "v": v}
+
+
+def _truncation(unbalanced: Covariance, limit: int) -> int:
+    """One more than the unbalanced variables have, since f times ψ reaches that far."""
+    own = [part.harmonics.truncation + 1 if isinstance(part, Spherical) else limit for part in unbalanced._leaves()]
+    return min(max(own), limit)
 
 
 def _by_name(state: PyTree) -> dict[str, PyTree]:

@@ -130,8 +130,8 @@ class Spherical(Covariance):
         return every(conditions if self.vertical is None else [*conditions, is_covariance(self.vertical)])
 
     def coarsened(self, factor: float) -> Self:
-        """With the truncation divided by a factor. The wavenumbers that stay keep their variance."""
-        truncation = coarser_truncation(self.harmonics.truncation, factor)
+        """A factor of 2 takes T127 to T63, and 3 to T42. The wavenumbers that stay keep their variance."""
+        truncation = math.ceil((self.harmonics.truncation + 1) / factor - 1e-9) - 1
         return replace(self, harmonics=self.harmonics.truncated(truncation), kernel=None, spectrum=self._spectrum)
 
     @property
@@ -242,11 +242,6 @@ class Spherical(Covariance):
         steps = safe_sqrt(2 - 2 * jnp.nan_to_num(jnp.diag(vertical, 1) / scale[1:] / scale[:-1]))
         heights = jnp.cumulative_sum(steps, include_initial=True)
         return jnp.column_stack([sites.position / self.kernel.length, jnp.mean(heights[sites.rows], axis=-1)])
-
-
-def coarser_truncation(truncation: int, factor: float) -> int:
-    """T127 becomes T63 with a factor of 2, and T42 with 3."""
-    return math.ceil((truncation + 1) / factor - 1e-9) - 1
 
 
 def _symmetric(matrices: Array) -> Array:
