@@ -21,6 +21,9 @@ bench: $(READY)
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --group bench
 	$(BIN)/python benchmarks/regional.py
 	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/globe.py
+	$(BIN)/python benchmarks/globe.py --float32
+	$(BIN)/python benchmarks/resolution.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/accuracy.py
 

@@ -61,4 +61,6 @@ def compilations():
 def _release_compiled_programs():
     """Thousands of live executables would exhaust the process's memory maps."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()

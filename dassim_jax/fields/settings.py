@@ -175,10 +175,7 @@ def _by_variable(given: ByVariable, name: str) -> dict[str, float]:
         texts = [given] if isinstance(given, str) else given
         # A comma divides only where a name follows, so that a decimal comma is refused and not misread.
         parts = [part.rpartition("=") for text in texts for part in re.split(r",(?=[^,=]*=)", str(text))]
-        if len(given := {variable.strip(): value for variable, _, value in parts}) < len(parts):
-            raise InputError(
-                f"{_flag(name)} is given twice for the same. Name each variable, as in {_flag(name)} NAME=VALUE."
-            )
+        given = {variable.strip(): value for variable, _, value in parts}
     values = given if isinstance(given, Mapping) else {} if given is None else {_ALL: given}
     return {variable: _size(value, name) for variable, value in values.items()}
 

@@ -1,6 +1,7 @@
 """The levels of a dataset, and the pressures of a table's rows, in Pa."""
 
 import re
+import warnings
 from collections.abc import Collection, Hashable
 
 import numpy as np
@@ -34,7 +35,8 @@ def levels_along(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable 
         is_named = _PRESSURE.fullmatch(plain(name)) or variable.attrs.get("standard_name") == "air_pressure"
         is_count = values.max() <= 200 and np.all(np.abs(np.diff(values)) == 1)
         if units in _PASCALS or (is_named and not units and not is_count and values.max() > 1):
-            return Levels(values * _PASCALS.get(units, _guessed_unit(values)))
+            with warnings.catch_warnings(action="ignore"):  # That they may be in hPa.
+                return Levels(values * _PASCALS.get(units, _guessed_unit(values)))
     return None
 
 
