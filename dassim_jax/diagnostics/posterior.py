@@ -284,9 +284,9 @@ def _sampled_variance(error: _Posterior, after: Function | None) -> PyTree:
         return left, vectors.add(prior_root(control[: prior.control_size]), left, -1)
 
     def share(variance: Array, left: Array, explained: Array) -> Array:
-        """The factor removes the bias of dividing by a sum of few squares."""
-        factor = error.samples / max(error.samples - 2, 1)
-        return variance * left / jnp.where(left == 0, 1, left + factor * explained)
+        """Two estimates, each weighted by its precision: that of the smaller part is the better one."""
+        weight = (explained / jnp.where(explained == 0, 1, jnp.hypot(left, explained))) ** 2
+        return jnp.clip(weight * left + (1 - weight) * (variance - explained), 0, variance)
 
     return jax.tree.map(share, prior.variance(), *_column_squares(both, keys, None))
 
