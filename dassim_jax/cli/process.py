@@ -4,6 +4,8 @@ import ctypes
 import gc
 import os
 import platform
+import signal
+import sys
 
 import jax
 
@@ -12,6 +14,7 @@ _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
 def prepare_process() -> None:
     """Call this before JAX first computes."""
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))  # So that drafts are removed.
     gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and little garbage.
     if jax.__version_info__ < (0, 11):
         # The older code generator compiles twice as fast, and a run is mostly compilation.

@@ -1,6 +1,7 @@
 """What the command prints. Results go to standard output, and everything else to standard error."""
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -20,16 +21,21 @@ def _console(*, stderr: bool = False) -> Console:
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False, soft_wrap=True)
 
 
+def _inert(text: object) -> str:
+    """With its control characters spelled out, since a terminal would obey them."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], str(text))
+
+
 def say(text: str) -> None:
-    _console().print(text)
+    _console().print(_inert(text))
 
 
 def progress(text: str) -> None:
-    _console(stderr=True).print(f"{text} ...", style="dim")
+    _console(stderr=True).print(f"{_inert(text)} ...", style="dim")
 
 
 def _complain(label: str, style: str, message: object) -> None:
-    _console(stderr=True).print(Text.assemble((f"{label}: ", style), str(message)))
+    _console(stderr=True).print(Text.assemble((f"{label}: ", style), _inert(message)))
 
 
 @contextlib.contextmanager
@@ -40,6 +46,9 @@ def reporting_problems() -> Iterator[None]:
         warnings.showwarning = lambda message, *_, **__: _complain("Warning", "bold yellow", message)
         try:
             yield
+        except MemoryError:
+            _complain("Error", "bold red", "The memory ran out. Cut the background to a region, or thin the rows.")
+            raise typer.Exit(1) from None
         except (InputError, AnalysisError) as error:
             _complain("Error", "bold red", error)
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
@@ -47,7 +56,7 @@ def reporting_problems() -> Iterator[None]:
 
 def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
     for name, figures in summary["variables"].items():
-        units, table = figures["units"], Table.grid(padding=(0, 2))
+        units, table = _inert(figures["units"]), Table.grid(padding=(0, 2))
         reasons = ", ".join(f"{count:,} {reason}" for reason, count in figures["not_used"].items())
         table.add_row(
             "Observations",
@@ -67,7 +76,7 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
         table.add_row("Verdict", figures["verdict"])
-        _console().print(name, style="bold")
+        _console().print(_inert(name), style="bold")
         _console().print(table, soft_wrap=False)
     if "unobserved" in summary:
         say(f"Analyzed from those too: {', '.join(summary['unobserved'])}")
@@ -80,7 +89,7 @@ def print_statistics(statistics: xr.Dataset, written: Path) -> None:
     table.add_row("Truncation", f"T{statistics.sizes['wavenumber'] - 1}")
     for name, std in statistics.data_vars.items():
         if str(name).endswith("_std"):
-            extent = f"{float(std.min()):.3g} to {with_units(float(std.max()), std.attrs['units'], '.3g')}"
+            extent = f"{float(std.min()):.3g} to {with_units(float(std.max()), _inert(std.attrs['units']), '.3g')}"
             is_balanced = str(name).removesuffix("std") + "balance" in statistics
             table.add_row(
                 f"Error of {str(name).removesuffix('_std')}", extent + ", beside its balanced part" * is_balanced

@@ -3,8 +3,9 @@
 from dassim_jax.fields.analysis import Result, analyze
 from dassim_jax.fields.archive import covariance_of
 from dassim_jax.fields.calibration import calibrate
-from dassim_jax.fields.plots import plot
-from dassim_jax.fields.readers import open_samples, read_background, read_observations, read_statistics, read_terrain
+from dassim_jax.fields.plots import plot, plot_convergence, plot_innovations, plot_maps
+from dassim_jax.fields.reading.gridded import read_background, read_statistics, read_terrain
+from dassim_jax.fields.reading.tables import read_observations
 from dassim_jax.fields.summary import summarize
 
 __all__ = [
@@ -12,8 +13,10 @@ __all__ = [
     "analyze",
     "calibrate",
     "covariance_of",
-    "open_samples",
     "plot",
+    "plot_convergence",
+    "plot_innovations",
+    "plot_maps",
     "read_background",
     "read_observations",
     "read_statistics",

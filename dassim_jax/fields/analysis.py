@@ -1,19 +1,29 @@
 """From a dataset and a table to an analysis, its error, and the feedback."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dassim_jax import methods
 from dassim_jax.errors import InputError
+from dassim_jax.fields.archive import is_archive, variables_of
+from dassim_jax.fields.matching import Variables, match_variables
 from dassim_jax.fields.observed import Progress
 from dassim_jax.fields.planning import Planner
-from dassim_jax.fields.recognition import Variables, as_dataset
-from dassim_jax.fields.records import as_arrays, assemble
+from dassim_jax.fields.recognition.columns import Hints
+from dassim_jax.fields.recognition.coordinates import as_dataset, described
+from dassim_jax.fields.records import assemble
+from dassim_jax.fields.region import constant_background, region_grid
+from dassim_jax.fields.reports import Reports
+from dassim_jax.fields.screening import FOREIGN
+from dassim_jax.fields.selection import at_time, selected
 from dassim_jax.fields.settings import ByVariable, Request
+from dassim_jax.fields.winds import turns_for
 
 
 class Result(NamedTuple):
@@ -24,8 +34,8 @@ class Result(NamedTuple):
 
 
 def analyze(
-    dataset: xr.Dataset | xr.DataArray,
-    table: pd.DataFrame,
+    dataset: xr.Dataset | xr.DataArray | None,
+    table: pd.DataFrame | Sequence[pd.DataFrame],
     *,
     variable: Variables = None,
     kernel: str | None = None,
@@ -43,6 +53,20 @@ def analyze(
     loss: str = "gaussian",
     method: str | methods.Method | None = None,
     cross_validate: int | None = None,
+    region: str | Sequence[float] | None = None,
+    resolution: str | float | None = None,
+    time: object = None,
+    window: object = None,
+    select: Mapping[str, object] | None = None,
+    coordinates: str | None = None,
+    winds: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
+    background_units: Mapping[str, str] | None = None,
+    missing: Sequence[float] = (),
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    time_zone: str | None = None,
     progress: Progress = lambda _: None,
 ) -> Result:
     """Merge a forecast with point observations, in float64.
@@ -52,9 +76,9 @@ def analyze(
     Each length and std is one value for all variables, a mapping from their names, or texts such as "z=15".
 
     Args:
-        dataset: The background: fields on a surface, or on pressure or hybrid levels.
-        table: One row for each observation, with columns for latitude, longitude, the pressure if there are
-            levels, and the values, which are in the background's units.
+        dataset: The background: fields on a surface, or on pressure or hybrid levels. With None, give `region`.
+        table: One row for each report, with columns for latitude, longitude, the pressure if there are levels,
+            and the values; or with a column that names each row's variable. Or several such tables.
         variable: "NAME" or "NAME=COLUMN", a list of those, or a mapping from names to columns. The default is the
             only field that has a column of its name or, if there are levels, all that do.
         kernel: gaussian, exponential, soar, matern52 or gaspari-cohn.
@@ -78,6 +102,20 @@ def analyze(
             observations, and with kernels works tile by tile for more.
         cross_validate: A number of folds. The k-th station is in fold k mod that number, and the feedback
             gains the analysis at each row from the other folds, with the fit and the checks repeated.
+        region: With no background: south, north, west and east, in degrees.
+        resolution: The step of that map, in degrees or as text such as "25km".
+        time: The time of the analysis, in UTC. The default is the background's, or the one the rows agree on.
+        window: How far from it a row may be, such as "90min". The default is 3 h, or half the background's step.
+        select: For each further dimension of the background, a coordinate's value, or "#" and an index.
+        coordinates: The background's "LATITUDE,LONGITUDE", where their names and attributes do not tell.
+        winds: "grid" if the background's winds follow a projected grid's axes, or "earth".
+        columns: The columns for roles such as "latitude", "time" and "error", where their names do not tell.
+        units: The observations' units, by field or by column.
+        background_units: The background's, by field.
+        missing: Further codes for a missing value.
+        decimal: The decimal mark, where no cell tells it.
+        day_first: Whether 03/04/2020 is in April, where nothing tells.
+        time_zone: That of times which state none. The default is UTC.
         progress: Called with a few words as each stage starts.
 
     Raises:
@@ -87,26 +125,44 @@ def analyze(
     sizes = {"length": length, "vertical_length": vertical_length}
     sizes |= {"background_std": background_std, "observation_std": observation_std}
     request = Request.parse(kernel, sizes, quality_control, thin, loss, method)
-    dataset, terrain = as_dataset(dataset), None if terrain is None else as_dataset(terrain)
-    if not isinstance(table, pd.DataFrame):
-        raise InputError("Give the observations as a pandas DataFrame, as from read_observations.")
-    arrays, feedback = {}, []
+    roles = {**({"height": height} if height else {}), **(columns or {})}
+    hints = Hints(roles, units or {}, missing, decimal, day_first, time_zone)
+    reports = Reports(table if isinstance(table, Sequence) else [table], hints)
+    if (dataset is None) == (region is None and resolution is None):
+        raise InputError(
+            "Give either a background, or a --region and a --resolution for a map from the stations alone."
+        )
     with jax.enable_x64(True):
-        planner = Planner(dataset, table, request, statistics, terrain, height)
-        for case in planner.cases(variable, geostrophic, scale):
-            for name, outcome in case.analyze(table, cross_validate, progress).items():
-                arrays |= as_arrays(name, outcome.field, outcome.grid, outcome.record)
-                feedback += [_echo(table, outcome.columns).assign(**outcome.columns)] if outcome.columns else []
-    return Result(assemble(arrays, dataset), pd.concat(feedback).sort_index(kind="stable").reset_index(drop=True))
+        if dataset is None:
+            timing = at_time(xr.Dataset(), reports, time, window)[1]
+            dataset = constant_background(region_grid(region or (), resolution), reports, variable, ~timing.outside)
+        else:
+            dataset = described(as_dataset(dataset), coordinates, background_units or {})
+            dataset, timing = at_time(selected(dataset, select or {}), reports, time, window)
+            among = [x["name"] for x in variables_of(statistics).values()] if is_archive(statistics) else None
+            reports.sources = match_variables(dataset, reports, variable, among=among, coupled=geostrophic is not None)
+        if timing.time is not None and not np.isnat(timing.times).all():
+            progress(f"Taking the rows around {timing.time.astype('M8[m]')} UTC")
+        turns = turns_for(dataset, reports.sources, winds, coupled=geostrophic is not None)
+        turned = functools.reduce(lambda dataset, turn: turn.applied(dataset, 1), turns, dataset)
+        planner = Planner(
+            turned, reports, timing, request, statistics, None if terrain is None else as_dataset(terrain)
+        )
+        outcomes = {}
+        for case in planner.cases(geostrophic, scale):
+            outcomes |= case.analyze(cross_validate, progress)
+    result = functools.reduce(lambda result, turn: turn.undone(result), turns, assemble(outcomes, dataset))
+    return Result(result, _feedback(reports, [x.columns for x in outcomes.values() if x.columns]))
 
 
-def _echo(table: pd.DataFrame, added: Mapping[str, Any]) -> pd.DataFrame:
-    """The input's own columns, renamed where the feedback needs their names."""
-
-    def free(name: Any) -> Any:
-        new = name
-        while name in [*added, "fold"] and (new == name or new in table.columns):
-            new = f"input_{new}"
-        return new
-
-    return table.rename(columns=free).reset_index(drop=True)
+def _feedback(reports: Reports, columns: list[dict[str, Any]]) -> pd.DataFrame:
+    """A row of a long table appears once: with its own variable, or else as one that was not analyzed."""
+    echo = reports.echo(
+        ["file", *(name for own in columns for name in own)]
+        if len(reports.tables) > 1
+        else [name for own in columns for name in own]
+    )
+    is_own = [own["status"] != FOREIGN for own in columns]
+    is_own[0] |= ~np.any(is_own, axis=0)
+    parts = [echo.assign(**own).loc[rows] for own, rows in zip(columns, is_own, strict=True)]
+    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)

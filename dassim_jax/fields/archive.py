@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -11,9 +11,10 @@ from dassim_jax.calibration.spectral import Calibrated
 from dassim_jax.covariances import Covariance, RegressedBalance
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.recognition import field_names
+from dassim_jax.fields.recognition.coordinates import field_names
+from dassim_jax.fields.recognition.spelling import listed
+from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.records import require_readable, stamp
-from dassim_jax.fields.spelling import listed, plain
 from dassim_jax.grids import LatLon, Levels
 
 _KIND = "background error statistics"
@@ -21,7 +22,7 @@ _REMEDY = "Calibrate with samples like the background, or cut the background to 
 _UNITS = {"psi": "m2 s-1", "chi": "m2 s-1", "log_q": "1"}
 
 
-def is_archive(statistics: object) -> bool:
+def is_archive(statistics: object) -> TypeGuard[xr.Dataset]:
     return isinstance(statistics, xr.Dataset) and statistics.attrs.get("dassim_kind") == _KIND
 
 
@@ -91,7 +92,7 @@ def _matching_field(background: xr.Dataset, name: str, units: str, levels: bool)
             f"{listed(field_names(background))}. Calibrate with --variable for those."
         )
     field = Field.of(background, name, single_level=levels)
-    if units and field.units and plain(units) != plain(field.units):
+    if units and field.units and canonical(units) != canonical(field.units):
         raise InputError(f"The statistics of {name} are in {units}, but the background is in {field.units}. {_REMEDY}")
     if levels != bool(field.levels):
         has, lacks = ("statistics have", "background has") if levels else ("background has", "statistics have")

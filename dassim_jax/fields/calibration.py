@@ -14,10 +14,11 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields.archive import to_dataset
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.observed import Progress
-from dassim_jax.fields.recognition import as_dataset, field_names
-from dassim_jax.fields.roles import above_floor, roles_of
+from dassim_jax.fields.recognition.coordinates import as_dataset, field_names
+from dassim_jax.fields.recognition.roles import above_floor, roles_of
+from dassim_jax.fields.recognition.spelling import listed
+from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
-from dassim_jax.fields.spelling import listed, plain
 from dassim_jax.grids import LatLon
 
 
@@ -36,7 +37,8 @@ def calibrate(
     """Estimate a global B, in float64. The result serves `analyze` as `statistics`, and can be saved as NetCDF.
 
     Args:
-        samples: Datasets on one global grid, as from `open_samples`. Lazy ones are read a state at a time.
+        samples: Datasets on one global grid, as from `read_background(path, lazy=True)`. Lazy ones are read a
+            state at a time.
         variable: The fields to describe. The default is all that vary.
         pairs: Whether the samples are pairs of forecasts, or else ensembles. The default goes by their times.
         scale: See `calibration.from_samples`, as for `truncation`, `std`, `coupled` and `band`.
@@ -124,7 +126,7 @@ class _Source:
                 same = {
                     "grid": has_grid,
                     "levels": field.levels == first.levels,
-                    "units": plain(field.units) == plain(first.units),
+                    "units": canonical(field.units) == canonical(first.units),
                 }
                 if different := [what for what, is_same in same.items() if not is_same]:
                     raise InputError(

@@ -3,12 +3,25 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from dassim_jax.grids import Curvilinear, LatLon
+from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax.grids import Curvilinear, LatLon, Unstructured
 from dassim_jax.grids.latlon import on_sphere
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_PIXELS = 720
+
+
+def canvas_for(grid: LatLon | Curvilinear | Unstructured) -> "Degrees | Projected":
+    if isinstance(grid, LatLon):
+        return Degrees(grid)
+    is_map = (
+        isinstance(grid, Curvilinear) and not any(grid.periodic) and grid.areas().sum() < 2.5 * np.pi * EARTH_RADIUS**2
+    )
+    return Projected(grid) if isinstance(grid, Curvilinear) and is_map else Resampled(grid)
 
 
 class Degrees:
@@ -31,6 +44,24 @@ class Degrees:
     def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         middle = (self.grid.lon.min() + self.grid.lon.max()) / 2
         return points[:, 1] - 360 * np.round((points[:, 1] - middle) / 360), points[:, 0]
+
+
+class Resampled(Degrees):
+    """A mesh, or a grid that circles the globe, as pixels that show their nearest cell."""
+
+    def __init__(self, grid: Curvilinear | Unstructured):
+        lat, lon = grid.points().reshape(-1, 2).T
+        lons = np.unique(lon % 360)
+        gaps = np.diff(lons, append=lons[0] + 360)
+        west = -180 if gaps.max() < 10 else (lons[np.argmax(gaps)] + gaps.max() + 180) % 360 - 180
+        east = 180 if gaps.max() < 10 else west + 360 - gaps.max()
+        super().__init__(LatLon(np.linspace(lat.min(), lat.max(), _PIXELS // 2), np.linspace(west, east, _PIXELS)))
+        tree = KDTree(on_sphere(grid.points(), np).reshape(-1, 3))
+        distances, self.cells = tree.query(on_sphere(self.grid.points(), np), workers=-1)
+        self.is_covered = distances <= 1.5 * np.sqrt(grid.areas().ravel()[self.cells])
+
+    def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
+        return super().draw(axes, np.where(self.is_covered, values.ravel()[self.cells], np.nan), **colors)
 
 
 class Projected:

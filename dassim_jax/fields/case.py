@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT
 from dassim_jax.errors import InputError
@@ -23,7 +22,7 @@ from dassim_jax.quality import Flag
 from dassim_jax.quality.checks import find_flags
 
 PLAIN_LIMIT = 20_000
-"""With plain statistics, the analysis is exact up to this many observations."""
+"""With plain statistics, the analysis is exact up to this many observations, on a grid of as many cells."""
 
 
 class Case:
@@ -31,11 +30,17 @@ class Case:
         self.name, self.field, self.relief, self.settings = name, field, relief, settings
         self.observed = observed = Observed(name, field, rows, settings, relief.rows.heights)
         self.asking = ~observed.chosen[rows.located]
-        self.stations = Stations(name, relief.rows.take(~self.asking), observed.innovations, LOSSES[settings.loss]())
+        self.stations = Stations(
+            name, relief.rows.take(~self.asking), observed.innovations, LOSSES[settings.loss](), observed.noise
+        )
 
-    def analyze(self, table: pd.DataFrame, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
+    def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         observed, count = self.observed, len(self.stations.innovations)
-        folds = None if fold_count is None else station_folds(table, observed.chosen, fold_count)[observed.chosen]
+        folds = (
+            None
+            if fold_count is None
+            else station_folds(observed.rows.stations, observed.chosen, fold_count)[observed.chosen]
+        )
         if self.settings.statistics is None:
             progress(f"Fitting the statistics of {self.name} to {count:,} observations")
         statistics, flags = self._prepare(np.ones(count, bool))
@@ -68,7 +73,9 @@ class Case:
         return statistics, find_flags(self.stations.problem(statistics, training))
 
     def _is_on_grid(self, statistics: Statistics) -> bool:
-        return statistics.is_plain and (len(self.stations.innovations) <= PLAIN_LIMIT or bool(self.settings.method))
+        count = len(self.stations.innovations)
+        is_quick = count <= EXACT_LIMIT or (count <= PLAIN_LIMIT and self.observed.valid.size <= PLAIN_LIMIT)
+        return statistics.is_plain and (is_quick or bool(self.settings.method))
 
     def _problem(self, statistics: Statistics, used: np.ndarray) -> Problem:
         if self._is_on_grid(statistics):

@@ -1,20 +1,25 @@
 """One variable of a dataset, as an array on a grid."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 
-import equinox as eqx
+import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition import grid_of
-from dassim_jax.fields.spelling import plain
-from dassim_jax.fields.vertical import levels_along, surface_pressure
-from dassim_jax.grids import Curvilinear, LatLon, Levels
+from dassim_jax.fields import limits
+from dassim_jax.fields.recognition.coordinates import Sphere, grid_of
+from dassim_jax.fields.recognition.times import describe
+from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.vertical import levels_along, surface_pressure
+from dassim_jax.grids import Levels
 from dassim_jax.grids.latlon import on_sphere
 from dassim_jax.operators import Probe
+
+_LEAST_SHARE = 0.01
+"""A point has a value if the cells that are not masked have this much of its weight."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Field:
 
     dataset: xr.Dataset
     source: xr.DataArray
-    grid: LatLon | Curvilinear
+    grid: Sphere
     axes: tuple[Hashable, ...]
     levels: Levels | None
 
@@ -31,19 +36,18 @@ class Field:
     def of(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
         """One pressure level counts as a surface, unless `single_level` is true."""
         field = cls.among_others(dataset, name, single_level=single_level)
-        if several := {
-            str(dim): size for dim, size in field.source.sizes.items() if dim not in field.axes and size != 1
-        }:
+        for dimension in [dim for dim, size in field.source.sizes.items() if dim not in field.axes and size != 1]:
             raise InputError(
-                f"{name} has more than one field, along {several}. Select one first, "
-                f"as with dataset.isel({next(iter(several))}=0) in xarray."
+                f"{name} has {field.source.sizes[dimension]} fields along {dimension}: {describe(dataset[dimension])}. "
+                f"Choose one with --select {dimension}=VALUE, or by its index as in --select {dimension}=#0."
             )
+        limits.require_cells(field.source.size, name)
         return field
 
     @classmethod
     def among_others(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
         """The source may have further dimensions, such as times or members."""
-        (grid, axes), source = grid_of(dataset), dataset[name]
+        (grid, axes), source = grid_of(dataset, name), dataset[name]
         others = [dim for dim, size in source.sizes.items() if dim not in axes and (size > 1 or single_level)]
         for dimension in [*others, *[None] * single_level]:
             levels = levels_along(dataset, source, dimension)
@@ -61,19 +65,24 @@ class Field:
 
     @property
     def is_geopotential(self) -> bool:
-        return plain(self.units) in ("m2s2", "jkg", "jkg1") or self.source.attrs.get("standard_name") == "geopotential"
+        return canonical(self.units) == "m**2/s**2" or self.source.attrs.get("standard_name") == "geopotential"
 
     @property
     def extent(self) -> float:
         """The size of the grid, in metres."""
-        return float(np.linalg.norm(np.ptp(on_sphere(self.grid.points(), np), axis=(0, 1))))
+        return float(np.linalg.norm(np.ptp(on_sphere(self.grid.points(), np).reshape(-1, 3), axis=0)))
 
-    @property
+    @functools.cached_property
     def values(self) -> np.ndarray:
         return self.values_of(self.source)
 
     def values_of(self, array: xr.DataArray) -> np.ndarray:
-        return array.transpose(..., *self.axes).values.reshape(self.shape).astype(float)
+        """NetCDF's default fill value counts as missing, though no attribute may say so."""
+        try:
+            values = array.transpose(..., *self.axes).values.reshape(self.shape).astype(float)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"The values of {array.name} cannot be read ({error}). Fetch the file again.") from error
+        return np.where(np.abs(values) < 1e35, values, np.nan)
 
     def like_source(self, values: np.ndarray) -> xr.DataArray:
         """Values on this grid, in the source's order of dimensions and with none of its packing."""
@@ -95,20 +104,29 @@ class Field:
         )
 
     def sampler(self, points: np.ndarray, pressure: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Interpolates arrays shaped like this field to the points."""
-        if self.levels is None:
-            interpolate = self.grid.interpolator(points, neighbors=0)
-            return lambda values: np.asarray(interpolate(values))
-        operator = self.probe(points, pressure).observe("values")
-        return lambda values: np.asarray(_apply(operator, values))
+        """Interpolates arrays shaped like this field to the points, from the cells around each that are not masked."""
+        return self._sampling(points, pressure)[0]
 
-    @property
+    def at(self, points: np.ndarray, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The field at the points or NaN, and whether each lies within the grid and the levels."""
+        sample, inside = self._sampling(points, pressure)
+        return sample(self.values), inside
+
+    def _sampling(
+        self, points: np.ndarray, pressure: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        if self.levels is None:
+            stencil, inside = jax.device_get(self.grid.interpolator(points, neighbors=0, allow_outside=True).locate())
+        else:
+            probe = jax.device_get(self.probe(points, pressure))
+            stencil, inside = probe.read({}).stencil(), probe.inside
+        indices, inside = np.asarray(stencil.indices), np.asarray(inside)
+        weights = np.where(np.isfinite(self.values).ravel()[indices], stencil.weights, 0)
+        total = np.where(inside & (weights.sum(axis=1) > _LEAST_SHARE), weights.sum(axis=1), np.nan)
+        return lambda values: np.sum(weights * np.where(weights, np.ravel(values)[indices], 0), axis=1) / total, inside
+
+    @functools.cached_property
     def _ground(self) -> np.ndarray:
         if self.levels is None or not self.levels.is_hybrid:
             return np.zeros(self.grid.shape)
         return Field.of(self.dataset.assign(_ground=surface_pressure(self.dataset)), "_ground").values
-
-
-@eqx.filter_jit
-def _apply(operator: Callable, values: np.ndarray) -> Array:
-    return operator({"values": values})

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from dassim_jax.calibration import fit_scales
 from dassim_jax.calibration.spectral import Calibrated
@@ -12,9 +11,9 @@ from dassim_jax.diagnostics import chi_squared, posterior
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.folds import station_folds
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
-from dassim_jax.fields.roles import above_floor
+from dassim_jax.fields.recognition.roles import above_floor
 from dassim_jax.fields.settings import LOSSES
-from dassim_jax.fields.solving import Solved, converged
+from dassim_jax.fields.solving import Solved, converged, relative_norms
 from dassim_jax.fields.tuning import TOO_FEW
 from dassim_jax.observations import Observations
 from dassim_jax.problem import Problem
@@ -43,10 +42,10 @@ class GlobalCase:
             for key, x in observed.items()
         ]
 
-    def analyze(self, table: pd.DataFrame, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
+    def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         group, folds = list(self.observed.values()), None
         if fold_count is not None:
-            by_row = station_folds(table, np.any([x.chosen for x in group], axis=0), fold_count)
+            by_row = station_folds(group[0].rows.stations, np.any([x.chosen for x in group], axis=0), fold_count)
             folds = np.concatenate([by_row[x.chosen] for x in group])
         count = sum(len(x.innovations) for x in group)
         if is_fitted := self.scale is None or not all(x.settings.observation_std for x in group):
@@ -78,7 +77,9 @@ class GlobalCase:
                 statistics = shared | {"observation_std": noises[i]}
                 if folds is not None and withheld is not None:
                     columns |= x.withheld(np.split(folds, self.cuts)[i], np.split(withheld, self.cuts)[i])
-            solved = Solved(increment, std, np.zeros(0), analysis.method, int(analysis.iterations))
+            solved = Solved(
+                increment, std, np.zeros(0), analysis.method, int(analysis.iterations), relative_norms(analysis)
+            )
             outcomes[str(field.source.name)] = Outcome(field, solved, record | {"statistics": statistics}, columns)
         return outcomes
 
@@ -101,7 +102,7 @@ class GlobalCase:
                     stacklevel=5,
                 )
             if x.settings.quality_control and used[i].any():
-                scaled = d / np.sqrt((self.scale or 1) * variance + noises[i] ** 2)
+                scaled = d / np.sqrt((self.scale or 1) * variance + (noises[i] * x.noise) ** 2)
                 used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(spread(scaled[used[i]]), 1))
         fits_scale = self.scale is None and sum(map(np.sum, used)) >= TOO_FEW
         if self.scale is None and not fits_scale:
@@ -117,7 +118,7 @@ class GlobalCase:
             zip(self.observed.values(), self.operators, used, noises, strict=True),
         )
         groups = [
-            Observations(x.rows.values[x.chosen], operator, std=noise, mask=mask, loss=loss, name=x.name)
+            Observations(x.rows.values[x.chosen], operator, std=noise * x.noise, mask=mask, loss=loss, name=x.name)
             for x, operator, mask, noise in parts
         ]
         return Problem(self.background, scale * self.covariance, groups)

@@ -1,25 +1,23 @@
-"""Heights above sea level, in metres, of the table's rows and of the grid."""
+"""Heights above sea level, in metres, of the grid and of the rows that lack one."""
 
 import dataclasses
-import re
 import warnings
-from collections.abc import Collection, Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from scipy.spatial import KDTree
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.spelling import numbers, plain
+from dassim_jax.fields.recognition.columns import HIGHEST, LOWEST
+from dassim_jax.fields.recognition.coordinates import field_names, horizontal_of
+from dassim_jax.fields.recognition.spelling import plain
+from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.statistics import Places
 from dassim_jax.grids import Grid
 from dassim_jax.grids.neighbors import nearest
 from dassim_jax.grids.points import cartesian
 
-_COLUMNS = ["elevation", "elev", "altitude", "alt", "height"]
-_COLUMN = re.compile(rf"(?:station|stn|site)?({'|'.join(_COLUMNS)})(?:(m|metres|meters|km|ft|feet)?(?:asl|amsl|msl)?)")
 _STANDARD_NAMES = {"surface_altitude", "surface_geopotential", "surface_height_above_sea_level"}
 _NAMES = {
     "orog",
@@ -34,31 +32,6 @@ _NAMES = {
     "hgtsfc",
     "dem",
 }
-_METRES = {
-    **dict.fromkeys(["", "m", "metre", "metres", "meter", "meters", "gpm", "masl"], 1.0),
-    **dict.fromkeys(["ft", "foot", "feet"], 0.3048),
-    **dict.fromkeys(["m2s2", "jkg", "jkg1"], 1 / 9.80665),
-    "km": 1000.0,
-}
-_LOWEST, _HIGHEST = -450, 8900
-"""No land lies outside these, so a height that does is a code for a missing one."""
-
-
-def row_heights(table: pd.DataFrame, wanted: str | None, analyzed: Collection[Hashable]) -> np.ndarray:
-    """Each row's height or NaN, from the column named, or else the first that looks like one and is not analyzed."""
-    matches = {name: _COLUMN.fullmatch(plain(name)) for name in table.columns if name not in analyzed}
-    ranked = sorted((name for name in matches if matches[name]), key=lambda x: _COLUMNS.index(matches[x][1]))  # type: ignore
-    if wanted == "none" or not (wanted or ranked):
-        return np.full(len(table), np.nan)
-    column = wanted or ranked[0]
-    if list(table.columns).count(column) != 1:
-        raise InputError(
-            f"The observations have no single column {column!r} of heights. Give --height one of "
-            f"{', '.join(map(str, table.columns))}, or none."
-        )
-    match = matches.get(column)
-    heights = numbers(table[column]) * _METRES[(match[2] or "") if match else ""]
-    return np.where((heights >= _LOWEST) & (heights <= _HIGHEST), heights, np.nan)
 
 
 def terrain_names(dataset: xr.Dataset) -> list[str]:
@@ -66,28 +39,31 @@ def terrain_names(dataset: xr.Dataset) -> list[str]:
     return [
         str(name)
         for name, variable in dataset.variables.items()
-        if variable.ndim >= 2 and (variable.attrs.get("standard_name") in _STANDARD_NAMES or plain(name) in _NAMES)
+        if variable.ndim
+        and name not in dataset.dims
+        and (variable.attrs.get("standard_name") in _STANDARD_NAMES or plain(name) in _NAMES)
     ]
 
 
 def grid_heights(background: xr.Dataset, terrain: xr.Dataset | None, field: Field) -> np.ndarray | None:
     """The ground's height on a field's grid, from the terrain or else from the background, if either has it."""
     source = background if terrain is None else terrain
-    names = [name for name in terrain_names(source) if terrain is not None or name != field.source.name]
+    names = [
+        x for x in terrain_names(source) if horizontal_of(source, x) and (terrain is not None or x != field.source.name)
+    ]
     if terrain is not None:
-        names = names or [str(name) for name, variable in terrain.data_vars.items() if variable.ndim >= 2]
+        names = names or field_names(terrain)
         if len(names) != 1:
             raise InputError(f"The terrain has the fields {names}. Give one, or mark it as surface_altitude.")
     if not names:
         return None
     ground = Field.of(source, names[0])
-    units = ground.source.attrs.get("units", "")
-    if plain(units) not in _METRES:
-        raise InputError(f"The terrain {names[0]!r} is in {units!r}. Give it in m, km, ft or m2 s-2.")
+    if (heights := in_units(ground.values, ground.units, "m")) is None:
+        raise InputError(f"The terrain {names[0]!r} is in {ground.units!r}. Give it in m, km, ft or m2 s-2.")
     # Over the sea a terrain is missing, or gives the depth.
-    heights = np.nan_to_num(ground.values * _METRES[plain(units)])
-    heights = np.where(heights < _LOWEST, 0, heights)
-    if heights.max() > _HIGHEST:
+    heights = np.nan_to_num(heights)
+    heights = np.where(heights < LOWEST, 0, heights)
+    if heights.max() > HIGHEST:
         raise InputError(f"The terrain {names[0]!r} reaches {heights.max():,.0f} m. Check its units and fill value.")
     if terrain is None:
         return heights

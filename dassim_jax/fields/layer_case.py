@@ -4,10 +4,9 @@ import dataclasses
 import warnings
 
 import numpy as np
-import pandas as pd
 
 from dassim_jax._constants import GRAVITY
-from dassim_jax.fields.folds import station_folds, station_numbers
+from dassim_jax.fields.folds import station_folds
 from dassim_jax.fields.layer_tuning import LayerTuner
 from dassim_jax.fields.layered import Layered, Soundings
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
@@ -21,15 +20,12 @@ class LayerCase:
     """The state is the increment at the table's rows, and for the final analysis at the grid's cells too.
 
     Args:
-        table: The observations.
         group: One variable, or with a `coupling` u, v and the height, in that order.
         coupling: The geostrophic one.
         positive: Whether the variable is a humidity.
     """
 
-    def __init__(
-        self, table: pd.DataFrame, group: list[Observed], coupling: float | None = None, *, positive: bool = False
-    ):
+    def __init__(self, group: list[Observed], coupling: float | None = None, *, positive: bool = False):
         self.group, self.positive, self.settings = group, positive, group[-1].settings
         self.name, self.field = ", ".join(observed.name for observed in group), group[-1].field
         self.located = np.any([observed.rows.located for observed in group], axis=0)
@@ -51,17 +47,20 @@ class LayerCase:
             pressure[self.located],
             np.repeat(np.arange(len(group)), [len(observed.innovations) for observed in group]),
             place,
-            station_numbers(table, self.located)[place],
+            rows.stations[self.located][place],
+            np.concatenate([observed.noise for observed in group]),
             np.concatenate([observed.innovations for observed in group]),
             LOSSES[self.settings.loss](),
             np.array([1.0] * (len(group) - 1) + [GRAVITY if is_geopotential else 1.0]),
         )
         self.tune = LayerTuner(group, self.soundings, coupling, relative=positive)
 
-    def analyze(self, table: pd.DataFrame, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
+    def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         soundings, folds = self.soundings, None
         if fold_count is not None:
-            by_row = station_folds(table, np.any([observed.chosen for observed in self.group], axis=0), fold_count)
+            by_row = station_folds(
+                self.group[0].rows.stations, np.any([observed.chosen for observed in self.group], axis=0), fold_count
+            )
             folds = by_row[self.located][soundings.place]
         if self.tune.is_fitted:
             progress(f"Fitting the statistics of {self.name} to {len(soundings.place):,} observations")
@@ -136,7 +135,7 @@ class LayerCase:
         cells = np.broadcast_to(field.grid.points(), (*field.shape, 2)).reshape(-1, 2)
         pressure = field.pressures()
         if self.settings.vertical_length == 0 and field.levels is not None:
-            pressure = np.broadcast_to(field.levels.nominal[:, None, None], field.shape)
+            pressure = np.broadcast_to(field.levels.nominal.reshape(-1, *[1] * len(field.grid.shape)), field.shape)
         return dataclasses.replace(
             own,
             points=np.vstack([own.points, own.points, cells]),

@@ -93,6 +93,8 @@ class Soundings(eqx.Module):
     """And of its point."""
     station: np.ndarray
     """And of its station."""
+    noise: np.ndarray
+    """And its own factor on the error."""
     innovations: np.ndarray
     loss: Loss
     units: np.ndarray
@@ -107,11 +109,14 @@ class Soundings(eqx.Module):
             named_kernel(own.kernel, own.vertical_length or _NO_DEPTH),
             np.asarray(own.background_std, float),
             [np.asarray(x.observation_std, float) for x in statistics],
-            [x.sounding_std and tuple(map(np.asarray, (x.sounding_std, x.sounding_length))) for x in statistics],
+            [
+                (np.asarray(x.sounding_std), np.asarray(x.sounding_length)) if x.sounding_std else None
+                for x in statistics
+            ],
             None if own.coupling is None else np.asarray(own.coupling, float),
             own.factors(own.background_profile, self.pressure),
             None if wind is None else np.asarray(wind.background_std, float),
-            profiles[self.variable, np.arange(len(self.place))],
+            profiles[self.variable, np.arange(len(self.place))] * self.noise,
         )
 
     def problem(self, model: Model, used: ArrayLike | None, *, preconditioned: bool = False) -> Problem:

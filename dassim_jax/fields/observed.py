@@ -14,7 +14,6 @@ from dassim_jax.fields.screening import REASONS, USED, Rows
 from dassim_jax.fields.settings import Settings
 from dassim_jax.fields.solving import Solved
 from dassim_jax.quality import Flag
-from dassim_jax.quality.checks import spread
 
 REJECTED = {Flag.BACKGROUND: "failed background check", Flag.NEIGHBORS: "failed neighbor check"}
 
@@ -38,14 +37,13 @@ class Observed:
 
     def __init__(self, name: str, field: Field, rows: Rows, settings: Settings, heights: np.ndarray | None = None):
         self.name, self.field, self.rows, self.settings = name, field, rows, settings
-        values = field.values
-        self.valid = np.isfinite(values)
+        self.valid, self.background = np.isfinite(field.values), rows.background
         self.sample = field.sampler(rows.points[rows.located], rows.pressure[rows.located])
-        filled = np.where(self.valid, values, np.mean(values, where=self.valid))
-        self.background = to_rows(self.sample(filled), rows.located)
         self.status = self._without_repeats(rows.pressure if heights is None else to_rows(heights, rows.located))
         self.chosen = self.status == USED
         self.innovations = (rows.values - self.background)[self.chosen]
+        self.noise = np.nan_to_num(rows.errors[self.chosen] / (settings.observation_std or 1), nan=1)
+        """Each chosen row's own factor on the observation error."""
 
     def nearest_level(self) -> np.ndarray:
         """Each located row's."""
@@ -75,6 +73,10 @@ class Observed:
             "reason": reason,
             "weight": np.nan_to_num(to_rows(weights, self.chosen)),
             **({} if left_out is None else self._predictions("left_out", *left_out)),
+            "read_latitude": self.rows.points[:, 0],
+            "read_longitude": self.rows.points[:, 1],
+            **({} if self.field.levels is None else {"read_pressure": self.rows.pressure}),
+            **({} if np.isnat(self.rows.times).all() else {"read_time": self.rows.times}),
         }
 
     def withheld(self, folds: np.ndarray, residual: np.ndarray, std: np.ndarray | None = None) -> dict[str, Any]:
@@ -90,14 +92,8 @@ class Observed:
                 "observation changes only the cells beside it. Check its unit.",
                 stacklevel=5,
             )
-        if is_fitted or self.settings.quality_control:
-            if np.ptp(self.field.values[self.valid]) and abs(np.median(d)) > 15 * spread(d) > 0:
-                warnings.warn(
-                    f"The observations of {self.name} differ from the background by {np.median(d):+.4g} throughout. "
-                    "Check that they are in its units.",
-                    stacklevel=5,
-                )
-        elif (far := int(np.sum((np.abs(d) > 15 * expected)[used]))) and self.settings.loss == "gaussian":
+        is_guarded = is_fitted or self.settings.quality_control or self.settings.loss != "gaussian"
+        if not is_guarded and (far := int(np.sum((np.abs(d) > 15 * expected * np.maximum(self.noise, 1))[used]))):
             warnings.warn(
                 f"{far:,} of {used.sum():,} observations of {self.name} are over 15 standard deviations from the "
                 f"background, by up to {np.abs(d).max():.4g}, and are used as they are. Check their units and "

@@ -10,20 +10,28 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
+from dassim_jax.fields.observed import Outcome
+from dassim_jax.fields.recognition.coordinates import horizontal_of
+from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.vertical import formula_terms
 from dassim_jax.fields.solving import Solved
-from dassim_jax.fields.spelling import plain
-from dassim_jax.fields.vertical import formula_terms
 
 FORMAT_VERSION = 1
 
+_KEPT_ENCODING = {"units", "calendar", "char_dim_name"}
 _STALE_ATTRIBUTES = {"_FillValue", "missing_value", "actual_range", "valid_range", "valid_min", "valid_max"}
 
 
-def as_arrays(name: str, field: Field, solved: Solved, record: Mapping[str, Any]) -> dict[str, xr.DataArray]:
+def _as_arrays(name: str, field: Field, solved: Solved, record: Mapping[str, Any]) -> dict[str, xr.DataArray]:
     """NAME, NAME_increment and NAME_std."""
     source = field.source.attrs
+    source = source | {key: x for key, x in field.source.encoding.items() if key == "grid_mapping"}
     shared = {key: source[key] for key in ("units", "grid_mapping") if key in source}
-    modifier = {"standard_name": f"{source['standard_name']} standard_error"} if "standard_name" in source else {}
+    modifier = (
+        {"standard_name": f"{source['standard_name']} standard_error"}
+        if source.get("standard_name", "unknown") != "unknown"
+        else {}
+    )
 
     def array(values: np.ndarray, **attributes: Any) -> xr.DataArray:
         return field.like_source(np.where(np.isfinite(field.values), values, np.nan)).assign_attrs(**attributes)
@@ -40,32 +48,52 @@ def as_arrays(name: str, field: Field, solved: Solved, record: Mapping[str, Any]
         "method": solved.method,
         "iterations": solved.iterations,
         "status": "converged",
+        **({} if solved.norms is None else {"gradient_norm": solved.norms}),
     }
     attributes = {
+        "long_name": f"{name}, analysis",
         **{
             key: value
             for key, value in source.items()
             if key not in _STALE_ATTRIBUTES and not key.startswith("dassim_")
         },
-        "long_name": f"{name}, analysis",
         "ancillary_variables": " ".join(ancillary),
         **{f"dassim_{key}": value for key, value in record.items()},
     }
     return {name: array(field.values + solved.increment, **attributes), **ancillary}
 
 
-def assemble(arrays: dict[str, xr.DataArray], background: xr.Dataset) -> xr.Dataset:
+def assemble(outcomes: Mapping[str, Outcome], background: xr.Dataset) -> xr.Dataset:
     """Join the results with the variables that describe their grid, and record what made them."""
-    dataset = xr.Dataset(arrays).copy()
-    axes = set(dataset.dims)
-    named = {v.attrs.get(key) for v in dataset.variables.values() for key in ("bounds", "grid_mapping")}
-    named |= {name for variable in dataset.variables.values() for name in formula_terms(variable.attrs).values()}
+    dataset = xr.Dataset()
+    for name, outcome in outcomes.items():
+        dataset = dataset.assign(_as_arrays(name, outcome.field, outcome.grid, outcome.record))
+    named = {x for name in outcomes for x in horizontal_of(background, name) or ()}
+    for variable in [*dataset.variables.values(), *(background.variables[x] for x in named if x)]:
+        text = " ".join(str(variable.attrs.get(key, "")) for key in ("bounds", "grid_mapping", "climatology"))
+        named |= {*text.replace(":", " ").split(), *formula_terms(variable.attrs).values()}
+    axes = {dim for outcome in outcomes.values() for dim in outcome.field.axes if len(outcome.field.grid.shape) > 1}
     for name, variable in background.data_vars.items():
         if name not in dataset and (name in named or (variable.ndim == 1 and set(variable.dims) <= axes)):
             dataset[name] = variable
-    for axis in axes & set(dataset.coords):
-        dataset[axis].encoding["_FillValue"] = None  # CF allows no missing value on an axis.
-    return dataset.assign_attrs({**background.attrs, **stamp()})
+    dataset = dataset.copy().load()
+    for name, variable in dataset.variables.items():
+        variable.attrs = _storable(variable.attrs)
+        variable.encoding = {key: x for key, x in variable.encoding.items() if key in _KEPT_ENCODING}
+        if name in dataset.dims:
+            variable.encoding["_FillValue"] = None  # CF allows no missing value on an axis.
+    return dataset.assign_attrs({**_storable(background.attrs), **stamp()})
+
+
+def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """Zarr allows any JSON, and NetCDF only text and numbers."""
+
+    def fits(value: Any) -> bool:
+        if isinstance(value, list | tuple):
+            return all(isinstance(x, int | float) and not isinstance(x, bool) for x in value)
+        return not isinstance(value, bool | dict | None)
+
+    return {key: value if fits(value) else json.dumps(value) for key, value in attributes.items()}
 
 
 def stamp() -> dict[str, Any]:
@@ -80,9 +108,9 @@ def require_readable(dataset: xr.Dataset) -> None:
 
 
 def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
-    """What `as_arrays` recorded for a variable, as plain JSON."""
+    """What `assemble` recorded for a variable, as plain JSON."""
     attributes = dataset[name].attrs
-    found = {key[7:]: np.asarray(value).item() for key, value in attributes.items() if key.startswith("dassim_")}
+    found = {key[7:]: np.asarray(value).tolist() for key, value in attributes.items() if key.startswith("dassim_")}
     try:
         return {"units": str(attributes.get("units", "")), **found, "statistics": json.loads(found["statistics"])}
     except ValueError as error:
@@ -104,7 +132,7 @@ def stored_record(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple
             f"The statistics are for {', '.join(records) or 'no variable'}, and not for {name}. Give an earlier "
             f"analysis of {name}, or leave --statistics out to fit them."
         )
-    if units and record.get("units") and plain(record["units"]) != plain(units):
+    if units and record.get("units") and canonical(record["units"]) != canonical(units):
         raise InputError(
             f"The statistics of {name} are in {record['units']}, but the background is in {units}. Refit them."
         )

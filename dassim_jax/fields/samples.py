@@ -1,6 +1,5 @@
 """Which states among some datasets are the members of an ensemble, or a pair of forecasts."""
 
-import contextlib
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
@@ -10,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.spelling import plain
+from dassim_jax.fields.recognition.spelling import plain
+from dassim_jax.fields.recognition.times import valid_and_lead
 
-_LEADS = ("step", "forecastperiod", "leadtime", "lead", "forecasthour", "predictiontimedelta")
-_STARTS = ("forecastreferencetime", "reftime", "inittime", "time")
 _MEMBERS = ("number", "realization", "member")
 
 
@@ -27,34 +25,13 @@ class Sample(NamedTuple):
 
 def samples_in(file: int, dataset: xr.Dataset, dimensions: Sequence[Hashable]) -> Iterator[Sample]:
     """One for each index along the dimensions that are not the grid's or the levels'."""
-    valid, lead = _times(dataset, dimensions)
+    valid, lead = valid_and_lead(dataset, dimensions)
     timed = {dim for array in (valid, lead) if array is not None for dim in array.dims}
     labels = tuple(x.item() for name, x in dataset.coords.items() if plain(name) in _MEMBERS and not x.ndim)
     for position in np.ndindex(*(dataset.sizes[dim] for dim in dimensions)):
         index = dict(zip(dimensions, position, strict=True))
         when = [None if x is None else x.isel(index, missing_dims="ignore").values.item() for x in (valid, lead)]
         yield Sample(file, index, when[0], when[1], (*labels, *(i for dim, i in index.items() if dim not in timed)))
-
-
-def _times(dataset: xr.Dataset, dimensions: Sequence[Hashable]) -> tuple[Any, Any]:
-    """The valid times and the lead times. They are decoded, since each file may count from its own start."""
-    found = xr.Dataset({name: x for name, x in dataset.variables.items() if set(x.dims) <= set(dimensions)})
-    with contextlib.suppress(ValueError, OverflowError):
-        found = xr.decode_cf(found, decode_timedelta=True)
-
-    def named(*names: str) -> Any:
-        known = {plain(label): x for key, x in found.variables.items() for label in (key, x.attrs.get("standard_name"))}
-        return next((known[name] for name in names if name in known), None)
-
-    lead, start = named(*_LEADS), named(*_STARTS)
-    valid = named("validtime", "time" if named(*_STARTS[:-1]) is not None and named("time") is not start else "")
-    if valid is None and start is not None:
-        valid = start
-        if lead is not None and start.attrs.get("standard_name") != "time" and start.dtype.kind == "M":
-            valid = start + (lead if lead.dtype.kind == "m" else lead * np.timedelta64(3600, "s"))
-    if lead is None and valid is not None and start is not None and valid is not start and valid.dtype == start.dtype:
-        lead = valid - start
-    return valid, lead
 
 
 def are_pairs(samples: list[Sample]) -> bool:

@@ -1,43 +1,57 @@
-"""Which rows of a table can be used, and why the others cannot."""
+"""Which rows can be used, and why the others cannot."""
 
 import dataclasses
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.recognition import position_columns
-from dassim_jax.fields.spelling import is_blank, numbers
-from dassim_jax.fields.vertical import row_pressures
+from dassim_jax.fields.mistakes import require_same_unit, require_unswapped
+from dassim_jax.fields.reports import Measured, Reports
+from dassim_jax.fields.selection import Timing
 from dassim_jax.grids import LatLon
+from dassim_jax.quality.checks import spread
 
-USED = "used"
+USED, FOREIGN = "used", "other variable"
 REASONS = {
+    "unreadable row": "it does not have one cell for each column",
+    FOREIGN: "it holds a variable that is not analyzed",
     "no position": "its latitude or longitude is empty",
     "unreadable position": "its latitude or longitude is not a number",
     "impossible position": "its latitude or longitude is out of range",
     "outside the grid": "the background does not reach its position",
+    "outside the time window": "its time is too far from that of the analysis",
     "no pressure": "its pressure is empty, or not a positive number",
     "outside the levels": "its pressure is beyond the background's levels",
-    "background masked": "the background has no value at its position",
-    "no value": "its value is empty",
-    "unreadable value": "its value is not a finite number",
+    "background masked": "the background has no value around its position",
+    "no value": "its value is empty, or a code for a missing one",
+    "unreadable value": "its value is not a finite number in a known unit",
+    "unreadable error": "its error is not a positive number",
+    "unreadable time": "its time is not one, or is empty among rows of other times",
+    "superseded": "a row at the same place is nearer in time",
     "duplicate": "an earlier row has the same position and value",
     "thinned": "an earlier row lies within the thinning distance",
 }
+_PROBES = 2000
+"""The number of rows that tell whether the coordinates are swapped."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
-    """A table's rows as numbers, each with its status."""
+    """The rows as numbers, each with its status."""
 
     points: np.ndarray
     pressure: np.ndarray
     """In Pa. For a field with no levels it is 1."""
+    times: np.ndarray
+    stations: np.ndarray
     values: np.ndarray
+    errors: np.ndarray
+    """Each row's own std, or NaN."""
+    background: np.ndarray
     status: np.ndarray
     located: np.ndarray
     """Where the background has a value, whether or not the row does."""
@@ -47,49 +61,92 @@ class Rows:
         return self.status == USED
 
 
-def screen(table: pd.DataFrame, column: Hashable | None, field: Field, vertical: Hashable | None) -> Rows:
-    """Give each row the first reason that keeps it out, if there is one. `vertical` is the column of pressures."""
-    points, pressure, cells = positions(table), np.ones(len(table)), pd.Series(np.nan, table.index)
-    if field.levels is not None:
-        if vertical is None:
-            raise InputError(
-                f"{field.source.name} has {field.levels.size} levels, but the observations have no column 'pressure'. "
-                "Add one, in hPa or Pa, or select one level of the background."
-            )
-        pressure = row_pressures(table, vertical)
-    cells = cells if column is None else table[column]
-    (lat, lon), values, holes = points.T, numbers(cells), ~np.isfinite(field.values)
-    inside, share = field.grid.contains(points), np.zeros(len(table))
-    if field.levels is not None or holes.any():
-        share[inside] = field.sampler(points[inside], pressure[inside])(holes.astype(float))
+def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
+    """Give each row the first reason that keeps it out, if there is one."""
+    name, points, measured = str(field.source.name), reports.points, reports.measured(field.source)
+    pressure = np.ones(len(points)) if field.levels is None else reports.pressures()
+    if pressure is None:
+        raise InputError(
+            f"{name} has {field.shape[0]} levels, but the observations have no column 'pressure'. Name it with "
+            f"--column pressure=NAME, or choose one level with --select {field.axes[0]}=VALUE."
+        )
+    inside, (background, reached) = field.grid.contains(points), field.at(points, pressure)
     widest = np.abs(field.grid.lon).max() if isinstance(field.grid, LatLon) else 360
     unplaced = {
-        "no position": np.any([is_blank(table[name]) for name in position_columns(table)], axis=0),
+        "unreadable row": reports.broken,
+        FOREIGN: ~measured.own,
+        "no position": reports.unplaced,
         "unreadable position": ~np.isfinite(points).all(axis=1),
-        "impossible position": (np.abs(lat) > 90) | (np.abs(lon) > max(360, widest)),
+        "impossible position": (np.abs(points[:, 0]) > 90) | (np.abs(points[:, 1]) > max(360, widest)),
         "outside the grid": ~inside,
+        "outside the time window": timing.outside,
         "no pressure": ~(pressure > 0),
-        "outside the levels": np.isnan(share),
-        "background masked": share > 1e-4,
+        "outside the levels": ~reached,
+        "background masked": np.isnan(background),
     }
-    reasons = {**unplaced, "no value": is_blank(cells), "unreadable value": ~np.isfinite(values)}
+    blank = measured.blank | _codes(measured, background, field)
+    values = np.where(blank | ~measured.own, np.nan, measured.values)
+    untimed = np.isnat(timing.times) & np.isin(reports.file, reports.file[timing.outside])
+    reasons = {**unplaced, "no value": blank, "unreadable value": ~np.isfinite(values)}
+    reasons |= {"unreadable error": measured.errors < 0, "unreadable time": timing.unreadable | untimed}
     status = np.select(list(reasons.values()), list(reasons), USED)
-    rows = Rows(points, pressure, values, status, ~np.isin(status, list(unplaced)))
-    if column is not None and not rows.used.any():
-        levels = "" if field.levels is None else ", at {:g} to {:g} hPa".format(*field.levels.nominal[[0, -1]] / 100)
-        raise InputError(
-            f"No row of {column!r} can be used: {describe(status) or 'the table is empty'}. The grid covers "
-            f"{field.grid._extent()}{levels}. Check that the values are plain numbers and the positions decimal "
-            "degrees."
-        )
+    located = ~np.isin(status, list(unplaced))
+    status[_superseded(status == USED, points, pressure, timing)] = "superseded"
+    rows = Rows(
+        points,
+        pressure,
+        timing.times,
+        reports.stations,
+        values,
+        measured.errors,
+        np.where(located, background, np.nan),
+        status,
+        located,
+    )
+    if name in reports.sources:
+        _require_sense(reports, rows, ~timing.outside, field)
+        if not rows.used.any():
+            levels = (
+                "" if field.levels is None else ", at {:g} to {:g} hPa".format(*field.levels.nominal[[0, -1]] / 100)
+            )
+            raise InputError(
+                f"No row of {name} can be used: {describe(status) or 'the table is empty'}. {timing.remedy}The grid "
+                f"covers {field.grid._extent()}{levels}. Check the values and the positions."
+            )
     return rows
-
-
-def positions(table: pd.DataFrame) -> np.ndarray:
-    """Each row's latitude and longitude, or NaN."""
-    return np.column_stack([numbers(table[name]) for name in position_columns(table)])
 
 
 def describe(statuses: Iterable[str]) -> str:
     """Counts by status, the most common first."""
     return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+
+
+def _codes(measured: Measured, background: np.ndarray, field: Field) -> np.ndarray:
+    """A value such as 999.9 is a code if it is far from the background, by the other rows' measure."""
+    departures = measured.values - background
+    others = departures[np.isfinite(departures) & ~measured.suspect & measured.own]
+    if len(others) >= 5:
+        return measured.suspect & (np.abs(departures - np.median(others)) > 10 * spread(others))
+    return measured.suspect & (np.abs(departures) > np.fmax(np.abs(background) / 4, 3 * np.nanstd(field.values)))
+
+
+def _superseded(used: np.ndarray, points: np.ndarray, pressure: np.ndarray, timing: Timing) -> np.ndarray:
+    """Of a station's reports in the window, only the nearest in time counts."""
+    if timing.time is None:
+        return np.zeros_like(used)
+    gaps = pd.Series(np.where(used, np.abs(timing.times - timing.time) / np.timedelta64(1, "s"), np.nan))
+    return np.asarray(gaps > gaps.groupby([points[:, 0], points[:, 1], pressure]).transform("min"))
+
+
+def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Field) -> None:
+    """Each table by itself. What the user has stated is not doubted."""
+    name, hints = str(field.source.name), reports.hints
+    for number, (table, source) in enumerate(zip(reports.tables, reports.sources[name], strict=True)):
+        own = (reports.file == number) & np.isfinite(rows.values) & timely
+        some = np.flatnonzero(own & np.isfinite(rows.points).all(axis=1))
+        some = some[:: len(some) // _PROBES + 1]
+        if len(some) and "latitude" not in hints.columns:
+            swapped = field.at(rows.points[some, ::-1], rows.pressure[some])[0]
+            require_unswapped(rows.values[some], rows.background[some], swapped, table.name)
+        if not ({name, *map(str, source)} & set(hints.units) and field.units):
+            require_same_unit(rows.values[own & rows.used], rows.background[own & rows.used], field, table.name)

@@ -7,12 +7,13 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-import pint
+import numpy as np
 
 from dassim_jax import losses
 from dassim_jax.errors import InputError
 from dassim_jax.fields.layered import Layered
-from dassim_jax.fields.spelling import listed, plain
+from dassim_jax.fields.recognition.spelling import listed, plain
+from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.statistics import KERNELS, Scale, Statistics
 from dassim_jax.methods import OI, PSAS, Incremental, Method, ThreeDVar
 
@@ -73,8 +74,11 @@ class Request:
         """What was given for this very variable."""
         return self.sizes[name].get(variable)
 
-    def settings(self, variable: str) -> "Settings":
+    def settings(self, variable: str, own_errors: np.ndarray | None = None) -> "Settings":
+        """If some rows have their own errors, the median of those is the default for the others."""
         sizes: dict[str, Any] = {name: values.get(variable, values.get(_ALL)) for name, values in self.sizes.items()}
+        if own_errors is not None and np.isfinite(own_errors).any():
+            sizes["observation_std"] = sizes["observation_std"] or float(np.nanmedian(own_errors))
         x = dataclasses.replace(self.shared, **sizes)
         if not (x.kernel and x.length and x.background_std and x.observation_std):
             return x
@@ -129,7 +133,7 @@ class Settings:
                 )
             stored = dataclasses.replace(stored, scales=tuple(dataclasses.replace(x, **changes) for x in stored.scales))
         stored = dataclasses.replace(stored, observation_std=self.observation_std or stored.observation_std)
-        return dataclasses.replace(self, statistics=stored, checks=checked if self.checks is None else self.checks)
+        return dataclasses.replace(self, statistics=stored).checking_by_default(checked)
 
     def completed_on_levels(self, stored: Layered, checked: bool) -> "Settings":
         names = {"kernel": "kernel", "length": "length_m"} | {
@@ -140,9 +144,10 @@ class Settings:
         alone = dict.fromkeys(["sounding_std", "sounding_length"] if self.observation_std else [])
         stored = dataclasses.replace(stored, **given, **flat, **alone)
         whole: dict[str, Any] = {name: getattr(stored, key) for name, key in names.items()}
-        return dataclasses.replace(
-            self, layered=stored, checks=checked if self.checks is None else self.checks, **whole
-        )
+        return dataclasses.replace(self, layered=stored, **whole).checking_by_default(checked)
+
+    def checking_by_default(self, checks: bool) -> "Settings":
+        return dataclasses.replace(self, checks=checks if self.checks is None else self.checks)
 
     @property
     def quality_control(self) -> bool:
@@ -181,7 +186,7 @@ def _by_variable(given: ByVariable, name: str) -> dict[str, float]:
 
 
 def _size(given: Any, name: str) -> float:
-    value = as_number(_metres(given, name) if name in ("length", "thin") else given, name)
+    value = as_number(metres(given, name) if name in ("length", "thin") else given, name)
     if not (0 < value < math.inf or (value == 0 and name == "vertical_length")):
         raise InputError(f"{_flag(name)} is {value!r}. Give a positive, finite number.")
     return value
@@ -194,17 +199,13 @@ def as_number(value: Any, name: str) -> float:
         raise InputError(f"{_flag(name)} is {value!r}. Give a plain number, with a decimal point.") from None
 
 
-def _metres(length: Any, name: str) -> Any:
+def metres(length: Any, name: str) -> Any:
     if not isinstance(length, str):
         return length
     remedy = "Give a distance with its unit, such as 150km or 2500m."
     parts = re.fullmatch(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([A-Za-z_]*)\s*", length)
     if parts and not parts[2]:
         raise InputError(f"{_flag(name)} {length} has no unit. {remedy}")
-    try:
-        if parts:
-            unit = "km" if parts[2].lower() == "km" else parts[2]
-            return float(pint.get_application_registry().Quantity(float(parts[1]), unit).m_as("m"))
-    except (pint.PintError, ValueError):
-        pass
+    if parts and (found := in_units(float(parts[1]), parts[2], "m")) is not None:
+        return float(found)
     raise InputError(f"{_flag(name)} {length!r} is not a distance. {remedy}")

@@ -28,6 +28,8 @@ class Solved(NamedTuple):
     weights: np.ndarray
     method: str
     iterations: int
+    norms: np.ndarray | None = None
+    """The gradient's norm after each iteration, over the first."""
 
 
 def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> Solved:
@@ -41,7 +43,9 @@ def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> So
         analysis = converged(problem, method)
         increment, variance = map(_flat, (analysis.increment, posterior(problem, analysis).variance()))
         weights = np.asarray(analysis.weights[0])
-        return Solved(increment, np.sqrt(variance), weights, analysis.method, int(analysis.iterations))
+        return Solved(
+            increment, np.sqrt(variance), weights, analysis.method, int(analysis.iterations), relative_norms(analysis)
+        )
     # A single tile gives the analysis and its error from one factorization, in one compiled program.
     is_small = is_exact_affordable(problem._layout.size, problem.observations[0].size)
     (weights, rounds), tiles = _reweighted(problem), single_tile(problem) if is_small else tiles_of_state(problem)
@@ -50,6 +54,11 @@ def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> So
     if not np.isfinite(increment + variance).all():
         raise AnalysisError("Rounding spoiled the analysis. Raise --observation-std, or choose a rougher --kernel.")
     return Solved(increment, np.sqrt(variance), weights, "OI" if is_small else "tiles", rounds)
+
+
+def relative_norms(analysis: Analysis) -> np.ndarray:
+    norms = np.asarray(analysis.history.gradient_norm)[: int(analysis.iterations) + 1]
+    return norms / (norms[0] or 1)
 
 
 def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray:

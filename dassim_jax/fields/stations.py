@@ -22,6 +22,8 @@ class Stations:
     places: Places
     innovations: np.ndarray
     loss: Loss
+    noise: np.ndarray
+    """Each one's factor on the observation error."""
 
     def problem(self, statistics: Statistics, used: np.ndarray, *others: Places) -> Problem:
         """The state is at the stations, then at the other places. Each has its own height."""
@@ -38,5 +40,5 @@ class Stations:
         return Problem(np.zeros(grid.shape), covariance, observations)
 
     def _observations(self, statistics: Statistics, used: np.ndarray, operator: object) -> Observations:
-        std = statistics.observation_std
+        std = statistics.observation_std * (1 if np.all(self.noise == 1) else self.noise)
         return Observations(self.innovations, operator, std=std, mask=used, loss=self.loss, name=self.name)

@@ -84,7 +84,7 @@ class Statistics:
         patterns = dict(zip(_TRENDS, [np.ones(len(places.points)), places.heights, places.above_terrain], strict=True))
         return Sum(*scales, *(LowRank(patterns[name][None], std) for name, std in self.trends.items()))
 
-    def read_from(self, covariance: Any, observation_std: Array) -> "Statistics":
+    def read_from(self, covariance: Any, observation_std: Array | float) -> "Statistics":
         """These statistics with the values that a covariance built from them has now."""
         scales = tuple(
             Scale(

@@ -193,7 +193,8 @@ class _Search:
 
         summit = ascend(objective, start, tolerance=tolerance, max_iterations=100, spread=self.summit.spread)
         problem = build(summit.parameters)
-        return statistics.read_from(problem.covariance, problem.observations[0].covariance.std), summit
+        noise = self.settings.observation_std or problem.observations[0].covariance.std
+        return statistics.read_from(problem.covariance, noise), summit
 
 
 def _some_of_each_scale(sets: np.ndarray, count: int) -> np.ndarray:

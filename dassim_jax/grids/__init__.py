@@ -6,5 +6,6 @@ from dassim_jax.grids.grid import Grid, Interpolator
 from dassim_jax.grids.harmonics import Harmonics
 from dassim_jax.grids.latlon import LatLon
 from dassim_jax.grids.levels import Levels
+from dassim_jax.grids.unstructured import Unstructured
 
-__all__ = ["Cartesian", "Curvilinear", "Grid", "Harmonics", "Interpolator", "LatLon", "Levels"]
+__all__ = ["Cartesian", "Curvilinear", "Grid", "Harmonics", "Interpolator", "LatLon", "Levels", "Unstructured"]

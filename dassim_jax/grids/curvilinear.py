@@ -9,21 +9,24 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 from scipy.spatial import KDTree
 
-from dassim_jax._arrays import as_float, is_traced, map_blocks
+from dassim_jax._arrays import as_float, as_indices, is_traced, map_blocks
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Grid, Stencil
+from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.latlon import east_and_north, on_sphere
+from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.searched import Searched
 
 _STEPS = 8
 _SLACK = 0.02
 """In cells. A cell's edges are great circles, which a projection's are not quite."""
 
 
-class Curvilinear(Grid):
+class Curvilinear(Searched):
     """A grid given by the latitude and longitude of each cell, in degrees. Its points are (latitude, longitude).
 
-    Interpolation is bilinear in the grid's own two axes, so the seam and the poles need no care.
+    Interpolation is bilinear in the grid's own two axes, so the seam and the poles need no care. An axis whose
+    ends meet, as in a tripolar ocean, wraps around.
 
     Args:
         lat: An array of the grid's shape.
@@ -31,6 +34,7 @@ class Curvilinear(Grid):
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
     _points: Float[Array, "rows columns 2"] = eqx.field(repr=False)
 
     def __init__(self, lat: ArrayLike, lon: ArrayLike):
@@ -43,41 +47,44 @@ class Curvilinear(Grid):
         if np.abs(lat).max() > 90.001:
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
         self.shape, self._points = lat.shape, as_float(np.stack([lat, lon], axis=-1), "lat and lon")
-
-    def points(self) -> np.ndarray:
-        return np.asarray(self._points, float)
+        positions = on_sphere(np.stack([lat, lon], axis=-1), np)
+        self.periodic = _ends_meet(positions), _ends_meet(positions.swapaxes(0, 1))
 
     def areas(self) -> np.ndarray:
         along_rows, along_columns = np.gradient(on_sphere(self.points(), np), axis=(0, 1))
         return np.linalg.norm(np.cross(along_rows, along_columns), axis=-1)
 
-    def stencil(self, points: Array) -> Stencil:
-        return self._locate(points, self._search(points))[0]
-
     def _search(self, points: Any) -> Array:
-        """The nearest cell."""
+        """The nearest cell. Where the grid folds onto itself, that may be on the wrong side, and the next are tried."""
         if not is_traced((self, points)):
             tree = KDTree(on_sphere(self.points(), np).reshape(-1, 3))
-            return jnp.asarray(tree.query(on_sphere(np.nan_to_num(points, posinf=0, neginf=0), np))[1], jnp.int32)
+            first, *others = nearest(tree, on_sphere(np.nan_to_num(points, posinf=0, neginf=0), np), 4)[1].T
+            for other in others if any(self.periodic) else []:
+                with jax.ensure_compile_time_eval():
+                    first = np.where(self._locate(as_float(points, "points"), as_indices(first))[1], first, other)
+            return as_indices(first)
         cells = on_sphere(self._points, jnp).reshape(-1, 3)
 
-        def nearest(block: Array) -> Array:
+        def closest(block: Array) -> Array:
             return jnp.argmin(jnp.sum((block[:, None] - cells) ** 2, axis=-1), axis=1).astype(jnp.int32)
 
-        return map_blocks(nearest, jax.lax.stop_gradient(on_sphere(points, jnp)), len(cells))
+        return map_blocks(closest, jax.lax.stop_gradient(on_sphere(points, jnp)), len(cells))
 
     @eqx.filter_jit
     def _locate(self, points: Array, start: Array) -> tuple[Stencil, Array]:
         """Newton's method for each point's position in cells, which walks from cell to cell as it goes."""
         finite = jnp.isfinite(points).all(axis=1) & (jnp.abs(points[:, 0]) <= 90)
         points, last = jnp.where(finite[:, None], points, 0), jnp.array(self.shape, points.dtype) - 1
+        wraps, sizes = np.array(self.periodic), np.array(self.shape, "int32")
+        least, last = jnp.where(wraps, -jnp.inf, 0 * last), jnp.where(wraps, jnp.inf, last)
         nodes = jax.lax.stop_gradient(self._points).reshape(-1, 2).astype(points.dtype)
         target, axes = on_sphere(points, jnp)[:, None], jnp.stack(east_and_north(points, jnp), axis=1)
 
         def stencil(position: Array) -> Stencil:
-            low = jnp.clip(jnp.floor(position), 0, last - 1)
-            (s, t), (i, j) = (position - low).T, low.astype(jnp.int32).T
-            corners = (i * self.shape[1] + j)[:, None] + jnp.array([0, 1, self.shape[1], self.shape[1] + 1], jnp.int32)
+            low = jnp.clip(jnp.floor(position), least, last - 1)
+            (s, t), square = (position - low).T, np.array([[0, 0], [0, 1], [1, 0], [1, 1]], "int32")
+            i, j = jnp.moveaxis((low.astype(jnp.int32)[:, None] + square) % sizes, -1, 0)
+            corners = i * self.shape[1] + j
             return Stencil(corners, jnp.stack([(1 - s) * (1 - t), (1 - s) * t, s * (1 - t), s * t], axis=1))
 
         def offset(position: Array) -> Array:
@@ -89,26 +96,24 @@ class Curvilinear(Grid):
             a, b = (slope(jnp.zeros_like(position).at[:, axis].set(1)) for axis in range(2))
             area = _cross(a, b)[:, None]
             move = jnp.column_stack([_cross(b, miss), _cross(miss, a)]) / jnp.where(area == 0, jnp.inf, area)
-            return jnp.clip(position + jnp.clip(move, -2, 2), -1, last + 1)
+            return jnp.clip(position + jnp.clip(move, -2, 2), least - 1, last + 1)
 
         first = jnp.column_stack(jnp.divmod(start, self.shape[1])).astype(points.dtype)
         near = jax.lax.stop_gradient(jax.lax.fori_loop(0, _STEPS, lambda _, position: step(position), first))
         position = step(near)
-        inside = (position >= -_SLACK) & (position <= last + _SLACK) & (jnp.abs(position - near) <= _SLACK)
+        inside = (position >= least - _SLACK) & (position <= last + _SLACK) & (jnp.abs(position - near) <= _SLACK)
         is_this_side = jnp.linalg.norm(offset(near), axis=1) < EARTH_RADIUS
-        return stencil(jnp.clip(position, 0, last)), finite & inside.all(axis=1) & is_this_side
-
-    def _inside(self, points: Any, xp: Any) -> Any:
-        with jax.ensure_compile_time_eval():
-            inside = self._locate(as_float(points, "points"), self._search(points))[1]
-        return inside if is_traced(inside) else xp.asarray(inside)
-
-    def _embed(self, points: Any, xp: Any) -> Any:
-        return on_sphere(points, xp)
+        return stencil(jnp.clip(position, least, last)), finite & inside.all(axis=1) & is_this_side
 
     def _extent(self) -> str:
         corners = self.points()[[0, 0, -1, -1], [0, -1, -1, 0]]
         return "the region between the corners " + ", ".join(f"({lat:.4g}, {lon:.4g})" for lat, lon in corners)
+
+
+def _ends_meet(positions: np.ndarray) -> bool:
+    """Whether the last row is a step before the first, and not on it, in most columns."""
+    gap, step = (np.linalg.norm(positions[0] - positions[i], axis=-1) for i in (-1, 1))
+    return len(positions) > 4 and bool(np.mean((gap < 1.5 * step) & (gap > 0.1 * step)) > 0.5)
 
 
 def _cross(a: Array, b: Array) -> Array:

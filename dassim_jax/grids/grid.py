@@ -104,8 +104,13 @@ class Grid(eqx.Module):
         found = earlier_neighbors(self._embed(np.nan_to_num(known), np), inside, neighbors)
         return Interpolator(points, jnp.asarray(found), self, variable, self._search(known))
 
+    @property
+    def _dimensions(self) -> int:
+        """The number of a point's coordinates."""
+        return len(self.shape)
+
     def _as_points(self, points: ArrayLike) -> Array:
-        array, dimensions = as_float(points, "points"), len(self.shape)
+        array, dimensions = as_float(points, "points"), self._dimensions
         if array.ndim == 1 and dimensions == 1:
             return as_float((array if is_traced(array) else np.asarray(array))[:, None], "points")
         if array.ndim != 2 or array.shape[1] != dimensions:

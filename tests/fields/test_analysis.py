@@ -89,7 +89,7 @@ def test_every_row_has_a_status_and_bad_ones_cost_only_themselves(dataset, table
         "unreadable position": ("north", "1", "280"),
         "impossible position": ("44", "-722", "280"),
         "outside the grid": ("44", "4.01", "280"),
-        "background masked": ("40.1", "-4.9", "280"),
+        "background masked": ("40", "-5", "280"),
         "no value": ("44", "1", "NA"),
         "unreadable value": ("44", "1", "inf"),
     }
@@ -113,8 +113,8 @@ def test_several_variables_keep_the_input_order(dataset, table):
 
 
 def test_likely_mistakes_warn(dataset, table):
-    with pytest.warns(UserWarning, match="12 of 12 observations.*Check their units"):
-        fields.analyze(dataset, table.assign(t=table["t"] - 273.15), **STATISTICS)
+    with pytest.warns(UserWarning, match="1 of 12 observations.*Check their units"):
+        fields.analyze(dataset, table.assign(t=table["t"] - 273.15 * (table.index == 3)), **STATISTICS)
     with pytest.warns(UserWarning, match="far below the grid's spacing"):
         fields.analyze(dataset, table, **STATISTICS | {"length": 200})
 
@@ -127,13 +127,12 @@ def test_an_analysis_that_stops_short_is_an_error(dataset, table):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda d, t: (d.expand_dims(time=2), t), r"isel\(time=0\)"),
+        (lambda d, t: (d.expand_dims(time=2), t), "--select time=VALUE"),
         (lambda d, t: (d.rename(lat="y"), t), "no coordinate for latitude"),
-        (lambda d, t: (d.stack(cell=["lat", "lon"]).reset_index("cell"), t), "unstructured"),
         (lambda d, t: (d.assign(u=d["t"]), t.assign(u=1.0)), "Several fields"),
-        (lambda d, t: (d, t.rename(columns={"t": "temp"})), "--variable NAME=COLUMN"),
+        (lambda d, t: (d, t.rename(columns={"t": "reading"})), "--variable NAME=COLUMN"),
         (lambda d, t: (d, t.assign(latitude=0.0)), "several columns"),
-        (lambda d, t: (d, t.rename(columns={"lat": "lon", "lon": "lat"})), "12 outside the grid"),
+        (lambda d, t: (d, t.rename(columns={"lat": "lon", "lon": "lat"})), "look swapped"),
         (lambda d, t: (d, t.iloc[:0]), "empty"),
     ],
 )

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.cli.commands import app
-from dassim_jax.fields.folds import station_folds
+from dassim_jax.fields.folds import station_folds, station_numbers
 from tests.reference import chord_matrix
 
 GIVEN = {"kernel": "gaussian", "length": "300km", "background_std": 2.0, "observation_std": 2.0}
@@ -51,10 +51,9 @@ def test_hybrid_levels_from_grib(data):
 
 
 def test_a_stations_rows_share_a_fold_though_it_drifts():
-    table = pd.DataFrame(
-        {"Station": ["b", "a", "b", "", "", "c"], "lat": [1, 2, 1.1, 2, 3, 4], "lon": [0, 359, 0, -1, 0, 0]}
-    )
-    assert station_folds(table, np.arange(6) < 5, 3).tolist() == [0, 1, 0, 1, 2, -1]
+    points = np.array([[1, 0], [2, 359], [1.1, 0], [2, -1], [3, 0], [4, 0]])
+    stations = station_numbers(points, np.array(["b", "a", "b", "", "", "c"]))
+    assert station_folds(stations, np.arange(6) < 5, 3).tolist() == [0, 1, 0, 1, 2, -1]
 
 
 @pytest.mark.usefixtures("optimized")

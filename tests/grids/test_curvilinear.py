@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dassim_jax.grids import Curvilinear, LatLon
+from dassim_jax.grids import Curvilinear, LatLon, Unstructured
 
 
 def unproject(i, j):
@@ -44,3 +44,17 @@ def test_areas_add_up():
     sphere = 4 * np.pi * 6_371_000**2
     assert LatLon(np.linspace(90, -90, 13), np.linspace(0, 360, 25)).areas().sum() == pytest.approx(sphere)
     assert GRID.areas()[9, 12] == pytest.approx((2 * 6_371_000 / 115) ** 2, rel=1e-3)
+
+
+def test_a_grid_whose_ends_meet_wraps_around():
+    lat, lon = np.meshgrid([-10.0, 0, 10], np.arange(0, 360, 10), indexing="ij")
+    assert Curvilinear(lat, lon + lat / 10).interpolator([[0.0, 355.0]])(lon) == pytest.approx(175)
+
+
+def test_a_mesh_interpolates_within_its_triangles_and_not_across_a_bay():
+    cells = unproject(*INDICES[:, (INDICES[0] < 6) | (np.abs(INDICES[1] - 15) > 8)])
+    mesh, points = Unstructured(*cells.T), unproject([2.3, 12.5, 0, 15, -2], [15.1, 3.2, 0, 15, 15])
+    field = np.cos(np.radians(cells[:, 0])) * np.sin(np.radians(cells[:, 1]))
+    expected = np.cos(np.radians(points[:, 0])) * np.sin(np.radians(points[:, 1])) * [1, 1, 1, np.nan, np.nan]
+    np.testing.assert_allclose(mesh.interpolator(points, allow_outside=True)(field), expected, atol=1e-4)
+    np.testing.assert_allclose(jax.jit(lambda x: mesh.interpolator(x, neighbors=0)(field))(points), expected, atol=1e-4)

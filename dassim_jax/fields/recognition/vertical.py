@@ -1,25 +1,19 @@
-"""The levels of a dataset, and the pressures of a table's rows, in Pa."""
+"""The levels of a dataset, in Pa."""
 
 import re
 import warnings
-from collections.abc import Collection, Hashable
+from collections.abc import Hashable
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.spelling import numbers, plain
+from dassim_jax.fields.recognition.spelling import plain
+from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.vocabulary import heading, rank
 from dassim_jax.grids import Levels
 
-_PASCALS = {
-    **dict.fromkeys(["pa", "pascal", "pascals"], 1.0),
-    **dict.fromkeys(["hpa", "mb", "mbar", "millibar", "millibars", "hectopascal", "hectopascals"], 100.0),
-    "kpa": 1000.0,
-}
-_PRESSURE = re.compile(
-    rf"(?:airpressure|pressurelevel|pressure|press|pres|plev|isobaricin|isobaric\d?|level|lev|p)({'|'.join(_PASCALS)})?"
-)
+_PASCALS = {"Pa": 1.0, "hPa": 100.0, "kPa": 1000.0}
 _HIGHEST_HPA = 1100
 
 
@@ -31,12 +25,15 @@ def levels_along(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable 
     for name, variable in dataset.variables.items():
         if variable.dims != along or variable.dtype.kind not in "fiu" or name not in {*dataset.coords, dimension}:
             continue
-        values, units = np.atleast_1d(variable.values).astype(float), plain(variable.attrs.get("units", ""))
-        is_named = _PRESSURE.fullmatch(plain(name)) or variable.attrs.get("standard_name") == "air_pressure"
+        values, units = (
+            np.atleast_1d(variable.values).astype(float),
+            canonical(variable.attrs.get("units") or heading(str(name)).unit),
+        )
+        is_named = rank("pressure", plain(name)) is not None or variable.attrs.get("standard_name") == "air_pressure"
         is_count = values.max() <= 200 and np.all(np.abs(np.diff(values)) == 1)
         if units in _PASCALS or (is_named and not units and not is_count and values.max() > 1):
             with warnings.catch_warnings(action="ignore"):  # That they may be in hPa.
-                return Levels(values * _PASCALS.get(units, _guessed_unit(values)))
+                return Levels(values * _PASCALS.get(units, guessed_pascals(values)))
     return None
 
 
@@ -51,7 +48,7 @@ def _hybrid(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable) -> L
     a, b = found.get("ap", found.get("a")), found.get("b")
     if a is None or b is None or b.dims != (dimension,):
         return None
-    is_share = "ap" not in found and plain(a.attrs.get("units", "")) not in _PASCALS and float(a.max()) <= 1
+    is_share = "ap" not in found and canonical(a.attrs.get("units")) not in _PASCALS and float(a.max()) <= 1
     unit = (float(_in_pascals(found["p0"])) if "p0" in found else 1e5) if is_share else _unit_of(a, 1.0)
     return Levels.hybrid(unit * a.values, b.values)
 
@@ -70,28 +67,13 @@ def surface_pressure(dataset: xr.Dataset) -> xr.DataArray:
     raise InputError("The background is on hybrid levels, but has no surface pressure. Add it as ps, sp or lnsp.")
 
 
-def pressure_column(table: pd.DataFrame, analyzed: Collection[Hashable]) -> Hashable | None:
-    """The column that says at which pressure each row is. One that is analyzed does not."""
-    found = [name for name in table.columns if name not in analyzed and _PRESSURE.fullmatch(plain(name))]
-    found = [name for name in found if plain(name).startswith(("pres", "airpres"))] or found
-    if len(found) > 1:
-        raise InputError(f"The columns {' and '.join(map(repr, found))} may each be the rows' pressure. Keep one.")
-    return found[0] if found else None
-
-
-def row_pressures(table: pd.DataFrame, column: Hashable) -> np.ndarray:
-    """The unit is in the column's name, as in pressure_hPa. If not, it is hPa unless most values are too large."""
-    values, match = numbers(table[column]), _PRESSURE.fullmatch(plain(column))
-    return values * (_PASCALS[match[1]] if match and match[1] else _guessed_unit(values))
-
-
 def _in_pascals(array: xr.DataArray) -> xr.DataArray:
-    return array * _unit_of(array, _guessed_unit(array.values))
+    return array * _unit_of(array, guessed_pascals(array.values))
 
 
 def _unit_of(array: xr.DataArray, default: float) -> float:
-    return _PASCALS.get(plain(array.attrs.get("units", "")), default)
+    return _PASCALS.get(canonical(array.attrs.get("units")), default)
 
 
-def _guessed_unit(values: np.ndarray) -> float:
+def guessed_pascals(values: np.ndarray) -> float:
     return 1.0 if np.sum(values > _HIGHEST_HPA) > np.sum((values > 0) & (values <= _HIGHEST_HPA)) else 100.0

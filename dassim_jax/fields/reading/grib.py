@@ -2,33 +2,23 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.reading.files import from_grib_extra
 
 
-def is_grib(path: Path) -> bool:
-    """A bulletin's header may come before the first message."""
-    with path.open("rb") as file:
-        start = file.read(256)
-    at = start.find(b"GRIB")
-    return at >= 0 and start[at + 7 : at + 8] in (b"\1", b"\2") and not start.startswith((b"CDF", b"\x89HDF"))
-
-
-def open_grib(path: Path) -> xr.Dataset:
+def open_grib(path: Path, decoding: dict[str, Any]) -> xr.Dataset:
     """Lazily, and with no index file beside the input."""
-    try:
-        import cfgrib
-        from eccodes import CodesInternalError
-    except (ImportError, RuntimeError) as error:
-        raise InputError(f"{path} is GRIB, which needs an extra. Run: pip install 'dassim-jax[grib]'") from error
+    cfgrib, eccodes = (from_grib_extra(module, path, "GRIB") for module in ("cfgrib", "eccodes"))
     options = {"indexpath": "", "read_keys": ["pv"], "errors": "raise"}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # cfgrib's own use of xarray.
-            parts = cfgrib.open_datasets(str(path), options, decode_times=False, decode_timedelta=False, cache=False)
-    except (CodesInternalError, EOFError, KeyError) as error:
+            parts = cfgrib.open_datasets(str(path), options, **decoding)
+    except (eccodes.CodesInternalError, EOFError, KeyError) as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Fetch it again.") from error
     whole, *others = sorted(parts, key=lambda part: -max(array.size for array in part.data_vars.values()))
     for part in others:

@@ -1,0 +1,111 @@
+"""Text as rows of cells: its encoding, and its delimiter or its aligned columns."""
+
+import codecs
+import csv
+import io
+import re
+import warnings
+from collections import Counter
+
+import numpy as np
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields.reading.layout import Rows, header_row
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE = 300
+"""The number of lines that the layout is judged by."""
+
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!|```|[-=_+|: ]{4,}$)")
+_TOKEN = re.compile(r'"([^"]*)"|(\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: [(\[][^)\]]*[)\]])?)')
+
+
+def decode(content: bytes, name: object, encoding: str | None) -> str:
+    """By its mark, else UTF-16 by its zero bytes, else UTF-8, else Windows' western code page."""
+    guess = next((codec for mark, codec in _MARKS.items() if content.startswith(mark)), None)
+    even, odd = (content[i:400:2].count(0) for i in range(2))
+    guess = guess or (
+        "utf-8-sig" if abs(even - odd) < min(len(content), 400) / 4 else ["utf-16-le", "utf-16-be"][even > odd]
+    )
+    try:
+        text = content.decode(encoding or guess).removeprefix("\ufeff")
+    except LookupError:
+        raise InputError(f"--encoding {encoding!r} is not known. Give one such as utf-8, cp1252 or cp1251.") from None
+    except UnicodeError as error:
+        if encoding or guess != "utf-8-sig":
+            raise InputError(f"{name} is not {encoding or guess} throughout. Give its --encoding.") from error
+        text = content.decode("cp1252", "replace")
+        if "\0" not in text:
+            message = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, give its --encoding."
+            warnings.warn(message, stacklevel=4)
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError(f"{name} is not a table that is known. Give text, Excel, Parquet, NetCDF points or BUFR.")
+    return text
+
+
+def split(text: str) -> Rows:
+    """With the first delimiter that shows a latitude and a longitude, or else that divides the lines most evenly."""
+    lines = [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
+    start = [re.sub(r"^\s*(#+|%|//|!)\s*", "", line) for line in lines[:_SAMPLE]]
+    trials = {delimiter: [_cells(line, delimiter) for line in start] for delimiter in ("\t", ";", ",", "|", None)}
+
+    def merit(delimiter: str | None) -> tuple[bool, bool, bool]:
+        width, count = Counter(map(len, trials[delimiter][len(start) // 2 :])).most_common(1)[0] if start else (0, 0)
+        return header_row(trials[delimiter], sure=True) is not None, width >= 3, count > len(start) / 3
+
+    delimiter = max(trials, key=merit)
+    if (first := header_row(trials[delimiter])) is None:
+        return trials[delimiter]
+    body = [line for line in lines[first + 1 :] if not _COMMENT.match(line)]
+    if delimiter is None:
+        header = lines[first].replace(
+            lines[first].removesuffix(start[first]), " " * (len(lines[first]) - len(start[first])), 1
+        )
+        return _aligned([line.expandtabs() for line in (header, *body)])
+    try:
+        rows = list(csv.reader(io.StringIO("\n".join(body)), delimiter=delimiter, skipinitialspace=True, strict=True))
+        # Two stray quotes would swallow the rows between them.
+        is_sound = len(rows) == len(body) or not any("\n" in x and x.count(delimiter) > 1 for row in rows for x in row)
+    except csv.Error:
+        rows, is_sound = [], False
+    return [trials[delimiter][first], *(rows if is_sound else [_cells(line, delimiter) for line in body])]
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if delimiter is None:
+        return [quoted or bare for quoted, bare in _TOKEN.findall(line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line[:1000]]
+
+
+def _aligned(lines: list[str]) -> Rows:
+    """At the blanks. If that leaves rows of different lengths, at the positions that are blank in every line."""
+    rows = [_cells(line, None) for line in lines]
+    width = max(map(len, lines))
+    if len(set(map(len, rows))) == 1 or width > 2000:
+        return rows
+    marks = np.zeros(width + 1, int)
+    for start in range(1, len(lines), 10_000):
+        block = np.array(lines[start : start + 10_000], f"U{width + 1}").view(np.uint32).reshape(-1, width + 1)
+        marks += np.sum(block > ord(" "), axis=0)
+    # A few long or broken lines must not hide a gap.
+    in_body, in_header = marks > len(lines) // 50, np.array([x != " " for x in lines[0].ljust(width + 1)])
+    edges = np.flatnonzero(np.diff(in_body | in_header, prepend=False)).reshape(-1, 2)
+    # A stretch with no heading, or with no values beneath it and right after another, is part of the one before.
+    gaps = np.append(2, edges[1:, 0] - edges[:-1, 1])
+    starts = [
+        a for (a, b), gap in zip(edges, gaps, strict=True) if in_header[a:b].any() and (gap > 1 or in_body[a:b].any())
+    ]
+    spans = list(zip([0, *starts[1:]], [*starts[1:], None], strict=True))
+    cut = [
+        [line[a:b].strip() for a, b in spans] if all(line[a - 1 : a] in ("", " ") for a, _ in spans[1:]) else [line]
+        for line in lines
+    ]
+    return cut if header_row(cut[:1], sure=True) == 0 or len(spans) == len(rows[0]) else rows

@@ -1,0 +1,1 @@
+"""Every guess about what a name, a unit, a cell or a coordinate means."""

@@ -1,0 +1,115 @@
+"""Numbers and angles as people write them in a table's cells."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+from dassim_jax.errors import InputError
+
+_BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "none", "null", "<na>", "missing", "-", "--", "m", "?", "."]
+_LOOKS_NUMERIC = re.compile(r"\s*[-+−(]?[NSEW]?\s*[.,]?\d[\d.,'°′″\" \xa0]*([eEdD][-+]?\d+)?[-)]?\s*[NSEW]?\s*")
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_ANGLE = re.compile(
+    r"([NSEW]?)\s*([-+]?)([\d.]+)\s*(?:°|º|deg|d)?(?:[\s:]*(?<![\d.])([\d.]+)\s*['′]?)?(?:[\s:]*(?<![\d.])([\d.]+)\s*(?:\"|″|''|′′)?)?"
+    r"\s*([NSEW]?)",
+    re.IGNORECASE,
+)
+_SAMPLE = 2000
+
+
+def is_number(text: str) -> bool:
+    return len(text) < 40 and _LOOKS_NUMERIC.fullmatch(text) is not None
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
+
+
+def is_blank(column: pd.Series) -> np.ndarray:
+    return np.asarray(column.isna() if column.dtype.kind in "fiuM" else as_text(column).str.lower().isin(_BLANKS), bool)
+
+
+def decimal_mark(columns: Iterable[pd.Series]) -> str | None:
+    """The mark that most of the cells which can be read in only one way have, if any can."""
+    votes = {".": 0, ",": 0}
+    for column in (column for column in columns if column.dtype.kind not in "fiuM"):
+        for text in as_text(column.iloc[:: max(len(column) // _SAMPLE, 1)]):
+            if is_number(text) and (marks := re.findall("[.,]", text)) and marks.count(marks[-1]) == 1:
+                votes[marks[-1]] += len(marks) > 1 or not _GROUPED[marks[-1]].fullmatch(text)
+    return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+
+
+def numbers(column: pd.Series, decimal: str | None) -> np.ndarray:
+    """NaN where a cell is no number. `decimal` is the table's mark, which settles such cells as 1,013."""
+    if column.dtype.kind in "fiub":
+        return column.to_numpy(float, na_value=np.nan)
+    decimal = decimal_mark([column]) or decimal
+
+    def parse(text: str) -> float:
+        text = re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
+        text = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda match: "-" + (match[1] or match[2] or ""), text)
+        if decimal is None and _GROUPED[","].fullmatch(text) and text.count(",") == 1:
+            raise InputError(
+                f"In the column {column.name!r}, {text} may be about 1 or about 1,000 times that. Give --decimal."
+            )
+        grouping = next(
+            (x for x in ".," if x != (decimal or ".") and _GROUPED[x].fullmatch(text.split(decimal or ".")[0])), ""
+        )
+        return float(re.sub("(?i)(?<=\\d)d", "e", text.replace(grouping, "").replace(",", ".")))
+
+    return _parsed(column, parse, plain_first=decimal != ",")
+
+
+def angles(column: pd.Series, sides: str) -> np.ndarray:
+    """Degrees, also as 52,5 or 52.5N or 52°30'15"N. `sides` holds the letters for plus and minus."""
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan)
+
+    def parse(text: str) -> float:
+        text = re.sub(r"^\((.*)\)$|^(.*\d)-$", lambda match: "-" + (match[1] or match[2] or ""), text.replace(",", "."))
+        if (match := _ANGLE.fullmatch(text)) is None:
+            return float(text)
+        before, sign, *parts, after = match.groups()
+        degrees, minutes, seconds = (float(part or 0) for part in parts)
+        side = (before + after).upper()
+        if max(minutes, seconds) >= 60 or side not in ("", *sides) or (sign == "-" and side == sides[0]):
+            return np.nan
+        return (degrees + minutes / 60 + seconds / 3600) * (-1 if sign == "-" or side == sides[1] else 1)
+
+    return _parsed(column, parse, plain_first=True)
+
+
+def _parsed(column: pd.Series, parse: Callable[[str], float], *, plain_first: bool) -> np.ndarray:
+    """Pandas reads the plain cells, and `parse` each distinct other one."""
+    text = as_text(column)
+    values = np.array(pd.to_numeric(text, errors="coerce"), float) if plain_first else np.full(len(text), np.nan)
+    left = np.isnan(values)
+    codes, distinct = pd.factorize(text[left])
+
+    def attempt(cell: str) -> float:
+        try:
+            return (
+                parse(unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-"))
+                if len(cell) < 40
+                else np.nan
+            )
+        except InputError:
+            raise
+        except ValueError:
+            return np.nan
+
+    values[left] = np.array([attempt(cell) for cell in distinct], float)[codes]
+    return values
+
+
+def looks_like_code(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which values are surely codes for a missing one, and which may be: 999.9 is a pressure too."""
+    size = np.abs(np.where(np.isfinite(values), values, 0))
+    nines = [
+        10.0**digits - last for digits in range(2, 9) for last in (1, 0.1, 0.01, 0.001) if 10.0**digits <= 1e7 * last
+    ]
+    is_code = np.isin(size.clip(max=1e30).astype("f4"), np.array([*nines, 32767, 32768, 8888, 88888], "f4"))
+    return (size >= 9e19) | (is_code & (values <= -999)), is_code

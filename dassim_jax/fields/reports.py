@@ -1,0 +1,201 @@
+"""The rows of all the tables as one set of reports: their places, their times, and each field's values."""
+
+import functools
+import warnings
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields import limits
+from dassim_jax.fields.folds import station_numbers
+from dassim_jax.fields.recognition.cells import looks_like_code
+from dassim_jax.fields.recognition.columns import Columns, Hints, Series
+from dassim_jax.fields.recognition.spelling import listed
+from dassim_jax.fields.recognition.units import conversion
+from dassim_jax.fields.recognition.vocabulary import quantity_of
+
+Source = tuple[Hashable, ...]
+"""The label that holds a field's values in one table, or a wind's speed and direction, or nothing."""
+
+
+class Measured(NamedTuple):
+    """One field's values in its own units."""
+
+    values: np.ndarray
+    blank: np.ndarray
+    own: np.ndarray
+    """False for the rows of a long table that hold another variable."""
+    suspect: np.ndarray
+    """Which cells may be a code for a missing value."""
+    errors: np.ndarray
+    """From an error column. NaN where there is none, and −1 where it cannot be read."""
+
+
+class Reports:
+    def __init__(self, tables: Sequence[pd.DataFrame], hints: Hints):
+        if not tables or not all(isinstance(table, pd.DataFrame) for table in tables):
+            raise InputError(
+                "Give the observations as a pandas DataFrame or a list of them, as from read_observations."
+            )
+        limits.require_rows(sum(map(len, tables)), "The table")
+        self.hints, self.tables = hints, [Columns(table, hints) for table in tables]
+        self.points, self.unplaced = map(np.concatenate, zip(*(table.points() for table in self.tables), strict=True))
+        self.broken = np.concatenate([table.broken() for table in self.tables])
+        self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
+        self.sources: dict[str, list[Source]] = {}
+        """For each field that is observed, one for each table."""
+
+    def find(self, array: xr.DataArray, label: str | None = None, *, by_name: bool = False) -> list[Source]:
+        """Where a field's values are: under a given label, its own name or, unless `by_name`, its quantity's."""
+        name, quantity = str(array.name), quantity_of(array.name, array.attrs.get("standard_name"))
+        sources = []
+        for table in self.tables:
+            found = table.labels_named(label or name)
+            if not found and not by_name and (label is None or len(self.tables) > 1):
+                found = table.labels_of(quantity)
+                wind = table.labels_of("speed"), table.labels_of("direction")
+                if not found and quantity in ("u", "v") and list(map(len, wind)) == [1, 1]:
+                    sources.append((wind[0][0], wind[1][0]))
+                    continue
+            if len(found) > 1:
+                raise InputError(
+                    f"In {table.name} several columns may observe {name}: {listed(found)}. "
+                    f"Give --variable {name}=COLUMN."
+                )
+            sources.append(tuple(found))
+        return sources
+
+    @property
+    def labels(self) -> list[Hashable]:
+        return list(dict.fromkeys(label for table in self.tables for label in table.labels))
+
+    def measured(self, array: xr.DataArray) -> Measured:
+        sources = self.sources.get(str(array.name), [()] * len(self.tables))
+        parts = [self._measured(table, source, array) for table, source in zip(self.tables, sources, strict=True)]
+        return Measured(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def unit_of(self, name: str) -> str:
+        """The first that the tables state for a field."""
+        series = [
+            table.series(x[0], self.hints.units.get(name))
+            for table, x in zip(self.tables, self.sources[name], strict=True)
+            if x
+        ]
+        return next((unit for x in series for unit in pd.unique(x.units[x.own]) if unit), "")
+
+    def pressures(self) -> np.ndarray | None:
+        """None if no table has a column of them."""
+        parts = [table.pressures(self._analyzed(i)) for i, table in enumerate(self.tables)]
+        filled = [
+            np.full(len(table.table), np.nan) if x is None else x for table, x in zip(self.tables, parts, strict=True)
+        ]
+        return None if all(x is None for x in parts) else np.concatenate(filled)
+
+    def heights(self) -> np.ndarray:
+        return np.concatenate([table.heights(self._analyzed(i)) for i, table in enumerate(self.tables)])
+
+    @functools.cached_property
+    def stations(self) -> np.ndarray:
+        return station_numbers(self.points, np.concatenate([table.stations() for table in self.tables]))
+
+    def times(self, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's time or NaT, by how much that may be off, and which cannot be read.
+
+        Where the day cannot be told from the month, the reading that is within a day of a time in `near` holds.
+        """
+        parts = []
+        for table in self.tables:
+            found, count = table.times(), len(table.table)
+            if found is not None and np.isnat(found[0].readings[0]).all() and not found[1].all():
+                warnings.warn(
+                    f"The times in {table.name} cannot be read, so all its rows count as on time.", stacklevel=5
+                )
+            if found is None or np.isnat(found[0].readings[0]).all():
+                parts.append(
+                    (np.full(count, np.datetime64("NaT", "s")), np.zeros(count, "m8[s]"), np.zeros(count, bool))
+                )
+                continue
+            (readings, are_days), blank = found
+            if near is not None and len(readings) > 1:
+                readings = [
+                    x for x in readings if np.nanmin(np.abs(np.unique(x)[:, None] - near) / np.timedelta64(1, "D")) <= 1
+                ] or readings
+            if len(readings) > 1 and (near is not None or len(np.unique(readings[0].astype("M8[D]"))) > 1):
+                one, other = (np.nanmin(x).astype("M8[D]") for x in readings)
+                raise InputError(
+                    f"The dates in {table.name} may start on {one} or on {other}. Give --day-first or --month-first."
+                )
+            parts.append(
+                (readings[0], np.full(count, np.timedelta64(12 * 3600 * are_days, "s")), np.isnat(readings[0]) & ~blank)
+            )
+        times, slack, unreadable = map(np.concatenate, zip(*parts, strict=True))
+        return times, slack, unreadable
+
+    def echo(self, taken: Sequence[str]) -> pd.DataFrame:
+        """The tables' own columns, renamed where the feedback needs their names, or where two share one."""
+        frames = []
+        for table in self.tables:
+            names: list[Hashable] = []
+            for name in table.table.columns:
+                while name in taken or name in names:
+                    name = f"input_{name}"
+                names.append(name)
+            frames.append(
+                table.table.set_axis(names, axis=1).assign(**{"file": table.name} if len(self.tables) > 1 else {})
+            )
+            frames[-1].attrs = {}
+        return pd.concat(frames, ignore_index=True)
+
+    def _analyzed(self, table: int) -> list[Hashable]:
+        return [label for sources in self.sources.values() for label in sources[table]]
+
+    def _measured(self, table: Columns, source: Source, array: xr.DataArray) -> Measured:
+        name, count = str(array.name), len(table.table)
+        errors, nowhere = np.full(count, np.nan), np.zeros(count, bool)
+        if not source:
+            return Measured(errors, ~nowhere, nowhere | (not table.is_long), nowhere, errors)
+        series = table.series(source[0], self.hints.units.get(name))
+        values, suspect = _converted(series, source[0], array), looks_like_code(series.values)[1]
+        if len(source) == 2:
+            direction = self._direction(table, series, source[1])
+            angle = np.radians(np.where((direction >= 0) & (direction <= 360), direction, np.nan))
+            part = np.sin(angle) if quantity_of(name, array.attrs.get("standard_name")) == "u" else np.cos(angle)
+            values = np.where(values == 0, 0, -values * part)
+            series = series._replace(blank=series.blank | (np.isnan(angle) & (values != 0)))
+        if (column := table.error_column(source[0], is_only=len(self.sources) == 1 or len(source) == 2)) is not None:
+            sizes, blank, unit = table.errors(column)
+            own = series._replace(values=sizes, units=np.full(count, unit, object) if unit else series.units)
+            sizes = _converted(own, column, array) - _converted(own._replace(values=0 * sizes), column, array)
+            errors = np.where(blank, np.nan, np.where((sizes > 0) & (sizes < np.inf), sizes, -1))
+        return Measured(values, series.blank, series.own, suspect, errors)
+
+    def _direction(self, table: Columns, speed: Series, label: Hashable) -> np.ndarray:
+        """In a long table it is in another row, with the same place and time."""
+        direction = table.series(label)
+        if not table.is_long:
+            return direction.values
+        shared = [table.lat, table.lon, *(table.role(role) for role in ("time", "date", "pressure"))]
+        report = pd.MultiIndex.from_arrays([table[x].astype(str) for x in shared if x is not None]).factorize()[0]
+        by_report = np.full(len(report), np.nan)
+        by_report[report[direction.own]] = direction.values[direction.own]
+        return by_report[report]
+
+
+def _converted(series: Series, label: Hashable, array: xr.DataArray) -> np.ndarray:
+    """A unit that does not fit is an error if it is the usual one, and else costs only its rows."""
+    values, target = np.full(len(series.values), np.nan), array.attrs.get("units", "")
+    codes, units = pd.factorize(np.where(series.own, series.units, ""))
+    for code, unit in enumerate(units[:100]):
+        rows = series.own & (codes == code)
+        if convert := conversion(unit, target):
+            values[rows] = convert(series.values[rows])
+        elif rows.sum() > series.own.sum() / 2:
+            raise InputError(
+                f"{label!r} is in {unit!r}, which cannot be converted to the {target!r} of {array.name}. If one of "
+                f"them is misspelled, give --units {array.name}=UNIT or --background-units {array.name}=UNIT."
+            )
+    return values

@@ -1,0 +1,27 @@
+import pandas as pd
+import pytest
+
+import dassim_jax as dassim
+from dassim_jax.fields.outputs import write_feedback, write_together
+
+
+def test_text_stays_text_in_the_feedback(tmp_path):
+    cells = ["=1+1", "@SUM(A1)", " +cmd|x", "-2+3", "-5.2", "-5,2", "007"]
+    write_feedback(pd.DataFrame({"=name": cells, "value": -1.0}), tmp_path / "f.csv")
+    written = pd.read_csv(tmp_path / "f.csv", dtype=str)
+    assert written["'=name"].tolist() == [f"'{cell}" for cell in cells[:4]] + cells[4:]
+    assert set(written["value"]) == {"-1"}
+
+
+@pytest.mark.parametrize(
+    ("failure", "raised"), [(OSError(28, "No space left"), dassim.InputError), (KeyboardInterrupt(), KeyboardInterrupt)]
+)
+def test_a_failed_write_leaves_every_earlier_output(failure, raised, tmp_path):
+    def fail(path):
+        path.write_text("half")
+        raise failure
+
+    (tmp_path / "first").write_text("earlier")
+    with pytest.raises(raised):
+        write_together({tmp_path / "first": lambda path: path.write_text("new"), tmp_path / "second": fail})
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"first": "earlier"}
