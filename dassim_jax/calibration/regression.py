@@ -36,7 +36,7 @@ def regress(grid: LatLon, samples: Iterable[Fields], targets: list[str], band: f
     errors = np.add.reduceat(sum(_withheld_errors(gram, cross, *fold) for fold in folds), cuts[:-1] - levels, axis=1)
     ridges = np.repeat(_RIDGES[np.argmin(errors, axis=0)], np.diff(cuts))
     values, vectors = np.linalg.eigh(gram)
-    found = vectors @ (vectors.T @ cross / (values.clip(0)[:, None] + ridges * np.trace(gram) / len(gram)))
+    found = vectors @ (vectors.T @ cross / (values.clip(0)[:, None] + ridges * (np.mean(np.diag(gram)) or 1)))
     found = found.reshape(count, levels, -1).mT * np.outer(scales[levels:], 1 / scales[:levels])
     parts = zip(targets, np.split(found, cuts[1:-1] - levels, axis=1), strict=True)
     return RegressedBalance(bands, {name: x.reshape(count, *shapes[name], *shapes["psi"]) for name, x in parts})
@@ -58,5 +58,5 @@ def _withheld_errors(gram: np.ndarray, cross: np.ndarray, own_gram: np.ndarray, 
         vectors.T @ own_gram @ vectors,
         vectors.T @ own_cross,
     )
-    fits = (projected / (values.clip(0)[:, None] + ridge * np.trace(gram) / len(gram)) for ridge in _RIDGES)
+    fits = (projected / (values.clip(0)[:, None] + ridge * (np.mean(np.diag(gram)) or 1)) for ridge in _RIDGES)
     return np.array([np.sum(fit * (own_gram @ fit - 2 * own_cross), axis=0) for fit in fits])

@@ -100,8 +100,8 @@ def calibrate(
     band: float,
 ) -> Calibrated:
     """`from_samples`, for independent errors with a mean of zero."""
-    if std not in ("constant", "zonal", "map") or not (0 < scale < math.inf and band > 0):
-        raise InputError("Give std as constant, zonal or map, and a positive scale and band.")
+    if std not in ("constant", "zonal", "map") or not (0 < scale < math.inf and band > 0) or truncation == 0:
+        raise InputError("Give std as constant, zonal or map, and a positive scale, band and truncation.")
     require_global(grid)
     harmonics = Harmonics(
         grid, min(largest_truncation(grid), _DEFAULT_TRUNCATION) if truncation is None else truncation

@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.fields.archive import variables_of
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -85,15 +86,15 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
 
 def print_statistics(statistics: xr.Dataset, written: Path) -> None:
     about, table = statistics.attrs, Table.grid(padding=(0, 2))
-    table.add_row("Samples", f"{about['dassim_samples']:,} independent ones, from {about['dassim_source']}")
+    table.add_row("Independent samples", f"{about['dassim_samples']:,}, from {about['dassim_source']}")
     table.add_row("Truncation", f"T{statistics.sizes['wavenumber'] - 1}")
-    for name, std in statistics.data_vars.items():
-        if str(name).endswith("_std"):
-            extent = f"{float(std.min()):.3g} to {with_units(float(std.max()), _inert(std.attrs['units']), '.3g')}"
-            is_balanced = str(name).removesuffix("std") + "balance" in statistics
-            table.add_row(
-                f"Error of {str(name).removesuffix('_std')}", extent + ", beside its balanced part" * is_balanced
-            )
+    names = {key: variable["name"] for key, variable in variables_of(statistics).items()}
+    for key in [str(name).removesuffix("_std") for name in statistics.data_vars if str(name).endswith("_std")]:
+        std = statistics[f"{key}_std"]
+        units = "" if std.attrs["units"] == "1" else _inert(std.attrs["units"])
+        extent = f"{float(std.min()):.3g} to {with_units(float(std.max()), units, '.3g')}"
+        label = f"Error of {_inert(names.get(key, key))}"
+        table.add_row(label, extent + ", beside its balanced part" * (f"{key}_balance" in statistics))
     _console().print(table, soft_wrap=False)
     say(f"Wrote {written}")
 

@@ -122,7 +122,14 @@ class Geostrophic(Covariance):
 
     def is_valid(self) -> Array:
         lengths = [kernel.length > 0 for kernel in (self.kernel, self.vertical) if kernel is not None]
-        return every([*lengths, self.std >= 0, self.wind_std is None or self.wind_std >= 0])
+        return every(
+            [
+                *lengths,
+                self.std >= 0,
+                (self.coupling >= 0) & (self.coupling <= 1),
+                self.wind_std is None or self.wind_std >= 0,
+            ]
+        )
 
     @property
     def _stds(self) -> dict[str, Array]:

@@ -93,7 +93,9 @@ def _matching_field(background: xr.Dataset, name: str, units: str, levels: bool)
         )
     field = Field.of(background, name, single_level=levels)
     if units and field.units and canonical(units) != canonical(field.units):
-        raise InputError(f"The statistics of {name} are in {units}, but the background is in {field.units}. {_REMEDY}")
+        raise InputError(
+            f"The statistics of {name} are in {units}, but the background is in {field.units}. Convert one."
+        )
     if levels != bool(field.levels):
         has, lacks = ("statistics have", "background has") if levels else ("background has", "statistics have")
         raise InputError(f"The {has} {name} on levels, but the {lacks} it on none. {_REMEDY}")

@@ -12,7 +12,6 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.recognition.coordinates import Sphere, grid_of
 from dassim_jax.fields.recognition.times import describe
-from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.recognition.vertical import levels_along, surface_pressure
 from dassim_jax.grids import Levels
 from dassim_jax.grids.latlon import on_sphere
@@ -62,10 +61,6 @@ class Field:
     @property
     def units(self) -> str:
         return str(self.source.attrs.get("units", ""))
-
-    @property
-    def is_geopotential(self) -> bool:
-        return canonical(self.units) == "m**2/s**2" or self.source.attrs.get("standard_name") == "geopotential"
 
     @property
     def extent(self) -> float:

@@ -37,6 +37,7 @@ class GlobalCase:
             variance["q"] = variance["log_q"] * self.background["q"] ** 2
         self.cuts = np.cumsum([len(x.innovations) for x in observed.values()])[:-1]
         self.variances = [x.sample(variance[key])[x.chosen[x.rows.located]] for key, x in observed.items()]
+        self.shapes = [_noise_shape(x, variance[key], relative=key == "q") for key, x in observed.items()]
         self.operators = [
             x.field.probe(x.rows.points[x.chosen], x.rows.pressure[x.chosen]).observe(key)
             for key, x in observed.items()
@@ -51,8 +52,8 @@ class GlobalCase:
         if is_fitted := self.scale is None or not all(x.settings.observation_std for x in group):
             progress(f"Fitting the size of the errors to {count:,} observations")
         used, scale, noises = self._prepare(np.ones(count, bool))
-        for x, kept, variance, noise in zip(group, used, self.variances, noises, strict=True):
-            x.warn_of_mistakes(kept, np.sqrt(scale * variance + noise**2), is_fitted=is_fitted)
+        for x, kept, variance, noise, shape in zip(group, used, self.variances, noises, self.shapes, strict=True):
+            x.warn_of_mistakes(kept, np.sqrt(scale * variance + (noise * shape) ** 2), is_fitted=is_fitted)
         progress(f"Analyzing {self.name} with {sum(map(np.sum, used)):,} observations")
         problem = self._problem(used, scale, noises)
         analysis = converged(problem, self.settings.method)
@@ -92,18 +93,19 @@ class GlobalCase:
         """The rows that pass the background check, B's factor, and each variable's observation error."""
         used, noises, free = np.split(training, self.cuts), [], []
         for i, (x, variance) in enumerate(zip(self.observed.values(), self.variances, strict=True)):
-            given, d = x.settings.observation_std, x.innovations
-            free.append(given is None and used[i].sum() >= TOO_FEW and spread(d[used[i]]) > 0)
-            noises.append(given or float(spread(d[used[i]]) / 2 if free[i] else np.sqrt(np.mean(variance)) or 1))
+            given, d = x.settings.observation_std, x.innovations / self.shapes[i]
+            can_fit = given is None and used[i].sum() >= TOO_FEW and spread(d[used[i]]) > 0
+            noises.append(given or float(spread(d[used[i]]) / 2 if can_fit else np.sqrt(np.mean(variance)) or 1))
+            if x.settings.quality_control and used[i].any():
+                scaled = x.innovations / np.sqrt((self.scale or 1) * variance + (noises[i] * self.shapes[i]) ** 2)
+                used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(spread(scaled[used[i]]), 1))
+            free.append(can_fit and used[i].sum() > TOO_FEW / 2)
             if given is None and not free[i]:
                 warnings.warn(
                     f"The observation error of {x.name} cannot be fitted to {used[i].sum()} observations: that takes "
                     f"{TOO_FEW}, which vary. The background's stands in: --observation-std {x.name}={noises[i]:.3g}.",
                     stacklevel=5,
                 )
-            if x.settings.quality_control and used[i].any():
-                scaled = d / np.sqrt((self.scale or 1) * variance + (noises[i] * x.noise) ** 2)
-                used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(spread(scaled[used[i]]), 1))
         fits_scale = self.scale is None and sum(map(np.sum, used)) >= TOO_FEW
         if self.scale is None and not fits_scale:
             warnings.warn(f"The scale cannot be fitted to under {TOO_FEW} observations. It stays at 1.", stacklevel=5)
@@ -113,12 +115,20 @@ class GlobalCase:
         return used, (self.scale or 1) * found.background, np.multiply(noises, np.sqrt(found.observations)).tolist()
 
     def _problem(self, used: list[np.ndarray], scale: float, noises: list[float]) -> Problem:
-        loss, parts = (
-            LOSSES[self.settings.loss](),
-            zip(self.observed.values(), self.operators, used, noises, strict=True),
-        )
-        groups = [
-            Observations(x.rows.values[x.chosen], operator, std=noise * x.noise, mask=mask, loss=loss, name=x.name)
-            for x, operator, mask, noise in parts
-        ]
+        loss, groups = LOSSES[self.settings.loss](), []
+        for i, x in enumerate(self.observed.values()):
+            values, std = x.rows.values[x.chosen], noises[i] * self.shapes[i]
+            groups.append(Observations(values, self.operators[i], std=std, mask=used[i], loss=loss, name=x.name))
         return Problem(self.background, scale * self.covariance, groups)
+
+
+def _noise_shape(observed: Observed, variance: np.ndarray, *, relative: bool) -> np.ndarray:
+    """Each row's factor on the observation error.
+
+    One that is fitted follows the background's error: by level, or cell by cell where that is relative.
+    """
+    if observed.settings.observation_std:
+        return observed.noise
+    smooth = variance if relative else np.broadcast_to(variance.mean(axis=(-2, -1), keepdims=True), variance.shape)
+    own = observed.sample(smooth)[observed.chosen[observed.rows.located]]
+    return np.sqrt(np.maximum(own / own.mean(), 1e-12)) if own.any() else observed.noise

@@ -5,11 +5,12 @@ import warnings
 
 import numpy as np
 
-from dassim_jax._constants import GRAVITY
+from dassim_jax.errors import InputError
 from dassim_jax.fields.folds import station_folds
 from dassim_jax.fields.layer_tuning import LayerTuner
 from dassim_jax.fields.layered import Layered, Soundings
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
+from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.settings import LOSSES
 from dassim_jax.fields.solving import final_weights, left_out, solve
 from dassim_jax.quality import Flag
@@ -40,7 +41,6 @@ class LayerCase:
                     "those between levels smoothly, give a --vertical-length such as 0.2.",
                     stacklevel=5,
                 )
-        is_geopotential = coupling is not None and self.field.is_geopotential
         place = np.concatenate([places[observed.chosen] for observed in group])
         self.soundings = Soundings(
             rows.points[self.located],
@@ -51,7 +51,7 @@ class LayerCase:
             np.concatenate([observed.noise for observed in group]),
             np.concatenate([observed.innovations for observed in group]),
             LOSSES[self.settings.loss](),
-            np.array([1.0] * (len(group) - 1) + [GRAVITY if is_geopotential else 1.0]),
+            np.ones(1) if coupling is None else np.array(list(map(_one_in_own_units, group, ["m/s", "m/s", "m"]))),
         )
         self.tune = LayerTuner(group, self.soundings, coupling, relative=positive)
 
@@ -87,7 +87,8 @@ class LayerCase:
                 columns |= observed.withheld(folds[own], *withheld[:, own] * soundings.units[i])
             increment, std = on_grid.reshape(2, *observed.field.shape)
             grid = solved._replace(increment=self._bounded(increment, observed.field.values), std=std)
-            record = {**self.settings.record(), "statistics": dataclasses.asdict(own_statistics)}
+            stored = dataclasses.asdict(own_statistics) | ({} if own.any() else {"observation_std": None})
+            record = {**self.settings.record(), "statistics": stored}
             outcomes[observed.name] = Outcome(observed.field, grid, record, columns if own.any() else {})
         return outcomes
 
@@ -150,3 +151,11 @@ class LayerCase:
         return np.where(
             increment < 0, base * np.expm1(np.minimum(increment, 0) / np.where(base > 0, base, 1)), increment
         )
+
+
+def _one_in_own_units(observed: Observed, unit: str) -> float:
+    field = observed.field
+    is_geopotential = field.source.attrs.get("standard_name") == "geopotential"
+    if (one := in_units(1.0, unit, field.units or "m2 s-2" * is_geopotential)) is None:
+        raise InputError(f"{observed.name} is in {field.units!r}, which is not like {unit}. Give --background-units.")
+    return float(one)

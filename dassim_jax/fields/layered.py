@@ -33,7 +33,8 @@ class Layered:
     length_m: float
     vertical_length: float
     background_std: float | None
-    observation_std: float
+    observation_std: float | None
+    """None for a variable that was not observed."""
     coupling: float | None
     pressure_pa: list[float]
     background_profile: list[float]
@@ -54,8 +55,10 @@ class Layered:
             profiles = np.array([found.pressure_pa, found.background_profile, found.observation_profile], float)
             values = [
                 found.length_m,
-                found.observation_std,
-                *(x or 1 for x in (found.background_std, found.sounding_std, found.sounding_length)),
+                *(
+                    x or 1
+                    for x in (found.observation_std, found.background_std, found.sounding_std, found.sounding_length)
+                ),
                 *profiles.ravel(),
             ]
             is_sound = found.kernel in KERNELS and all(0 < x < np.inf for x in values) and found.vertical_length >= 0
@@ -102,7 +105,7 @@ class Soundings(eqx.Module):
 
     def model(self, statistics: list[Layered]) -> Model:
         own = statistics[-1]
-        wind = next((x for x in statistics[:-1] if x.background_std), None)
+        wind = statistics[0].background_std if len(statistics) > 1 else None
         profiles = np.array([x.factors(x.observation_profile, self.pressure[self.place]) for x in statistics])
         return Model(
             named_kernel(own.kernel, own.length_m),
@@ -115,7 +118,7 @@ class Soundings(eqx.Module):
             ],
             None if own.coupling is None else np.asarray(own.coupling, float),
             own.factors(own.background_profile, self.pressure),
-            None if wind is None else np.asarray(wind.background_std, float),
+            None if wind is None else np.asarray(wind / self.units[0]),
             profiles[self.variable, np.arange(len(self.place))] * self.noise,
         )
 

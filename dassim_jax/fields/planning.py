@@ -134,7 +134,13 @@ class Planner:
         """`is_whole` if the kernel, its length and all the stds are given."""
         if self.statistics is not None:
             record, checked = stored_record(self.statistics, field)
-            return settings.completed_on_levels(Layered.from_json(record), checked)
+            settings = settings.completed_on_levels(Layered.from_json(record), checked)
+            if settings.observation_std is None:
+                name = field.source.name
+                raise InputError(
+                    f"The statistics come from a run with no {name} observed. Give --observation-std {name}=S."
+                )
+            return settings
         if field.levels is None or field.levels.size == 1 or (is_whole and settings.vertical_length is None):
             settings = dataclasses.replace(settings, vertical_length=0.0)
         return settings.checking_by_default(not is_whole)

@@ -132,6 +132,8 @@ def stored_record(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple
             f"The statistics are for {', '.join(records) or 'no variable'}, and not for {name}. Give an earlier "
             f"analysis of {name}, or leave --statistics out to fit them."
         )
+    if isinstance(record["statistics"], Mapping) and "truncation" in record["statistics"]:
+        raise InputError("That analysis used calibrated statistics, and does not hold them. Give that file itself.")
     if units and record.get("units") and canonical(record["units"]) != canonical(units):
         raise InputError(
             f"The statistics of {name} are in {record['units']}, but the background is in {units}. Refit them."

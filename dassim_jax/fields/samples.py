@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition.spelling import plain
+from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.times import valid_and_lead
 
-_MEMBERS = ("number", "realization", "member")
+_MEMBERS = ("number", "realization", "member", "members", "ens", "ensemble", "ensmember", "sample", "samples")
+_VERTICAL = ("lev", "level", "levels", "height", "depth", "altitude", "z", "k", "sigma", "eta", "hybrid", "layer")
 
 
 class Sample(NamedTuple):
@@ -27,18 +28,38 @@ def samples_in(file: int, dataset: xr.Dataset, dimensions: Sequence[Hashable]) -
     """One for each index along the dimensions that are not the grid's or the levels'."""
     valid, lead = valid_and_lead(dataset, dimensions)
     timed = {dim for array in (valid, lead) if array is not None for dim in array.dims}
+    members, others = _member_dimensions(dataset, [dim for dim in dimensions if dim not in timed])
     labels = tuple(x.item() for name, x in dataset.coords.items() if plain(name) in _MEMBERS and not x.ndim)
     for position in np.ndindex(*(dataset.sizes[dim] for dim in dimensions)):
         index = dict(zip(dimensions, position, strict=True))
         when = [None if x is None else x.isel(index, missing_dims="ignore").values.item() for x in (valid, lead)]
-        yield Sample(file, index, when[0], when[1], (*labels, *(i for dim, i in index.items() if dim not in timed)))
+        case = (when[0], *(index[dim] for dim in others)) if others else when[0]
+        yield Sample(file, index, case, when[1], (*labels, *(index[dim] for dim in members)))
+
+
+def _member_dimensions(dataset: xr.Dataset, dimensions: list[Hashable]) -> tuple[list[Hashable], list[Hashable]]:
+    """The one that is named so, or the only one. Each index along the others is a case of its own, like a time."""
+    dimensions = [dim for dim in dimensions if dataset.sizes[dim] > 1]
+    for dim in dimensions:
+        attributes = dataset[dim].attrs
+        if plain(dim) in _VERTICAL or "positive" in attributes or attributes.get("axis") == "Z":
+            raise InputError(
+                f"The samples' levels along {dim} are neither pressure nor hybrid ones. Give that coordinate its "
+                "pressures and their units, or keep one level."
+            )
+    named = [dim for dim in dimensions if {plain(dim), dataset[dim].attrs.get("standard_name")} & set(_MEMBERS)]
+    if not named and len(dimensions) > 1:
+        raise InputError(
+            f"The samples lie along {listed(dimensions)}. Rename the one that holds the members to member."
+        )
+    return named or dimensions, [dim for dim in dimensions if named and dim not in named]
 
 
 def are_pairs(samples: list[Sample]) -> bool:
     """Whether forecasts of different lengths are valid at one time, and no ensemble is there."""
-    return all(len(group) == 1 for group in _grouped(samples, "valid", "lead")) or (
-        all(x.valid is None for x in samples) and len({x.lead for x in samples}) == 2
-    )
+    if all(x.valid is None for x in samples):
+        return len({x.lead for x in samples}) == 2
+    return len(_grouped(samples, "valid")) < len(_grouped(samples, "valid", "lead")) == len(samples)
 
 
 def as_pairs(samples: list[Sample]) -> list[list[Sample]]:

@@ -104,6 +104,8 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         located,
     )
     if name in reports.sources:
+        if field.levels is None and (own := reports.pressures()) is not None:
+            _require_one_level(rows, own, name)
         _require_sense(reports, rows, ~timing.outside, field)
         if not rows.used.any():
             levels = (
@@ -136,6 +138,17 @@ def _superseded(used: np.ndarray, points: np.ndarray, pressure: np.ndarray, timi
         return np.zeros_like(used)
     gaps = pd.Series(np.where(used, np.abs(timing.times - timing.time) / np.timedelta64(1, "s"), np.nan))
     return np.asarray(gaps > gaps.groupby([points[:, 0], points[:, 1], pressure]).transform("min"))
+
+
+def _require_one_level(rows: Rows, pressure: np.ndarray, name: str) -> None:
+    """A station's own pressure hardly changes, and a sounding's values do."""
+    table = pd.DataFrame({"pressure": pressure, "value": rows.values})[rows.used]
+    low, high = (table.groupby(rows.stations[rows.used]).transform(end) for end in ("min", "max"))
+    if np.sum((high["pressure"] > 1.1 * low["pressure"]) & (high["value"] > low["value"])) > len(table) / 2:
+        raise InputError(
+            f"The rows of {name} are soundings on several levels, but the background does not say which level it is. "
+            "Keep that level's rows alone, or give --column pressure=none to use them all."
+        )
 
 
 def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Field) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.recognition.coordinates import horizontal_of
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.times import decoded, describe, parse_times, valid_and_lead
 from dassim_jax.fields.recognition.units import in_units
@@ -67,7 +68,9 @@ def _index(coordinate: xr.DataArray, choice: str) -> int:
 
 def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object) -> tuple[xr.Dataset, Timing]:
     """The time is the one asked for, or the background's only one, or the one that the rows agree on."""
-    valid = valid_and_lead(dataset, dataset.dims)[0]
+    places = [horizontal_of(dataset, name) for name in dataset.data_vars]
+    across = {dim for place in filter(None, places) for name in place[:2] for dim in dataset.variables[name].dims}
+    valid = valid_and_lead(dataset, set(dataset.dims) - across)[0]
     valid = valid if valid is not None and valid.dtype.kind == "M" and not np.isnat(valid.values).all() else None
     offered = None if valid is None else np.unique(valid.values[~np.isnat(valid.values)])
     center: Any = None if time is None else _as_time(time)
@@ -78,7 +81,8 @@ def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object)
         center = offered[0]
     elif center is None and known.any():
         center = np.sort(times[known])[known.sum() // 2]
-        center = center if offered is None else offered[np.argmin(np.abs(offered - center))]
+        if offered is not None and np.abs(offered - center).min() <= reach:
+            center = offered[np.argmin(np.abs(offered - center))]
         is_near = np.abs(times - center)[known] <= (reach + slack)[known]
         if is_near.mean() < _MOST and (window is None or offered is not None):
             raise InputError(
@@ -92,8 +96,8 @@ def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object)
             slack.any() and time is None and np.sum(np.abs(offered - center) < slack.max()) > 1
         ):
             raise InputError(f"No single time of the background is at {center}. Give --time one of {describe(valid)}.")
-        places, center = np.argwhere(valid.values == nearest), nearest
-        dataset = dataset.isel({dim: np.unique(index) for dim, index in zip(valid.dims, places.T, strict=True)})
+        found, center = np.argwhere(valid.values == nearest), nearest
+        dataset = dataset.isel({dim: np.unique(index) for dim, index in zip(valid.dims, found.T, strict=True)})
     outside = known & (np.abs(times - center) > reach + slack) if center is not None else known
     remedy = (
         f"The analysis is for {center}, give or take {reach / np.timedelta64(1, 'h'):g} h: see --time and --window. "

@@ -13,7 +13,7 @@ import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.fields.field import Field
 
-GIVEN = {"kernel": "gaussian", "length": "200km", "background_std": 1.0, "observation_std": 1.0}
+GIVEN = {"kernel": "gaussian", "length": "100km", "background_std": 1.0, "observation_std": 1.0}
 AWKWARD = {
     "hgt.nc": ("HGT", {"time": "#2"}),
     "sst30e_netcdf.nc": ("sst", {"time": 7}),
@@ -129,7 +129,7 @@ def test_winds_along_a_projected_grid_are_turned():
 
 def test_a_map_from_the_stations_alone():
     table = pd.DataFrame({"name": list("abc"), "lat": [-10, 0, 10], "lon": [170, 180, -170], "Rain (mm)": [1, 2, 6]})
-    result = fields.analyze(None, table, region="10S,10N,170,-170", resolution=5, **GIVEN)
+    result = fields.analyze(None, table, region="10S,10N,170,-170", resolution=5, **GIVEN | {"length": "200km"})
     np.testing.assert_allclose(np.diag(result.dataset["Rain"]), [1.5, 2, 2, 2, 4], atol=0.01)
     assert result.dataset["Rain"].attrs["units"] == "mm"
     assert len(fields.plot_innovations(result).axes[0].patches) == 2

@@ -40,7 +40,7 @@ def statistics(members, tmp_path_factory):
     for i in range(5):
         members.isel(member=i).to_netcdf(folder / f"{i}.nc")
     arguments = ["calibrate", *(f"{folder}/{i}.nc" for i in range(5)), "-o", f"{folder}/b.nc"]
-    assert "4 independent ones" in CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
+    assert "4, from ensembles" in CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
     return fields.read_statistics(folder / "b.nc")
 
 
@@ -104,6 +104,13 @@ def test_forecasts_pair_up_by_their_valid_times(members, by_start):
 def test_statistics_that_do_not_fit_are_refused(members, statistics, change, message):
     with pytest.raises(dassim.InputError, match=message):
         fields.analyze(change(members.isel(member=0)), TABLE, statistics=statistics)
+
+
+def test_only_members_count_as_members(members):
+    ta = members["ta"]
+    assert fields.calibrate(xr.concat([ta, ta + 10], "case")).attrs["dassim_samples"] == 8
+    with pytest.raises(dassim.InputError, match="neither pressure nor hybrid"):
+        fields.calibrate(ta.rename(plev="level").assign_coords(level=[1, 2]))
 
 
 def test_a_newer_format_is_refused(members, statistics):

@@ -41,6 +41,12 @@ def test_a_single_level_takes_only_its_own_rows_and_humidity_stays_positive(back
     assert 0 < result.dataset["q"].min() < 0.01
 
 
+def test_soundings_are_refused_for_a_level_that_does_not_say_which_it_is(background):
+    table = pd.DataFrame({"lat": 49.0, "lon": 2.0, "pressure": [500, 850], "t": [250, 280]})
+    with pytest.raises(dassim.InputError, match="does not say which level"):
+        fields.analyze(background.sel(level=500, drop=True), table, **GIVEN)
+
+
 def test_hybrid_levels_from_grib(data):
     forecast = fields.read_background(data / "columns/model-levels.grib").isel(latitude=slice(3), longitude=slice(3))
     a, b = forecast["t"].attrs["GRIB_pv"].reshape(2, -1)[:, 99:101].mean(axis=1)

@@ -47,7 +47,8 @@ def read_bufr(path: Path) -> pd.DataFrame:
         limits.require_rows(reports.total(), path)
         for reader in [reader for reader in _COLUMNS if reports[reader]]:
             columns = _PLACE | {"elevation": ("elevation", "m")} | _COLUMNS[reader]
-            table = pdbufr.read_bufr(path, reader=reader).reindex(columns=list(columns))
+            with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # pdbufr's own use of pandas.
+                table = pdbufr.read_bufr(path, reader=reader).reindex(columns=list(columns))
             tables.append(table.rename(columns={old: new for old, (new, _) in columns.items()}))
             units |= {new: unit for new, unit in columns.values() if unit}
     except eccodes.CodesInternalError as error:

@@ -98,11 +98,15 @@ def _aligned(lines: list[str]) -> Rows:
     # A few long or broken lines must not hide a gap.
     in_body, in_header = marks > len(lines) // 50, np.array([x != " " for x in lines[0].ljust(width + 1)])
     edges = np.flatnonzero(np.diff(in_body | in_header, prepend=False)).reshape(-1, 2)
-    # A stretch with no heading, or with no values beneath it and right after another, is part of the one before.
-    gaps = np.append(2, edges[1:, 0] - edges[:-1, 1])
-    starts = [
-        a for (a, b), gap in zip(edges, gaps, strict=True) if in_header[a:b].any() and (gap > 1 or in_body[a:b].any())
-    ]
+    # A stretch with no heading joins its nearer neighbor. So does a second word of a heading, with no values below.
+    gaps, starts, joins_next = [np.inf, *(edges[1:, 0] - edges[:-1, 1]), np.inf], [], False
+    is_flush_right = in_header[edges[:, 1] - 1].sum() > in_header[edges[:, 0]].sum()
+    for (a, b), before, after in zip(edges, gaps, gaps[1:], strict=False):
+        is_named = in_header[a:b].any()
+        leans_right = after < before or (after == before and is_flush_right)
+        is_first = before > 1 or in_body[a:b].any() if is_named else leans_right
+        starts += [a] * bool(is_first and not joins_next)
+        joins_next = not is_named and leans_right
     spans = list(zip([0, *starts[1:]], [*starts[1:], None], strict=True))
     cut = [
         [line[a:b].strip() for a, b in spans] if all(line[a - 1 : a] in ("", " ") for a, _ in spans[1:]) else [line]

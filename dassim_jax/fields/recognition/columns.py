@@ -138,6 +138,8 @@ class Columns:
         """In Pa. With no unit they are in hPa, unless most are too large."""
         if (column := self.role("pressure", but=analyzed)) is None:
             return None
+        if "pressure" not in self.hints.columns and in_units(1.0, self.unit(column), "Pa") is None:
+            return None  # Such as a water level, or a precipitation called p.
         values = self._numbers(column)[0]
         return self._converted(values, column, "Pa") if self.unit(column) else values * guessed_pascals(values)
 

@@ -145,32 +145,30 @@ def _ordinary(date: Any) -> np.datetime64:
 
 def valid_and_lead(dataset: xr.Dataset, dimensions: Collection[Hashable]) -> tuple[Any, Any]:
     """A forecast's valid times and lead times along some dimensions, or None. Times may be numbers with no date."""
-    known = {
-        plain(label): variable
-        for name, variable in dataset.variables.items()
-        for label in (variable.attrs.get("standard_name"), name, "time" * (variable.attrs.get("axis") == "T"))
-        if set(variable.dims) <= set(dimensions) and variable.dtype.kind in "fiuMmO"
-    }
-    labeled = [
-        x
-        for x in dataset.variables.values()
-        if x.attrs.get("standard_name") == "time" and set(x.dims) <= set(dimensions)
-    ]
-    lead, start = (next((known[name] for name in names if name in known), None) for names in (_LEADS, _STARTS))
-    time = known.get("time")
-    if start is None and lead is not None and not labeled and "validtime" not in known:
-        start = time
-    valid = next(
-        (x for x in (known.get("validtime"), *labeled, None if time is start else time) if x is not None), None
+    usable = {k: x for k, x in dataset.variables.items() if set(x.dims) <= set(dimensions) and x.dtype.kind in "fiuMmO"}
+
+    def named(*names: str) -> Any:
+        labels = {plain(label): x for k, x in usable.items() for label in (x.attrs.get("standard_name"), k)}
+        return next((labels[name] for name in names if name in labels), None)
+
+    def first(*found: Any) -> Any:
+        return next((x for x in found if x is not None), None)
+
+    lead, start = _duration(named(*_LEADS)), named(*_STARTS)
+    marked = (x for x in usable.values() if x.attrs.get("standard_name") == "time")
+    dated = (
+        x for k, x in usable.items() if k in dataset.dims and (x.attrs.get("axis") == "T" or decoded(x) is not None)
     )
-    lead, (valid, start) = (
-        _duration(lead),
-        (x if x is None or (dates := decoded(x)) is None else dates for x in (valid, start)),
-    )
-    is_dated = start is not None and start.dtype.kind == "M"
+    valid, other = first(named("validtime"), *marked), first(named("time"), *dated)
+    if valid is None and other is not start:
+        # Beside a lead time, a time that does not say what it is counts as the forecast's start.
+        valid, start = (None, other) if start is None and lead is not None else (other, start)
+    valid, start = (None if x is None else first(decoded(x), x) for x in (valid, start))
+    if start is None or start.dtype.kind != "M":
+        return first(valid, start), lead
     if valid is None:
-        return (start + lead if is_dated and lead is not None else start), lead
-    return valid, valid - start if lead is None and is_dated and valid.dtype.kind == "M" else lead
+        return (start if lead is None else start + lead), lead
+    return valid, valid - start if lead is None and valid.dtype.kind == "M" else lead
 
 
 def _duration(lead: xr.Variable | None) -> xr.Variable | None:
