@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-all lint bench
 
 demo: $(READY)
 	$(BIN)/dassim demo -o demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2
+
+test-all: $(READY)
+	$(BIN)/pytest -n 2 -m ""
 
 lint: $(READY)
 	$(BIN)/ruff check .

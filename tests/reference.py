@@ -16,6 +16,14 @@ every_method = pytest.mark.parametrize("method", METHODS, ids=method_name)
 named_methods = pytest.mark.parametrize("method", METHODS[1:], ids=method_name)
 
 
+def only_some(cases, quick):
+    """Parameters of which all but the `quick` positions run only in the exhaustive suite."""
+    return [
+        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=[pytest.mark.exhaustive] * (i not in quick))
+        for i, case in enumerate(cases)
+    ]
+
+
 def gaspari_cohn(r):
     """Equation 4.10 of Gaspari and Cohn (1999), as printed."""
     far = np.maximum(r, 1)

@@ -66,6 +66,7 @@ def test_retrievals(data, monkeypatch):
     assert max(names["ratios"].values()) < 0.7
 
 
+@pytest.mark.exhaustive
 def test_neural_operator():
     names = run("neural_operator", "40")
     assert names["errors"][40] < 1.05 * names["best"] < 0.9 * names["errors"][0]

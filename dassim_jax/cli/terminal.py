@@ -142,6 +142,9 @@ def _terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
     for key, (factor, meaning) in trends.items():
         if key in statistics:
             yield f"{with_units(factor * statistics[key], units, '.3g')} {meaning}"
+    if "detail_std" in statistics:
+        length = _kilometres(statistics["detail_length_m"])
+        yield f"{statistics['detail_std']:.0%} of the background's detail within {length}"
 
 
 def with_units(value: float, units: str, style: str = "#.4g") -> str:

@@ -12,7 +12,7 @@ from dassim_jax.grids.latlon import on_sphere
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_PIXELS = 720
+_PIXELS, _MASKED = 720, "0.8"
 
 
 def canvas_for(grid: LatLon | Curvilinear | Unstructured) -> "Degrees | Projected":
@@ -30,11 +30,12 @@ class Degrees:
     def __init__(self, grid: LatLon):
         # A degree of longitude is shorter than one of latitude, except on a map of the whole globe.
         self.grid, self.aspect = grid, 1 / max(np.cos(np.radians(grid.lat.mean())), 0.25)
+        self.aspect = max(self.aspect, 0.15 * np.ptp(grid.lon) / np.ptp(grid.lat))  # A narrow belt is stretched.
         self.tallness = self.aspect * np.ptp(grid.lat) / np.ptp(grid.lon)
 
     def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
         lat, lon = self.grid.lat, self.grid.lon
-        axes.set_aspect(self.aspect)
+        axes.set(aspect=self.aspect, facecolor=_MASKED)
         axes.xaxis.set_major_formatter(lambda x, _: _east(x))
         axes.yaxis.set_major_formatter(lambda y, _: _north(y))
         return axes.pcolormesh(
@@ -91,7 +92,7 @@ class Projected:
         for label, degrees in self.graticule.items():
             lines = axes.contour(self.x, self.y, degrees, 6, colors="0.45", linewidths=0.4, linestyles="solid")
             axes.clabel(lines, fmt=label, fontsize=7)
-        axes.set(aspect=1, xticks=[], yticks=[])
+        axes.set(aspect=1, facecolor=_MASKED, xticks=[], yticks=[])
         return mesh
 
     def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

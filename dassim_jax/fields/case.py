@@ -1,5 +1,6 @@
 """The analysis of one variable on a surface: its statistics, its checks, and its increment."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from dassim_jax.fields.settings import LOSSES, Settings
 from dassim_jax.fields.solving import Solved, final_weights, left_out, solve
 from dassim_jax.fields.stations import Stations
 from dassim_jax.fields.statistics import Statistics
+from dassim_jax.fields.trends import detail_length, with_trends
 from dassim_jax.fields.tuning import tune
 from dassim_jax.methods import OI
 from dassim_jax.problem import Problem
@@ -30,9 +32,14 @@ class Case:
         self.name, self.field, self.relief, self.settings = name, field, relief, settings
         self.observed = observed = Observed(name, field, rows, settings, relief.rows.heights)
         self.asking = ~observed.chosen[rows.located]
-        self.stations = Stations(
-            name, relief.rows.take(~self.asking), observed.innovations, LOSSES[settings.loss](), observed.noise
-        )
+        stored, network = settings.statistics, rows.points[observed.chosen]
+        length = stored.detail_length_m if stored else None if settings.is_plain else detail_length(field, network)
+        if not settings.is_plain:
+            at_rows = with_trends(relief.rows, rows.background[rows.located], field, network, length)
+            cells = with_trends(relief.cells, field.values.ravel(), field, network, length)
+            self.relief = relief = dataclasses.replace(relief, rows=at_rows, cells=cells)
+        places, loss = relief.rows.take(~self.asking), LOSSES[settings.loss]()
+        self.stations = Stations(name, places, observed.innovations, loss, observed.noise, length)
 
     def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         observed, count = self.observed, len(self.stations.innovations)

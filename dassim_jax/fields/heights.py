@@ -92,13 +92,11 @@ class Relief:
         if ground is None:
             filled, at_cells = heights.copy(), _interpolate(points[known], heights[known], cells)
             filled[~known] = _interpolate(points[known], heights[known], points[~known])
-            return cls(Places(points, filled, 0 * filled), Places(cells, at_cells, 0 * at_cells), "stations", ~known)
+            return cls(Places.at(points, filled), Places.at(cells, at_cells), "stations", ~known)
         ground = np.maximum(ground, np.min(heights, initial=0, where=known))
         beneath = np.asarray(grid.interpolator(points, neighbors=0)(ground))
         filled = np.where(known, heights, beneath)
-        return cls(
-            Places(points, filled, filled - beneath), Places(cells, ground.ravel(), 0 * ground.ravel()), name, ~known
-        )
+        return cls(Places.at(points, filled, filled - beneath), Places.at(cells, ground.ravel()), name, ~known)
 
     def warn_if_guessed(self) -> None:
         if self.source == "stations":

@@ -85,7 +85,7 @@ def _draw_innovations(axes: "Axes", result: Result, name: str) -> None:
     for key, values in departures.items():
         label = f"{key}: RMS {np.sqrt(np.mean(values**2)):.3g}"
         axes.hist(values.clip(-reach, reach), edges.tolist(), histtype="stepfilled", alpha=0.5, label=label)
-    axes.set_title(f"{name}: observed minus ...", parse_math=False)
+    axes.set_title(f"{name}: observed minus the background, and the analysis", parse_math=False)
     axes.set_xlabel(str(result.dataset[name].attrs.get("units", "")), parse_math=False)
     axes.set_ylabel("rows")
     axes.legend()

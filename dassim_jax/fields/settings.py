@@ -154,8 +154,13 @@ class Settings:
         return self.statistics is None if self.checks is None else self.checks
 
     @property
+    def is_plain(self) -> bool:
+        """Whether a surface's error model is one kernel and nothing else."""
+        return self.statistics.is_plain if self.statistics else bool(self.length or self.background_std)
+
+    @property
     def may_use_heights(self) -> bool:
-        return self.statistics.uses_heights if self.statistics else not (self.length or self.background_std)
+        return self.statistics.uses_heights if self.statistics else not self.is_plain
 
     def record(self) -> dict[str, str | float]:
         """What an output file records beside the statistics."""

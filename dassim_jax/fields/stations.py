@@ -24,6 +24,7 @@ class Stations:
     loss: Loss
     noise: np.ndarray
     """Each one's factor on the observation error."""
+    detail_length: float | None
 
     def problem(self, statistics: Statistics, used: np.ndarray, *others: Places) -> Problem:
         """The state is at the stations, then at the other places. Each has its own height."""

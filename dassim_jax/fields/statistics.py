@@ -24,7 +24,7 @@ KERNELS: dict[str, Callable[[float], kernels.Kernel]] = {
 }
 
 _SHAPES = {"exponential": (0.0, 1.0, 0.0), "soar": (1.0, 1.0, 0.0), "gaussian": (0.0, 0.0, 0.5)}
-_TRENDS: tuple[str, ...] = ("offset_std", "height_slope_std", "terrain_slope_std")
+_TRENDS: tuple[str, ...] = ("offset_std", "height_slope_std", "terrain_slope_std", "detail_std")
 
 
 class Places(NamedTuple):
@@ -34,6 +34,15 @@ class Places(NamedTuple):
     heights: np.ndarray
     above_terrain: np.ndarray
     """Each height less the grid's own there."""
+    detail: np.ndarray
+    """The background less its mean over the surroundings."""
+    trust: np.ndarray
+    """The share of the trends that holds this far from the stations."""
+
+    @classmethod
+    def at(cls, points: np.ndarray, heights: np.ndarray, above_terrain: np.ndarray | float = 0.0) -> "Places":
+        zeros = np.zeros(len(points))
+        return cls(points, heights, above_terrain + zeros, zeros, zeros + 1)
 
     def take(self, rows: np.ndarray) -> "Places":
         return Places(*(array[rows] for array in self))
@@ -58,6 +67,9 @@ class Statistics:
     offset_std: float | None = None
     height_slope_std: float | None = None
     terrain_slope_std: float | None = None
+    detail_std: float | None = None
+    """Of the share by which the background's detail within `detail_length_m` is wrong."""
+    detail_length_m: float | None = None
 
     @property
     def uses_heights(self) -> bool:
@@ -66,7 +78,7 @@ class Statistics:
     @property
     def is_plain(self) -> bool:
         """Whether it is one horizontal kernel and nothing else."""
-        return len(self.scales) == 1 and not self.uses_heights and self.offset_std is None
+        return len(self.scales) == 1 and not self.uses_heights and not self.trends
 
     def covariance(self, places: Places) -> Sum:
         """One part for each scale, then one for each trend."""
@@ -81,8 +93,8 @@ class Statistics:
             )
             for scale in self.scales
         ]
-        patterns = dict(zip(_TRENDS, [np.ones(len(places.points)), places.heights, places.above_terrain], strict=True))
-        return Sum(*scales, *(LowRank(patterns[name][None], std) for name, std in self.trends.items()))
+        patterns = dict(zip(_TRENDS, [1, places.heights, places.above_terrain, places.detail], strict=True))
+        return Sum(*scales, *(LowRank((places.trust * patterns[name])[None], std) for name, std in self.trends.items()))
 
     def read_from(self, covariance: Any, observation_std: Array | float) -> "Statistics":
         """These statistics with the values that a covariance built from them has now."""
@@ -93,12 +105,14 @@ class Statistics:
             for scale, part in zip(self.scales, covariance.parts, strict=False)
         )
         trends = zip(self.trends, covariance.parts[len(scales) :], strict=True)
-        return Statistics(scales, float(observation_std), **{name: float(part.std) for name, part in trends})
+        stds = {name: float(part.std) for name, part in trends}
+        return dataclasses.replace(self, scales=scales, observation_std=float(observation_std), **stds)
 
     def times(self, factor: float) -> "Statistics":
         """With every std multiplied, which changes the analysis error but not the analysis."""
         scales = tuple(dataclasses.replace(scale, std=factor * scale.std) for scale in self.scales)
-        return Statistics(scales, factor * self.observation_std, **{k: factor * x for k, x in self.trends.items()})
+        stds = {name: factor * std for name, std in self.trends.items()}
+        return dataclasses.replace(self, scales=scales, observation_std=factor * self.observation_std, **stds)
 
     @property
     def trends(self) -> dict[str, float]:
@@ -106,7 +120,8 @@ class Statistics:
 
     def to_json(self) -> dict[str, Any]:
         scales = [{key: value for key, value in vars(scale).items() if value is not None} for scale in self.scales]
-        return {"scales": scales, **self.trends, "observation_std": self.observation_std}
+        length = {"detail_length_m": self.detail_length_m} if self.detail_std else {}
+        return {"scales": scales, **self.trends, **length, "observation_std": self.observation_std}
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Statistics":
@@ -114,7 +129,7 @@ class Statistics:
             found = cls(**{**record, "scales": tuple(Scale(**scale) for scale in record["scales"])})
         except (KeyError, TypeError) as error:
             raise InputError(f"The statistics are not in the form that an analysis records ({error}).") from error
-        values = [found.observation_std, *found.trends.values()]
+        values = [found.observation_std, *found.trends.values(), found.detail_length_m if found.detail_std else 1]
         for scale in found.scales:
             values += [scale.length_m, scale.std, 1 if scale.height_length_m is None else scale.height_length_m]
         if not found.scales or not all(isinstance(x, numbers.Real) and 0 < float(x) < math.inf for x in values):

@@ -96,19 +96,20 @@ def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, exten
         spacing = float(np.median(np.asarray(KDTree(positions).query(positions, 2)[0])[:, 1]))
         extent = float(np.linalg.norm(positions.std(axis=0)))
     kernel, std = settings.kernel or "soar", spread(d) / 2
-    is_plain = settings.length or settings.background_std
-    shares = _FIRST_LENGTHS[0 if is_plain else max(count for count in _FIRST_LENGTHS if count <= len(d))]
+    shares = _FIRST_LENGTHS[0 if settings.is_plain else max(count for count in _FIRST_LENGTHS if count <= len(d))]
     lengths = [spacing ** (1 - share) * extent**share for share in shares]
     noise = settings.observation_std or std
-    if is_plain:
+    if settings.is_plain:
         return Statistics((Scale(kernel, settings.length or lengths[0], settings.background_std or 2 * std),), noise)
-    relief, mismatch = float(np.std(places.heights)), float(np.std(places.above_terrain))
+    relief, mismatch, detail = (float(np.std(x)) for x in (places.heights, places.above_terrain, places.detail))
     return Statistics(
         tuple(Scale(kernel, length, std, 2 * relief if relief > 1 else None) for length in lengths),
         noise,
         offset_std=float(np.hypot(np.median(d), std)),
         height_slope_std=std / relief if relief > 1 else None,
         terrain_slope_std=std / mismatch if mismatch > 1 else None,
+        detail_std=min(0.5, std / detail) if detail > 1e-3 * std else None,
+        detail_length_m=stations.detail_length,
     )
 
 

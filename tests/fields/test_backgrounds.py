@@ -12,6 +12,7 @@ import xarray as xr
 import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.fields.field import Field
+from tests.reference import only_some
 
 GIVEN = {"kernel": "gaussian", "length": "100km", "background_std": 1.0, "observation_std": 1.0}
 AWKWARD = {
@@ -29,7 +30,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("file", AWKWARD)
+@pytest.mark.parametrize("file", only_some(AWKWARD, quick=[0, 1, 4, 6, 7, 8]))
 def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tmp_path):
     folder = data / "grids" if (data / "grids" / file).exists() else Path(iris_sample_data.path)
     (name, select), dataset = AWKWARD[file], fields.read_background(folder / file)
@@ -47,6 +48,7 @@ def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tm
     assert (stored[name].dims, analysis.units) == (dataset[name].dims, field.units)
 
 
+@pytest.mark.exhaustive
 def test_the_original_grib_and_bufr_give_the_prepared_innovations(data):
     """benchmarks/accuracy.py cross-validates them."""
     case = data / "surface-temperature"

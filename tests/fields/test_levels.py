@@ -72,15 +72,22 @@ def test_real_radiosondes_through_the_command(data, tmp_path):
     assert height["background"]["rms"] == pytest.approx(18.79, abs=0.005)
     assert height["cross_validation"]["rms"] == pytest.approx(16.29, abs=0.01)
 
-    # The same in geopotential, with the stored statistics.
-    forecast, stored = xr.load_dataset(inputs[0]), xr.load_dataset(tmp_path / "a.nc")
-    forecast["z"] = (9.80665 * forecast["z"].astype(float)).assign_attrs(units="m2 s-2")
-    stored["z"].attrs["units"], table = "m2 s-2", pd.read_csv(inputs[1]).eval("z = 9.80665 * z")
-    sizes = {"background_std": {"z": 15 * 9.80665}, "observation_std": {"z": 10 * 9.80665}}
-    again = fields.analyze(forecast, table.drop(columns="t"), statistics=stored, **sizes)
-    np.testing.assert_allclose(again.dataset["v_increment"], stored["v_increment"], atol=1e-4)
-    np.testing.assert_allclose(again.dataset["z_std"], 9.80665 * stored["z_std"], rtol=1e-5)
-    assert fields.plot(again).axes[0].get_title() == "u at 500 hPa: background"
+
+def test_a_coupled_analysis_in_other_units_with_stored_statistics(background):
+    flat, table = 0 * background["t"], pd.DataFrame({"lat": [49.0], "lon": 2.0, "p": 500, "z (m)": 20.0})
+
+    def coupled(height, wind, **options):
+        arrays = {"z": flat.assign_attrs(units=height)} | dict.fromkeys("uv", flat.assign_attrs(units=wind))
+        return fields.analyze(xr.Dataset(arrays), table, **options)
+
+    first = coupled("m", "m/s", geostrophic=0.9, **GIVEN)
+    sizes = dict.fromkeys(["background_std", "observation_std"], 2 * 9.80665)
+    other = coupled("m2 s-2", "knots", geostrophic=0.9, **GIVEN | sizes).dataset
+    assert first.dataset["v"].max() > 0.5
+    np.testing.assert_allclose(other["v"] * 1852 / 3600, first.dataset["v"], atol=1e-9)
+    np.testing.assert_allclose(other["z_std"], 9.80665 * first.dataset["z_std"])
+    xr.testing.assert_allclose(coupled("m", "m/s", statistics=first.dataset).dataset, first.dataset)
+    assert fields.plot_maps(first).axes[0].get_title() == "z at 500 hPa: background"
 
 
 @pytest.mark.usefixtures("optimized")

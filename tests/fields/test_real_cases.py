@@ -19,7 +19,7 @@ def test_surface_temperature_at_withheld_stations(data):
     summary, error = fields.summarize(result)["variables"]["t2m"], result.feedback["analysis"] - table["t2m"]
     expected = np.hypot(result.feedback["analysis_std"], summary["statistics"]["observation_std"])
     assert summary["used"] > 0.99 * np.sum(~withheld)
-    assert np.sqrt(np.mean(error[withheld] ** 2)) <= 1.62
+    assert np.sqrt(np.mean(error[withheld] ** 2)) <= 1.52
     assert 0.92 <= np.mean((error.abs() <= 1.96 * expected)[withheld]) <= 0.98
 
 

@@ -124,7 +124,7 @@ def test_a_true_extreme_survives():
 
 
 def test_equal_values_and_a_code_fall_back_on_defaults():
-    table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -999.9, 280.0))[170:220]
+    table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -555.5, 280.0))[170:220]
     with pytest.warns(UserWarning, match="These defaults stand in"):
         result = fields.analyze(BACKGROUND, table, length="80km", kernel="soar")
     assert result.feedback["status"][30] == "failed background check"
@@ -203,3 +203,13 @@ def test_thinned_rows_stay_in_the_feedback():
 def test_bad_input_names_its_cause(inputs, message):
     with pytest.raises(dassim.InputError, match=message):
         fields.analyze(BACKGROUND, TABLE, **{"statistics": TRUE} | inputs)
+
+
+def test_the_backgrounds_false_detail_is_removed_near_the_stations_and_nothing_changes_far_away():
+    axes = {"lat": np.linspace(40, 50, 21), "lon": np.linspace(0, 100, 201)}
+    noise = xr.DataArray(np.random.default_rng(0).normal(size=(21, 201)), axes, name="t")
+    statistics = {"scales": [{"kernel": "soar", "length_m": 80e3, "std": 0.01}], "observation_std": 0.3}
+    statistics |= {"offset_std": 3.0, "detail_std": 1.0, "detail_length_m": 300e3}
+    result = fields.analyze(noise, TABLE.assign(t=2.0), statistics=statistics).dataset
+    assert rms(result["t"][2:-2, :25] - 2) < 0.3
+    assert not result["t_increment"][:, 100:].round(6).any()

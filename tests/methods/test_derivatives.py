@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Stationary
-from tests.reference import cells, interpolation_matrix, kernel_matrix, named_methods, relative_error
+from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix, method_name, only_some, relative_error
 
 N = 12
 rng = np.random.default_rng(1)
@@ -80,8 +80,11 @@ def dense_hessian(bend):
     return differences(lambda theta: dense_gradient(theta, bend, 2e-4), THETA, 2e-4)
 
 
-def every_problem(test):
-    return named_methods(pytest.mark.parametrize("bend", [0, 0.4], ids=["linear", "nonlinear"])(test))
+def every_problem(*quick):
+    """Derivatives take three paths, which the quick cases of the tests below cover between them."""
+    cases = [(method, bend) for method in METHODS[1:] for bend in (0, 0.4)]
+    names = [f"{method_name(method)}-{'nonlinear' if bend else 'linear'}" for method, bend in cases]
+    return pytest.mark.parametrize(("method", "bend"), only_some(cases, quick), ids=names)
 
 
 @pytest.mark.parametrize(("method", "bend"), [(dassim.PSAS(), 0), (dassim.Incremental(), 0.4)], ids=["linear", "bent"])
@@ -99,20 +102,20 @@ def test_grad_inside_scan(method, bend):
     )
 
 
-@every_problem
+@every_problem(1, 4)
 def test_jvp(method, bend):
     value, change = jax.jit(lambda t: jax.jvp(lambda theta: score(theta, method, bend), (t,), (TANGENT,)))(THETA)
     np.testing.assert_allclose([value, change], [dense_score(THETA, bend), dense_gradient(THETA, bend) @ TANGENT], 1e-5)
 
 
-@every_problem
+@every_problem(2, 7)
 def test_vmap_of_grad(method, bend):
     thetas = np.outer([1, 0.9], THETA)
     actual = jax.jit(jax.vmap(jax.grad(lambda theta: score(theta, method, bend))))(thetas)
     np.testing.assert_allclose(actual, [dense_gradient(theta, bend) for theta in thetas], rtol=1e-5)
 
 
-@every_problem
+@every_problem(3, 4, 5)
 def test_grad_and_jacfwd_of_grad(method, bend):
     def twice(theta):
         return (jax.grad(score)(theta, method, bend),) * 2

@@ -14,6 +14,7 @@ from tests.reference import (
     interpolation_matrix,
     kernel_matrix,
     named_methods,
+    only_some,
     random_covariance,
     relative_error,
 )
@@ -61,9 +62,11 @@ TRANSFORMS = {
 }
 
 
+PAIRS = [(dtype, transform) for dtype in ("float32", "float64") for transform in TRANSFORMS]
+
+
 @named_methods
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(("dtype", "transform"), only_some(PAIRS, quick=[1, 5]))
 def test_matches_dense_numpy(method, dtype, transform):
     analyses = TRANSFORMS[transform](
         lambda scale: dassim.analyze(problem_at(scale), method), jnp.asarray(SCALES, dtype)
