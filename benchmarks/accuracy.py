@@ -99,6 +99,16 @@ def with_gridpp(case: Case, length: float, height: float, ratio: float) -> np.nd
     return errors
 
 
+def originals_and_prepared(folder: Path) -> list[float]:
+    """The command's own cross-validation from the untouched GRIB and BUFR, and from the files cut from those."""
+    scores = []
+    for background, table in [("forecast.grib", "stations.bufr"), ("forecast.nc", "stations.csv")]:
+        inputs = fields.read_background(folder / background), fields.read_observations(folder / table)
+        summary = fields.summarize(fields.analyze(*inputs, cross_validate=FOLDS))
+        scores.append(summary["variables"]["t2m"]["cross_validation"]["rms"])
+    return scores
+
+
 def rms(errors: np.ndarray | pd.Series) -> float:
     return float(np.sqrt(np.mean(np.asarray(errors) ** 2)))
 
@@ -133,7 +143,9 @@ def main() -> int:
     print("\nWith 5% of the training stations off by 10 to 30 K:")
     for error, share in zip(errors, named, strict=True):
         print(f"- {error:.3f} K ({error - clean:+.3f}), and {share:.1%} of them rejected")
-    met &= clean <= 1.62 and 0.92 <= coverage <= 0.98
+    originals, prepared = originals_and_prepared(folder / "surface-temperature")
+    print(f"\n--cross-validate gives {originals:.3f} K from GRIB and BUFR, and {prepared:.3f} K from NetCDF and CSV.")
+    met &= abs(originals - prepared) <= 0.05 and clean <= 1.62 and 0.92 <= coverage <= 0.98
     return 0 if met and np.mean(errors) <= clean + 0.05 and min(named) >= 0.95 else 1
 
 

@@ -12,9 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from dassim_jax._arrays import Layout, as_float, every, is_traced, matmul, replace, require_not_negative, safe_sqrt
 from dassim_jax._constants import EARTH_ROTATION, GRAVITY
 from dassim_jax._tracing import Function, stop_gradient
-from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import require_kernel, require_std
-from dassim_jax.covariances.pairwise import cross_block, cross_product, entry_sites, positions_of
+from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
 from dassim_jax.grids.latlon import east_and_north
@@ -35,7 +34,7 @@ class _Sites(NamedTuple):
     nu: Array
 
 
-class Geostrophic(Covariance):
+class Geostrophic(BetweenSites):
     """The covariance of {"z", "u", "v"} under u = −(g/f) ∂z/∂y and v = (g/f) ∂z/∂x, for regional analyses.
 
     The height z is in metres, and the winds point east and north, in m/s. Like `Pairwise`, it is evaluated block
@@ -97,8 +96,7 @@ class Geostrophic(Covariance):
     def as_product(self) -> Function:
         """With `Levels`, one evaluation of the horizontal part serves all of them."""
         if self._shape == self.latitudes.shape:
-            sites = entry_sites(self)
-            return lambda state: self.layout.unravel(cross_product(self, sites, sites, self._stack(state).ravel()))
+            return super().as_product()
         dtype, count, one = self.layout.dtype, self._shape[0], jnp.ones((), self.layout.dtype)
         flat = {"_shape": self.latitudes.shape, "log_pressure": 0 * self.latitudes, "vertical": None, "_bound": None}
         level = replace(self, std=one, wind_std=one, **flat)
@@ -115,10 +113,6 @@ class Geostrophic(Covariance):
 
     def variance(self) -> dict[str, Array]:
         return jax.tree.map(jnp.square, self._stds)
-
-    def to_dense(self) -> Array:
-        self._require_dense_fits()
-        return cross_block(self, entry_sites(self), entry_sites(self))
 
     def is_valid(self) -> Array:
         lengths = [kernel.length > 0 for kernel in (self.kernel, self.vertical) if kernel is not None]
@@ -192,14 +186,6 @@ class Geostrophic(Covariance):
     def _places(self, sites: _Sites) -> Array:
         depth = 0.01 if self.vertical is None else self.vertical.length
         return jnp.column_stack([jnp.stack(sites.position, axis=-1) / self.kernel.length, sites.log_pressure / depth])
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return True
-
-    @property
-    def _is_pairwise(self) -> bool:
-        return True
 
 
 def _geometry(points: Grid | ArrayLike, latitude: float | None) -> tuple[Array, Array, Array]:

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul
+from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, require_kernel, require_std
@@ -15,7 +15,27 @@ from dassim_jax.grids.latlon import on_sphere
 from dassim_jax.kernels import Kernel
 
 
-class Pairwise(KernelCovariance):
+class BetweenSites(Covariance):
+    """A covariance that is evaluated between each pair of its sites, block by block."""
+
+    def as_product(self) -> Function:
+        sites = entry_sites(self)
+        return lambda state: self.layout.unravel(cross_product(self, sites, sites, ravel(state)))
+
+    def to_dense(self) -> Array:
+        self._require_dense_fits()
+        return cross_block(self, entry_sites(self), entry_sites(self))
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return True
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return True
+
+
+class Pairwise(KernelCovariance, BetweenSites):
     """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
 
     A product takes n² evaluations, so prefer `Stationary` on an evenly spaced grid. With interpolated
@@ -60,14 +80,6 @@ class Pairwise(KernelCovariance):
                 f"heights has shape {self.heights.shape}. Give one for each point: {positions.shape[:-1]}."
             )
 
-    def as_product(self) -> Function:
-        sites = entry_sites(self)
-        return lambda state: cross_product(self, sites, sites, state.ravel()).reshape(state.shape)
-
-    def to_dense(self) -> Array:
-        self._require_dense_fits()
-        return cross_block(self, entry_sites(self), entry_sites(self))
-
     def is_valid(self) -> Array:
         return super().is_valid() & (self.vertical is None or jnp.all(self.vertical.length > 0))
 
@@ -88,14 +100,6 @@ class Pairwise(KernelCovariance):
 
     def _places(self, sites: Sites) -> Array:
         return jnp.stack(sites.position[: self.positions.shape[-1]], axis=-1) / self.kernel.length
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return True
-
-    @property
-    def _is_pairwise(self) -> bool:
-        return True
 
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:

@@ -157,11 +157,7 @@ def analyze(
 
 def _feedback(reports: Reports, columns: list[dict[str, Any]]) -> pd.DataFrame:
     """A row of a long table appears once: with its own variable, or else as one that was not analyzed."""
-    echo = reports.echo(
-        ["file", *(name for own in columns for name in own)]
-        if len(reports.tables) > 1
-        else [name for own in columns for name in own]
-    )
+    echo = reports.echo([*["file"] * (len(reports.tables) > 1), *(name for own in columns for name in own)])
     is_own = [own["status"] != FOREIGN for own in columns]
     is_own[0] |= ~np.any(is_own, axis=0)
     parts = [echo.assign(**own).loc[rows] for own, rows in zip(columns, is_own, strict=True)]

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import is_traced, ravel
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import is_traced
 from dassim_jax.covariances import Covariance, Geostrophic, Pairwise
-from dassim_jax.covariances.pairwise import cross_product, entry_sites
+from dassim_jax.covariances.pairwise import BetweenSites, entry_sites
 from dassim_jax.errors import InputError
 from dassim_jax.fields.statistics import KERNELS, named_kernel
 from dassim_jax.kernels import Kernel
@@ -157,16 +156,12 @@ class Soundings(eqx.Module):
         return Geostrophic(self.points, model.kernel, std, levels=self.pressure, **settings)
 
 
-class _SharedErrors(Covariance):
+class _SharedErrors(BetweenSites):
     """The error that a sounding's rows share. As a term of B at the observed entries, it leaves R diagonal."""
 
     sounding: Array
     depth: Array
     std: Array
-
-    def as_product(self) -> Function:
-        sites = entry_sites(self)
-        return lambda state: self.layout.unravel(cross_product(self, sites, sites, ravel(state)))
 
     def variance(self) -> PyTree:
         return self.layout.unravel(self.std**2)
@@ -180,7 +175,3 @@ class _SharedErrors(Covariance):
 
     def _between(self, a: PyTree, b: PyTree) -> Array:
         return jnp.where(a[0] == b[0], a[2] * b[2] * jnp.exp(-jnp.abs(a[1] - b[1])), 0)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return True

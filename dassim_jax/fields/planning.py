@@ -146,7 +146,7 @@ class Planner:
         return settings.checking_by_default(not is_whole)
 
     def _field(self, name: str) -> Field:
-        return Field.of(self.dataset, name, single_level=self.reports.pressures() is not None)
+        return Field.of(self.dataset, name, single_level=self.reports.pressures is not None)
 
     def _screened(self, name: str, field: Field) -> tuple[Rows, Settings]:
         rows = screen(self.reports, self.timing, field)

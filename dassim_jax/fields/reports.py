@@ -16,10 +16,12 @@ from dassim_jax.fields.recognition.cells import looks_like_code
 from dassim_jax.fields.recognition.columns import Columns, Hints, Series
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import conversion
-from dassim_jax.fields.recognition.vocabulary import quantity_of
+from dassim_jax.fields.recognition.vocabulary import named, quantity_of
 
 Source = tuple[Hashable, ...]
 """The label that holds a field's values in one table, or a wind's speed and direction, or nothing."""
+
+_DAY = np.timedelta64(86400, "s")
 
 
 class Measured(NamedTuple):
@@ -42,6 +44,11 @@ class Reports:
                 "Give the observations as a pandas DataFrame or a list of them, as from read_observations."
             )
         limits.require_rows(sum(map(len, tables)), "The table")
+        for role, name in hints.columns.items():
+            if name != "none" and not any(named(name, table.columns) for table in tables):
+                raise InputError(
+                    f"There is no single column {name!r} for the {role}. There are {listed(tables[0].columns)}."
+                )
         self.hints, self.tables = hints, [Columns(table, hints) for table in tables]
         self.points, self.unplaced = map(np.concatenate, zip(*(table.points() for table in self.tables), strict=True))
         self.broken = np.concatenate([table.broken() for table in self.tables])
@@ -87,8 +94,9 @@ class Reports:
         ]
         return next((unit for x in series for unit in pd.unique(x.units[x.own]) if unit), "")
 
+    @functools.cached_property
     def pressures(self) -> np.ndarray | None:
-        """None if no table has a column of them."""
+        """None if no table has a column of them. Ask only once the `sources` are known."""
         parts = [table.pressures(self._analyzed(i)) for i, table in enumerate(self.tables)]
         filled = [
             np.full(len(table.table), np.nan) if x is None else x for table, x in zip(self.tables, parts, strict=True)
@@ -103,35 +111,8 @@ class Reports:
         return station_numbers(self.points, np.concatenate([table.stations() for table in self.tables]))
 
     def times(self, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's time or NaT, by how much that may be off, and which cannot be read.
-
-        Where the day cannot be told from the month, the reading that is within a day of a time in `near` holds.
-        """
-        parts = []
-        for table in self.tables:
-            found, count = table.times(), len(table.table)
-            if found is not None and np.isnat(found[0].readings[0]).all() and not found[1].all():
-                warnings.warn(
-                    f"The times in {table.name} cannot be read, so all its rows count as on time.", stacklevel=5
-                )
-            if found is None or np.isnat(found[0].readings[0]).all():
-                parts.append(
-                    (np.full(count, np.datetime64("NaT", "s")), np.zeros(count, "m8[s]"), np.zeros(count, bool))
-                )
-                continue
-            (readings, are_days), blank = found
-            if near is not None and len(readings) > 1:
-                readings = [
-                    x for x in readings if np.nanmin(np.abs(np.unique(x)[:, None] - near) / np.timedelta64(1, "D")) <= 1
-                ] or readings
-            if len(readings) > 1 and (near is not None or len(np.unique(readings[0].astype("M8[D]"))) > 1):
-                one, other = (np.nanmin(x).astype("M8[D]") for x in readings)
-                raise InputError(
-                    f"The dates in {table.name} may start on {one} or on {other}. Give --day-first or --month-first."
-                )
-            parts.append(
-                (readings[0], np.full(count, np.timedelta64(12 * 3600 * are_days, "s")), np.isnat(readings[0]) & ~blank)
-            )
+        """Each row's time or NaT, by how much that may be off, and which cannot be read. `near` are likely times."""
+        parts = [_times(table, near) for table in self.tables]
         times, slack, unreadable = map(np.concatenate, zip(*parts, strict=True))
         return times, slack, unreadable
 
@@ -183,6 +164,27 @@ class Reports:
         by_report = np.full(len(report), np.nan)
         by_report[report[direction.own]] = direction.values[direction.own]
         return by_report[report]
+
+
+def _times(table: Columns, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where the day cannot be told from the month, the reading that is within a day of a likely time holds."""
+    found, count = table.times(), len(table.table)
+    if found is None or np.isnat(found[0].readings[0]).all():
+        if found is not None and not found[1].all():
+            warnings.warn(f"The times in {table.name} cannot be read, so all its rows count as on time.", stacklevel=6)
+        return np.full(count, np.datetime64("NaT", "s")), np.zeros(count, "m8[s]"), np.zeros(count, bool)
+    (readings, are_days), blank = found
+    if near is not None and len(readings) > 1:
+        days = [np.unique(x.astype("M8[D]")) for x in readings]
+        readings = [
+            x for x, own in zip(readings, days, strict=True) if np.any(np.abs(own[:, None] - near) <= _DAY)
+        ] or readings
+    if len(readings) > 1 and (near is not None or len(np.unique(readings[0].astype("M8[D]"))) > 1):
+        one, other = (np.nanmin(x).astype("M8[D]") for x in readings)
+        raise InputError(
+            f"The dates in {table.name} may start on {one} or on {other}. Give --day-first or --month-first."
+        )
+    return readings[0], np.full(count, are_days * _DAY / 2), np.isnat(readings[0]) & ~blank
 
 
 def _converted(series: Series, label: Hashable, array: xr.DataArray) -> np.ndarray:

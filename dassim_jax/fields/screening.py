@@ -64,7 +64,7 @@ class Rows:
 def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     """Give each row the first reason that keeps it out, if there is one."""
     name, points, measured = str(field.source.name), reports.points, reports.measured(field.source)
-    pressure = np.ones(len(points)) if field.levels is None else reports.pressures()
+    pressure = np.ones(len(points)) if field.levels is None else reports.pressures
     if pressure is None:
         raise InputError(
             f"{name} has {field.shape[0]} levels, but the observations have no column 'pressure'. Name it with "
@@ -104,7 +104,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         located,
     )
     if name in reports.sources:
-        if field.levels is None and (own := reports.pressures()) is not None:
+        if field.levels is None and (own := reports.pressures) is not None:
             _require_one_level(rows, own, name)
         _require_sense(reports, rows, ~timing.outside, field)
         if not rows.used.any():

@@ -197,7 +197,7 @@ def test_a_sounding_in_bufr(tmp_path):
         [{"hour": 12, "latitude": 50.0, "longitude": 1.0} | levels],
     )
     reports = Reports([fields.read_observations(tmp_path / "b")], Hints({}, {}, (), None, None, None))
-    assert reports.pressures().tolist() == [85000, 50000]
+    assert reports.pressures.tolist() == [85000, 50000]
     for name, units, expected in [("u", "m/s", [10, -10]), ("gh", "gpm", [1500, np.nan])]:
         array = xr.DataArray(name=name, attrs={"units": units})
         reports.sources[name] = reports.find(array)

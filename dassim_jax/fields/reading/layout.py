@@ -1,5 +1,7 @@
 """Rows of cells as a table: which row is the header, which holds the units, and which are data."""
 
+import re
+
 import pandas as pd
 
 from dassim_jax.errors import InputError
@@ -43,7 +45,7 @@ def as_table(rows: Rows, name: object) -> pd.DataFrame:
         )
     header, units = _trimmed(rows[first or 0]) if rows else [], {}
     body, width = [row for row in rows[(first or 0) + 1 :] if row[: len(header)] != header], len(header)
-    if body and not any(is_number(x) and x.strip() != "1" for x in body[0]) and any(map(is_unit, body[0])):
+    if body and not any(is_number(x) and x.strip() != "1" for x in body[0]) and any(map(_may_be_unit, body[0])):
         units = {column.strip(): x.strip() for column, x in zip(header, body.pop(0), strict=False) if x.strip()}
     if not body:
         raise InputError(f"{name} has no observations. It needs a row of column names, then one row for each.")
@@ -64,6 +66,10 @@ def as_table(rows: Rows, name: object) -> pd.DataFrame:
         table[UNPARSED] = [" | ".join(row) if bad else "" for row, bad in zip(body, broken, strict=True)]
     table.attrs["units"] = units
     return table
+
+
+def _may_be_unit(cell: str) -> bool:
+    return is_unit(cell) or re.fullmatch(r"\s*(-|\[.*\]|\(.*\))\s*", cell) is not None
 
 
 def _trimmed(row: list[str]) -> list[str]:

@@ -11,10 +11,10 @@ import pandas as pd
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition import cells
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.times import Times, is_zone, parse_times
+from dassim_jax.fields.recognition.times import Times, is_zone, joined_date, joined_parts, parse_times
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.recognition.vertical import guessed_pascals
-from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, ROLES, UNPARSED, heading, quantity_of, rank
+from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, ROLES, UNPARSED, heading, named, quantity_of, rank
 
 LOWEST, HIGHEST = -450, 8900
 """No land lies outside these, so a height that does is a code for a missing one."""
@@ -61,14 +61,13 @@ class Columns:
         self.is_long = self.variable is not None and self.value is not None
 
     def role(self, role: str, *, but: Collection[Hashable] = ()) -> Hashable | None:
-        """The column with a role: the one named, or marked by CF, or else with the likeliest name."""
-        if (named := self.hints.columns.get(role)) is not None:
-            found = self._named(named)
-            if not found and named != "none" and (role in ("latitude", "longitude") or self.rank_of(role, but) == {}):
-                raise InputError(f"In {self.name} there is no single column {named!r} for the {role}. {self._choices}")
-            if found or named == "none":
-                return found[0] if found else None
-        ranks = self.rank_of(role, but)
+        """The column with a role: the one named if this table has it, or marked by CF, or with the likeliest name."""
+        given = self.hints.columns.get(role, "")
+        if given == "none":
+            return None
+        if found := self._named(given):
+            return found[0]
+        ranks = self._ranks(role, but)
         best = [column for column in self.table.columns if column in ranks and ranks[column] == min(ranks.values())]
         if len(best) > 1 or (len(ranks) > 1 and role in ("latitude", "longitude") and min(ranks.values()) >= 0):
             raise InputError(
@@ -76,7 +75,7 @@ class Columns:
             )
         return best[0] if best else None
 
-    def rank_of(self, role: str, but: Collection[Hashable]) -> dict[Hashable, int]:
+    def _ranks(self, role: str, but: Collection[Hashable]) -> dict[Hashable, int]:
         marks = {"height": ("altitude", "surfacealtitude"), "pressure": ("airpressure",)}.get(role, (role,))
         ranks = {}
         for column in (column for column in self.table.columns if column not in but):
@@ -93,7 +92,7 @@ class Columns:
         return [column for column in self.table.columns if column not in (self.lat, self.lon, UNPARSED)]
 
     def labels_named(self, name: str) -> list[Hashable]:
-        return self._named(name, self.labels)
+        return named(name, self.labels)
 
     def labels_of(self, quantity: str | None) -> list[Hashable]:
         def meaning(label: Hashable) -> str | None:
@@ -106,8 +105,8 @@ class Columns:
         own = np.asarray(self._row_labels == label) if self.is_long else np.ones(len(self.table), bool)
         unit = self.hints.units.get(str(label), unit)
         units = np.full(len(own), unit or heading(str(label)).unit or self.unit(column), object)
-        if unit is None and (self.is_long or label == self.value) and (named := self.role("units")) is not None:
-            stated = cells.as_text(self[named]).to_numpy()
+        if unit is None and (self.is_long or label == self.value) and (own_units := self.role("units")) is not None:
+            stated = cells.as_text(self[own_units]).to_numpy()
             units = np.where(stated == "", units, stated)
         return Series(*self._numbers(column), units, own)
 
@@ -161,28 +160,20 @@ class Columns:
     def times(self) -> tuple[Times, np.ndarray] | None:
         """And which rows have none. They may be in one column, in a date and a time, or in one for each part."""
         time, date = self.role("time"), self.role("date")
-        parts = [self._named(name)[:1] for name in ("year", "month", "day", "hour", "minute")]
-        if self.hints.columns.get("time") == "none" or (time is None and date is None and not all(parts[:3])):
+        parts = [
+            cells.as_text(self[x]) for name in ("year", "month", "day", "hour", "minute") for x in self._named(name)[:1]
+        ]
+        if self.hints.columns.get("time") == "none":
             return None
-        if time is None and date is None:
-            year, month, day, *clock = (
-                cells.as_text(self[x]).str.removesuffix(".0").str.zfill(2) for (x,) in filter(None, parts)
-            )
-            text = year + "-" + month + "-" + day + (" " + clock[0] + ":" + (clock[1:] or ["00"])[0] if clock else "")
+        if date is not None:
+            clock = [time] if time is not None else self._named("hour")[:1]
+            text = joined_date(*(cells.as_text(self[column]) for column in [date, *clock]))
+        elif time is not None:
+            text = cells.as_text(self[time])
+        elif all(map(self._named, ("year", "month", "day"))):
+            text = joined_parts(*parts)
         else:
-            text, clock = (
-                cells.as_text(self[time if date is None else date]),
-                time if time is not None else next(iter(parts[3]), None),
-            )
-            if date is not None and clock is not None:
-                hours = cells.as_text(self[clock]).str.removesuffix(".0")
-                hours = hours.str.replace(r"^(\d\d?)(\d\d)$", r"\1:\2", regex=True).str.replace(
-                    r"^(\d\d?)$", r"\1:00", regex=True
-                )
-                day = text.str.replace(r"[ T]00:00:00$", "", regex=True).str.replace(
-                    r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True
-                )
-                text = (day + " " + hours).str.strip().where(hours.str.len() < 16, hours)
+            return None
         zone = self.hints.time_zone or _zone_in(self.unit(time if time is not None else date))
         return parse_times(text, self.hints.day_first, zone), cells.is_blank(text)
 
@@ -217,11 +208,8 @@ class Columns:
             raise InputError(f"In {self.name} there is no column {axis!r}. Give --column {axis}=NAME. {self._choices}")
         return column
 
-    def _named(self, name: str, among: list[Hashable] | None = None) -> list[Hashable]:
-        """As written, or else in any case and with any unit."""
-        among = list(self.table.columns) if among is None else among
-        exact = [x for x in among if str(x) == name]
-        return exact or [x for x in among if plain(name) in (plain(x), heading(str(x)).name) and plain(name)]
+    def _named(self, name: str) -> list[Hashable]:
+        return named(name, self.table.columns)
 
     def _numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
         values = cells.numbers(self[column], self._decimal)

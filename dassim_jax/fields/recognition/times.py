@@ -50,6 +50,24 @@ def parse_times(text: pd.Series, day_first: bool | None, zone: str | None) -> Ti
     return Times([x + np.timedelta64(12 * are_days, "h") for x in readings], are_days)
 
 
+def joined_date(date: pd.Series, clock: pd.Series | None = None) -> pd.Series:
+    """A date with a time of day such as 12, 1200 or 12:00. A clock that has its own date stands alone."""
+    if clock is None:
+        return date
+    hours = clock.str.removesuffix(".0").str.replace(r"^(\d\d?)(\d\d)$", r"\1:\2", regex=True)
+    hours = hours.str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
+    date = date.str.replace(r"[ T]00:00:00$", "", regex=True)
+    date = date.str.replace(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", regex=True)
+    return (date + " " + hours).str.strip().where(hours.str.len() < 16, hours)
+
+
+def joined_parts(*parts: pd.Series) -> pd.Series:
+    """From the year, the month, the day, and perhaps the hour and the minute."""
+    year, month, day, *clock = (part.str.removesuffix(".0").str.zfill(2) for part in parts)
+    date = year + "-" + month + "-" + day
+    return date + " " + clock[0] + ":" + (clock[1] if len(clock) > 1 else "00") if clock else date
+
+
 def zone_of(name: str | None) -> datetime.tzinfo:
     match = _ZONE.fullmatch(f" {(name or 'UTC').upper()}", 1)
     if match and (match[1] or match[2]):

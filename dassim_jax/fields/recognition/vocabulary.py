@@ -2,6 +2,7 @@
 
 import functools
 import re
+from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from dassim_jax.fields.recognition.spelling import plain
@@ -66,6 +67,12 @@ def heading(column: str) -> Heading:
         if plain(name) and is_unit(unit) and plain(column) not in _known():
             return Heading(plain(name), unit)
     return Heading(plain(column), "")
+
+
+def named(name: str, columns: Iterable[Hashable]) -> list[Hashable]:
+    """The columns with this name as written, or else in any case and with any unit."""
+    exact = [x for x in columns if str(x) == name and name]
+    return exact or [x for x in columns if plain(name) and plain(name) in (plain(x), heading(str(x)).name)]
 
 
 def role_of(column: object) -> str | None:
