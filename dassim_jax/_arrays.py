@@ -74,6 +74,26 @@ def require_not_negative(tree: PyTree, name: str) -> None:
             raise InputError(f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more.")
 
 
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, below: float = math.inf, zero: bool = False) -> Array:
+    """One positive number, or with `zero` one that is not negative. It may be traced."""
+    array = as_float(value, name)
+    if array.ndim or not (is_traced(array) or 0 < float(array) < below or (zero and float(array) == 0)):
+        limit = f" below {below}" if below < math.inf else ""
+        raise InputError(f"{name} is {value}. Give one positive number{limit}{', or 0' * zero}.")
+    return array
+
+
+def row(tree: PyTree, index: Any) -> PyTree:
+    """One entry along the first axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
 def all_finite(tree: PyTree) -> Array:
     """Whether no floating-point leaf holds NaN or infinity."""
     return every(jnp.isfinite(leaf) for leaf in jax.tree.leaves(tree) if eqx.is_inexact_array(leaf))

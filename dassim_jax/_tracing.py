@@ -181,6 +181,11 @@ def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
             continue
         if name in _CALLS:
             results = _dependence(_open(equation.params["jaxpr"]), operands)
+        elif name == "cond" and not operands[0]:
+            branches = [_dependence(_open(branch), operands[1:]) for branch in equation.params["branches"]]
+            results = [max(kinds) for kinds in zip(*branches, strict=True)]
+        elif name == "scan" and "num_carry" in equation.params:
+            results = _through_scan(equation.params, operands)
         else:
             linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
             linear |= name == "div" and not operands[1]
@@ -188,3 +193,14 @@ def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
             results = [max(operands) if linear and not rounds else _OTHER] * len(equation.outvars)
         kinds.update(zip(equation.outvars, results, strict=True))
     return look_up(jaxpr.outvars)
+
+
+def _through_scan(params: dict[str, Any], inputs: list[int]) -> list[int]:
+    """What is carried depends on the state as it does after any number of steps."""
+    carried = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
+    while True:
+        outputs = _dependence(_open(params["jaxpr"]), inputs)
+        merged = list(map(max, inputs[carried], outputs))
+        if merged == inputs[carried]:
+            return merged + outputs[len(merged) :]
+        inputs = [*inputs[: carried.start], *merged, *inputs[carried.stop :]]

@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dassim_jax.covariances import Covariance
 from dassim_jax.solvers import History, Status
 
 
@@ -42,6 +43,8 @@ class Analysis(eqx.Module):
     history: History
     method: str = eqx.field(static=True)
     """The name of the method that ran."""
+    covariance: Covariance | None = None
+    """From a filter, the analysis error that it carries on, such as its ensemble. For others, see `posterior`."""
 
     @property
     def converged(self) -> Array:

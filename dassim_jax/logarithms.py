@@ -26,6 +26,12 @@ class Exponentials(eqx.Module):
             argument = _renamed(argument, parents, PREFIX + name, name, jnp.exp)
         return argument if self.then is None else self.then(argument)
 
+    def inverse(self, state: PyTree) -> PyTree:
+        """The logarithms again, where there is no further transform."""
+        for *parents, name in self.paths:
+            state = _renamed(state, parents, name, PREFIX + name, jnp.log)
+        return state
+
 
 def take_logarithms(
     background: PyTree, described: PyTree, transform: Function | None

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, is_traced
-from dassim_jax.errors import InputError
+from dassim_jax._arrays import as_number
 
 __all__ = ["Gaussian", "GaussianPlusFlat", "Huber", "Loss", "StudentT"]
 
@@ -49,7 +48,7 @@ class Huber(Loss):
     threshold: Array
 
     def __init__(self, threshold: ArrayLike = 1.345):
-        self.threshold = _positive(threshold, "Huber's threshold")
+        self.threshold = as_number(threshold, "Huber's threshold")
 
     def __call__(self, residual: Array) -> Array:
         threshold, size = self.threshold.astype(residual.dtype), jnp.abs(residual)
@@ -73,7 +72,7 @@ class StudentT(Loss):
     is_convex: ClassVar[bool] = False
 
     def __init__(self, degrees_of_freedom: ArrayLike = 4.0):
-        self.degrees_of_freedom = _positive(degrees_of_freedom, "degrees_of_freedom")
+        self.degrees_of_freedom = as_number(degrees_of_freedom, "degrees_of_freedom")
 
     def __call__(self, residual: Array) -> Array:
         nu = self.degrees_of_freedom.astype(residual.dtype)
@@ -99,8 +98,8 @@ class GaussianPlusFlat(Loss):
     is_convex: ClassVar[bool] = False
 
     def __init__(self, probability: ArrayLike = 0.01, half_width: ArrayLike = 5.0):
-        self.probability = _positive(probability, "The probability of a gross error", below=1)
-        self.half_width = _positive(half_width, "half_width")
+        self.probability = as_number(probability, "The probability of a gross error", below=1)
+        self.half_width = as_number(half_width, "half_width")
 
     def __call__(self, residual: Array) -> Array:
         gamma, square = self._gamma(residual), residual**2 / 2
@@ -114,10 +113,3 @@ class GaussianPlusFlat(Loss):
     def _gamma(self, like: Array) -> Array:
         odds = self.probability / (1 - self.probability)
         return (odds * math.sqrt(2 * math.pi) / (2 * self.half_width)).astype(like.dtype)
-
-
-def _positive(value: ArrayLike, name: str, below: float = math.inf) -> Array:
-    array = as_float(value, name)
-    if not is_traced(array) and (array.ndim or not 0 < float(array) < below):
-        raise InputError(f"{name} is {value}. Give one positive number{f' below {below}' if below < math.inf else ''}.")
-    return array

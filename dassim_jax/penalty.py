@@ -39,6 +39,10 @@ class Misfit:
         """R^(−½) (y − H(xb + increment)), and zero where y is missing."""
         return self.whitener.apply(self.innovation - self._change(increment))
 
+    def departure(self, increment: PyTree) -> Array:
+        """The same, before whitening."""
+        return jnp.where(self.used, self.innovation - self._change(increment), 0)
+
     def final_weights(self, increment: PyTree) -> PyTree:
         """The loss's weights, shaped like the values, and zero where y is missing."""
         weights = jnp.where(self.used, self.observations.loss.weight(self(increment)), 0)
@@ -55,7 +59,8 @@ class Penalty:
         constraints: Sequence[Callable[[PyTree], Array]],
         transform: Function,
     ):
-        self.background, self.constraints, self.transform = background, constraints, transform
+        """The constraints are functions of the increment."""
+        self.background, self.constraints = background, constraints
         self.dtype = jax.tree.leaves(background)[0].dtype
         self.misfits = [Misfit(group, background, transform) for group in observations]
 
@@ -74,12 +79,15 @@ class Penalty:
 
     def constraint_cost(self, increment: PyTree) -> Array:
         """Jc."""
-        state = self.transform(vectors.add(self.background, increment))
-        return jnp.sum(jnp.array([constraint(state) for constraint in self.constraints], self.dtype))
+        return jnp.sum(jnp.array([constraint(increment) for constraint in self.constraints], self.dtype))
 
     def residual(self, increment: PyTree) -> Array:
         """All the whitened misfits, in one vector."""
         return self.join([misfit(increment) for misfit in self.misfits])
+
+    def effect(self, increment: PyTree) -> Array:
+        """R^(−½) (H(xb + increment) − H(xb)) for all types, which keeps its digits beside a large innovation."""
+        return self.whiten([misfit._change(increment) for misfit in self.misfits])
 
     def weights(self, increment: PyTree) -> Array:
         """The weights with which least squares has the same gradient as the losses do."""

@@ -12,6 +12,7 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, ravel, replace
 from dassim_jax._tracing import Function, Lifted, as_pytree
+from dassim_jax.bounds import Barrier, Bounds
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
@@ -39,6 +40,9 @@ class Problem(eqx.Module):
         constraints: Scalar JAX functions of the state, whose sum is Jc.
         transform: A nonlinear map T, such as `jnp.exp` or a decoder, that makes the state T(xb + L w).
             The background, B and the increment then describe its argument.
+        bounds: (lower, upper) on the state. Each is None, one number, an array, or a pytree with one of those for
+            each variable; a dict may leave variables out. `ThreeDVar` and `Incremental` find the minimum within
+            them, although their iterates may step outside. `cost` and the posterior do not know of them.
     """
 
     background: PyTree
@@ -46,6 +50,9 @@ class Problem(eqx.Module):
     observations: tuple[Observations, ...]
     constraints: tuple[Callable[[PyTree], Array], ...]
     transform: Function | None
+    bounds: Bounds | None
+    _barrier: Barrier | None = eqx.field(repr=False)
+    """What enforces the bounds while a method works."""
 
     def __init__(
         self,
@@ -55,6 +62,7 @@ class Problem(eqx.Module):
         *,
         constraints: Callable[[PyTree], Array] | Sequence[Callable[[PyTree], Array]] = (),
         transform: Function | None = None,
+        bounds: tuple[PyTree, PyTree] | None = None,
     ):
         background = as_float_tree(background, "The background")
         layout = Layout.of(background)
@@ -74,6 +82,8 @@ class Problem(eqx.Module):
         self.covariance = None if covariance is None else covariance._bind(layout)
         self.observations = tuple(group._in_precision(layout.dtype) for group in groups)  # type: ignore
         self.constraints = tuple(map(as_pytree, [constraints] if callable(constraints) else constraints))
+        self.bounds = None if bounds is None else Bounds.of(bounds, Layout.of(self._abstract_state()))
+        self._barrier = None
         self._check_shapes()
 
     @property
@@ -112,7 +122,20 @@ class Problem(eqx.Module):
         return self._layout.unravel if self.covariance is None else self.covariance.as_sqrt()
 
     def _penalty(self) -> Penalty:
-        return Penalty(self.background, self.observations, self.constraints, self._transform)
+        terms: list[Function] = [lambda increment, term=term: term(self._state(increment)) for term in self.constraints]
+        if (barrier := self._barrier) is not None:
+            terms.append(lambda increment: barrier(self._change(increment), self._bounds_on_change()))
+        return Penalty(self.background, self.observations, terms, self._transform)
+
+    def _change(self, increment: PyTree) -> Array:
+        """The flattened state, less the background's."""
+        if self.transform is None:
+            return ravel(increment)
+        return ravel(self._state(increment)) - ravel(self._transform(self.background))
+
+    def _bounds_on_change(self) -> Bounds:
+        assert self.bounds is not None
+        return self.bounds.shifted(ravel(self._transform(self.background)))
 
     def _background_cost(self, control: Array) -> Array:
         return jnp.zeros((), control.dtype) if self.covariance is None else vectors.dot(control, control) / 2
@@ -132,21 +155,18 @@ class Problem(eqx.Module):
     def _abstract_state(self) -> PyTree:
         if self.transform is None:
             return self._layout.abstract
-        with _tracing("The transform"):
+        with tracing("The transform"):
             return jax.eval_shape(lambda x: self._transform(x), self._layout.abstract)
 
     def _lifted(self) -> "Problem":
         """This problem with the arrays that its functions capture turned into leaves."""
         state, transform = self._abstract_state(), self.transform
 
-        def lift(function: Function) -> Function:
-            return function if type(function) in (Interpolator, Entries, Sampled) else Lifted(function, state)
-
         return replace(
             self,
-            covariance=_lift_maps(self.covariance),
-            observations=tuple(replace(group, operator=lift(group.operator)) for group in self.observations),
-            constraints=tuple(map(lift, self.constraints)),
+            covariance=lift_maps(self.covariance),
+            observations=tuple(replace(group, operator=lift(group.operator, state)) for group in self.observations),
+            constraints=tuple(lift(constraint, state) for constraint in self.constraints),
             transform=transform
             if transform is None or self._is_entrywise
             else Lifted(transform, self._layout.abstract),
@@ -155,7 +175,7 @@ class Problem(eqx.Module):
     def _check_shapes(self) -> None:
         state = self._abstract_state()
         for name, group in zip(self._names, self.observations, strict=True):
-            with _tracing(f"The operator of {name}"):
+            with tracing(f"The operator of {name}"):
                 predicted = Layout.of(jax.eval_shape(lambda x, group=group: group.operator(x), state))
             observed = Layout.of(group.values)
             if not _same_order(predicted, observed):
@@ -164,7 +184,7 @@ class Problem(eqx.Module):
                     "Give one value for each prediction, with NaN for those that are missing."
                 )
         for constraint in self.constraints:
-            with _tracing("A constraint"):
+            with tracing("A constraint"):
                 value = jax.eval_shape(lambda x, constraint=constraint: constraint(x), state)
             if getattr(value, "shape", None) != ():
                 raise InputError(f"A constraint must return one number, not shape {Layout.of(value)}. Sum it.")
@@ -185,21 +205,26 @@ def _same_order(a: Layout, b: Layout) -> bool:
     return a.size == b.size if is_flat else a.treedef == b.treedef and essential(a) == essential(b)
 
 
-def _lift_maps(tree: PyTree) -> PyTree:
-    def lift(node: Any) -> Any:
+def lift(function: Function, state: PyTree) -> Function:
+    """Turn the arrays that a function of the state captures into leaves, unless methods look inside it."""
+    return function if type(function) in (Interpolator, Entries, Sampled, Lifted) else Lifted(function, state)
+
+
+def lift_maps(tree: PyTree) -> PyTree:
+    def lifted(node: Any) -> Any:
         if not isinstance(node, Mapped):
             return node
         return replace(
             node,
-            covariance=_lift_maps(node.covariance),
+            covariance=lift_maps(node.covariance),
             map=Lifted(node.map, node.covariance.layout.abstract),
         )
 
-    return jax.tree.map(lift, tree, is_leaf=lambda node: isinstance(node, Mapped))
+    return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Mapped))
 
 
 @contextlib.contextmanager
-def _tracing(what: str) -> Iterator[None]:
+def tracing(what: str) -> Iterator[None]:
     """Explain the usual ways in which a user's function fails on an abstract state."""
     try:
         yield

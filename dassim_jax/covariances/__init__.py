@@ -9,6 +9,7 @@ from dassim_jax.covariances.composite import Scaled, Sum
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.dense import Dense
 from dassim_jax.covariances.diagonal import Diagonal
+from dassim_jax.covariances.ensemble import Ensemble
 from dassim_jax.covariances.geostrophic import Geostrophic
 from dassim_jax.covariances.low_rank import LowRank
 from dassim_jax.covariances.mapped import Mapped
@@ -24,6 +25,7 @@ __all__ = [
     "Covariance",
     "Dense",
     "Diagonal",
+    "Ensemble",
     "Geostrophic",
     "LowRank",
     "Mapped",

@@ -108,10 +108,10 @@ class Blocks(Combination):
         terms = [part._between(x, y) for part, x, y in zip(self._parts, a[0], b[0], strict=True)]
         return sum(terms[1:], terms[0])
 
-    def _places(self, sites: PyTree) -> Array | None:
+    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
         """One more axis sets the blocks far apart."""
         own, owner = sites
-        found = {i: x for i, part in enumerate(self._parts) if (x := part._places(own[i])) is not None}
+        found = {i: x for i, part in enumerate(self._parts) if (x := part._places(own[i], physical)) is not None}
         if not found:
             return None
         places = jnp.zeros((len(owner), max(x.shape[1] for x in found.values())), self.layout.dtype)

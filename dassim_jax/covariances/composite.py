@@ -115,8 +115,8 @@ class Sum(Combination):
     def _between(self, a: PyTree, b: PyTree) -> Array:
         return _total(part._between(x, y) for part, x, y in zip(self._parts, a, b, strict=True))
 
-    def _places(self, sites: PyTree) -> Array | None:
-        found = (part._places(own) for part, own in zip(self._parts, sites, strict=True))
+    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
+        found = (part._places(own, physical) for part, own in zip(self._parts, sites, strict=True))
         return next((places for places in found if places is not None), None)
 
 
@@ -168,8 +168,8 @@ class Scaled(Combination):
     def _between(self, a: PyTree, b: PyTree) -> Array:
         return self._factor * self.covariance._between(a, b)
 
-    def _places(self, sites: PyTree) -> Array | None:
-        return self.covariance._places(sites)
+    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
+        return self.covariance._places(sites, physical)
 
 
 def _total(terms: Iterable[PyTree]) -> PyTree:

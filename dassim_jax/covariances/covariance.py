@@ -128,7 +128,7 @@ class Covariance(eqx.Module):
         if layout.size > FACTOR_LIMIT:
             raise InputError(
                 f"{type(self).__name__} has no square root, and {layout.size:,} entries are too many to factor "
-                f"(the limit is {FACTOR_LIMIT:,}). Use PSAS() or OI(), which need only products with B."
+                f"(the limit is {FACTOR_LIMIT:,}). Use PSAS(), OI() or LocalOI(), which need only products with B."
             )
         root = matrix_map(square_root(self.to_dense()))
         return lambda control: layout.unravel(root(control))
@@ -210,8 +210,12 @@ class Covariance(eqx.Module):
         """The covariance between sites, broadcast over their leading axes."""
         raise NotImplementedError
 
-    def _places(self, sites: PyTree) -> Array | None:
-        """(count, dimensions) coordinates in which sites that are near are those that are correlated."""
+    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
+        """(count, dimensions) coordinates in which sites that are near are those that are correlated.
+
+        They are in lengths, or if `physical` in the units of the positions. One length along any axis, such as the
+        vertical, then counts as much as the longest one.
+        """
         return None
 
     @property

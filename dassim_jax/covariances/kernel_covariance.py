@@ -45,6 +45,11 @@ class KernelCovariance(Covariance):
         return a.std * b.std * self.kernel.across(self._offsets(a, b))
 
 
+def in_units(places: Array, kernel: Kernel, physical: bool) -> Array:
+    """Coordinates that are in a kernel's lengths, as `Covariance._places` returns them."""
+    return places * jnp.max(kernel.length).astype(places.dtype) if physical else places
+
+
 def require_kernel(kernel: Kernel, axes: int) -> Kernel:
     """Check that it is a kernel with one length, or one for each of this many axes."""
     if not isinstance(kernel, Kernel):

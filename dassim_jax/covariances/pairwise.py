@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, require_kernel, require_std
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
 from dassim_jax.grids.latlon import on_sphere
@@ -98,8 +98,11 @@ class Pairwise(KernelCovariance, BetweenSites):
         *across, up = self._offsets(a, b)
         return a.std * b.std * self.kernel.across(across) * self.vertical.across([up])
 
-    def _places(self, sites: Sites) -> Array:
-        return jnp.stack(sites.position[: self.positions.shape[-1]], axis=-1) / self.kernel.length
+    def _places(self, sites: Sites, physical: bool = False) -> Array:
+        places = jnp.stack(sites.position[: self.positions.shape[-1]], axis=-1) / self.kernel.length
+        if physical and self.vertical is not None:
+            places = jnp.column_stack([places, sites.position[-1] / self.vertical.length])
+        return in_units(places, self.kernel, physical)
 
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:

@@ -24,7 +24,7 @@ from dassim_jax._arrays import (
 from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
-from dassim_jax.covariances.kernel_covariance import require_kernel
+from dassim_jax.covariances.kernel_covariance import in_units, require_kernel
 from dassim_jax.covariances.spectra import kernel_spectrum, multiplicity, suitable_truncation, warn_if_unresolved
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
@@ -234,14 +234,15 @@ class Spherical(Covariance):
             a.std[..., i] * b.std[..., j] * vertical[a.rows[..., i], b.rows[..., j]] for i, j in pairs
         )
 
-    def _places(self, sites: _Sites) -> Array:
+    def _places(self, sites: _Sites, physical: bool = False) -> Array:
         assert self.kernel is not None
         if (vertical := self._vertical) is None:
-            return sites.position / self.kernel.length
+            return in_units(sites.position / self.kernel.length, self.kernel, physical)
         scale = safe_sqrt(jnp.diag(vertical))
         steps = safe_sqrt(2 - 2 * jnp.nan_to_num(jnp.diag(vertical, 1) / scale[1:] / scale[:-1]))
         heights = jnp.cumulative_sum(steps, include_initial=True)
-        return jnp.column_stack([sites.position / self.kernel.length, jnp.mean(heights[sites.rows], axis=-1)])
+        places = [sites.position / self.kernel.length, jnp.mean(heights[sites.rows], axis=-1)]
+        return in_units(jnp.column_stack(places), self.kernel, physical)
 
 
 def _symmetric(matrices: Array) -> Array:

@@ -16,7 +16,7 @@ from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, require_kernel, require_std
+from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian
 from dassim_jax.kernels import Kernel
@@ -171,14 +171,14 @@ class Stationary(KernelCovariance):
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [self._shortest(offset, axis) for axis, offset in enumerate(super()._offsets(a, b))]
 
-    def _places(self, sites: Sites) -> Array:
+    def _places(self, sites: Sites, physical: bool = False) -> Array:
         """In lengths, with a periodic axis bent into a circle."""
         columns, lengths = [], jnp.broadcast_to(self.kernel.length, len(self.grid.shape))
         for axis, x in enumerate(sites.position):
             radius = self.grid.shape[axis] * self.grid.spacing[axis] / (2 * math.pi)
             bent = [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)] if self.grid.periodic[axis] else [x]
             columns += [column / lengths[axis] for column in bent]
-        return jnp.stack(columns, axis=-1)
+        return in_units(jnp.stack(columns, axis=-1), self.kernel, physical)
 
     @property
     def _has_exact_sites(self) -> bool:

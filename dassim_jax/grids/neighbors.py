@@ -17,9 +17,13 @@ def common_order(usable: np.ndarray) -> np.ndarray:
     return np.random.default_rng(0).permutation(np.flatnonzero(usable))
 
 
-def nearest(tree: KDTree, targets: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and indices of each target's `count` nearest points, both of shape (targets, count)."""
-    gaps, indices = tree.query(targets, count, workers=-1 if len(targets) * count > 30_000 else 1)
+def nearest(tree: KDTree, targets: np.ndarray, count: int, radius: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
+    """The distances and indices of each target's `count` nearest points, both of shape (targets, count).
+
+    Where there are fewer within the radius, the index is the tree's size.
+    """
+    workers = -1 if len(targets) * count > 30_000 else 1
+    gaps, indices = tree.query(targets, count, distance_upper_bound=radius * (1 + 1e-12), workers=workers)
     return np.reshape(gaps, (len(targets), count)), np.reshape(indices, (len(targets), count))
 
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
 from dassim_jax._tracing import Function, stop_gradient, transpose
+from dassim_jax.methods.bounded import attach_within_bounds
 from dassim_jax.methods.incremental import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import observation_space
@@ -27,6 +28,10 @@ class Implicit(Stopping):
 
 def attach_derivatives(problem: Problem, estimate: Estimate, method: Method, stopping: Stopping) -> Estimate:
     """Make an estimate that has no derivatives depend on its problem."""
+    if problem.bounds is not None and problem._barrier is None:
+        return attach_within_bounds(
+            problem, estimate, lambda held, found: attach_derivatives(held, found, method, stopping)
+        )
     if isinstance(method, PSAS) and problem._penalty().is_quadratic:
         increment, dual = _from_observations(problem, estimate, method, stopping)
     else:

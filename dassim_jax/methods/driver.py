@@ -1,5 +1,8 @@
 """`analyze`: choose a method, run it, check it, and attach derivatives."""
 
+import contextlib
+from collections.abc import Iterator
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -38,28 +41,45 @@ def analyze(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"analyze takes a dassim.Problem, not {type(problem).__name__}.")
+    if hasattr(method, "window"):
+        raise InputError(f"{type(method).__name__} is for dassim.cycle. For one window, analyze a cycling.Window.")
     if not isinstance(method, Method | None):
         raise InputError(f"The method must be an instance such as dassim.PSAS(), not {method!r}.")
     if not isinstance(derivative, Implicit | None):
         raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")
-    truncated = method is not None and not method.implicit
-    if truncated and derivative is not None:
+    if method is not None and not method.implicit and derivative is not None:
         raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
-    try:
-        analysis = _analyze(problem._lifted(), method, derivative)
-    except ValueError as error:
-        if "lax.while_loop" not in str(error):
-            raise
-        raise InputError("JAX has no adjoint for a while_loop. Write the operator's loop with jax.lax.scan.") from error
+    with explaining_loops():
+        problem = problem._lifted()
+        analysis = run(problem, method and method.prepared(problem), derivative)
+    truncated = method is not None and method.stops_short
     if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
         report(stop_gradient(problem), stop_gradient(analysis))
     return analysis
 
 
+@contextlib.contextmanager
+def explaining_loops() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "lax.while_loop" not in str(error):
+            raise
+        raise InputError(
+            "JAX has no adjoint for a while_loop. Write the operator's or the model's loop with jax.lax.scan."
+        ) from error
+
+
 @eqx.filter_jit
 @jax.default_matmul_precision("highest")
-def _analyze(problem: Problem, method: Method | None, derivative: Implicit | None) -> Analysis:
+def run(problem: Problem, method: Method | None, derivative: Implicit | None = None) -> Analysis:
+    """`analyze` for a problem whose arrays are all leaves, with no work on the host."""
     method = choose(stop_gradient(problem)) if method is None else method
+    if problem.bounds is not None and not method.takes_bounds:
+        raise InputError(
+            f"{type(method).__name__} cannot keep to bounds. Use Incremental() or ThreeDVar(), or keep the state "
+            "positive by analyzing its logarithm."
+        )
     problem = method.restricted(problem)
     if method.implicit:
         stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
@@ -74,16 +94,17 @@ def _analyze(problem: Problem, method: Method | None, derivative: Implicit | Non
         problem._names,
     )
     state, weights = problem._state(increment), tuple(misfit.final_weights(increment) for misfit in penalty.misfits)
-    return Analysis(
-        state, increment, cost, weights, estimate.status, estimate.iterations, estimate.history, type(method).__name__
-    )
+    if problem.bounds is not None:
+        state = problem.bounds.clip(state)
+    outcome = estimate.status, estimate.iterations, estimate.history
+    return Analysis(state, increment, cost, weights, *outcome, type(method).__name__, estimate.covariance)
 
 
 def _solve_in_view(problem: Problem, method: Method) -> Estimate:
     """Let derivatives pass through the method's steps, unless those failed."""
     estimate = method.solve(problem)
     status = checked_status(*stop_gradient((problem, method, estimate)))
-    sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT)
+    sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT) | (status == Status.LINEARIZED)
     flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
 

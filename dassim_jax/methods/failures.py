@@ -49,7 +49,7 @@ def _is_definite(misfit: Misfit) -> Array:
 def report(problem: Problem, analysis: Analysis) -> None:
     """Warn of an analysis that stopped short, and raise for one that failed."""
     status, norms = Status(int(analysis.status)), np.asarray(analysis.history.gradient_norm)
-    if status == Status.CONVERGED:
+    if status in (Status.CONVERGED, Status.LINEARIZED):
         return
     if status in (Status.ITERATION_LIMIT, Status.STALLED):
         remedy = (
@@ -57,6 +57,8 @@ def report(problem: Problem, analysis: Analysis) -> None:
             if status == Status.ITERATION_LIMIT
             else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest std, or use float64."
         )
+        if problem.bounds is not None and status == Status.ITERATION_LIMIT:
+            remedy += " Check too that B lets the state reach its bounds."
         warnings.warn(
             f"{analysis.method} did not converge in {int(analysis.iterations)} iterations: the gradient fell only to "
             f"{norms[-1] / norms[0]:.1e} of its start. {remedy}",

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,9 +13,9 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import replace
 from dassim_jax._tracing import Function, linearize, transpose
 from dassim_jax.errors import InputError
+from dassim_jax.methods.bounded import minimize_control
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
-from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
@@ -42,6 +43,7 @@ class Incremental(Method):
 
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
     coarsening: tuple[float, ...] = eqx.field(static=True, default=1, kw_only=True, converter=_as_factors)
+    takes_bounds: ClassVar[bool] = True
 
     def restricted(self, problem: Problem) -> Problem:
         if self.coarsening[0] > 1 and _coarsened(problem, self.coarsening[0]).control_size == problem.control_size:
@@ -52,7 +54,7 @@ class Incremental(Method):
         return _coarsened(problem, self.coarsening[-1])
 
     def solve(self, problem: Problem) -> Estimate:
-        (root, scale), dtype = scaled_root(problem), problem._layout.dtype
+        root, scale = scaled_root(problem)
 
         def minimize(penalty: Penalty, start: Array, rtol: float, after: Solution | None) -> Solution:
             if after is None and len(self.coarsening) > 1:
@@ -62,7 +64,7 @@ class Incremental(Method):
                 return self._solve_linear(problem, penalty, root, rtol)
             return self._outer_loops(problem, penalty, root, start, rtol, self.max_outer, after)
 
-        solution = in_stages(problem, minimize, jnp.zeros(problem.control_size, dtype), self.tolerance(dtype))
+        solution = minimize_control(problem, minimize, root, self.tolerance(problem._layout.dtype))
         return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
 
     def _coarse_loops(self, problem: Problem, penalty: Penalty) -> Solution:

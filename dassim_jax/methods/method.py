@@ -5,13 +5,17 @@ import numbers
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import all_finite
+from dassim_jax._arrays import all_finite, require_count
+from dassim_jax.analysis import Analysis
+from dassim_jax.bounds import Barrier
+from dassim_jax.covariances import Covariance
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import History, Solution, Status
+from dassim_jax.solvers import History, Solution, Status, vectors
 from dassim_jax.solvers.solution import first_status
 
 
@@ -25,6 +29,10 @@ class Estimate(eqx.Module):
     history: History
     coefficients: Array | None = None
     """From a method in observation space: b with increment = B Hᵀ R^(−½)ᵀ b."""
+    barrier: Barrier | None = None
+    """From a problem with bounds: their multipliers."""
+    covariance: Covariance | None = None
+    """From a filter: the analysis error that it carries on."""
 
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":
@@ -32,7 +40,27 @@ class Estimate(eqx.Module):
         control = jnp.where(all_finite(solution.value), solution.value, 0)
         increment = problem._sqrt()(control)
         status = first_status((~all_finite(increment), Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
-        return cls(increment, problem._background_cost(control), status, solution.iterations, solution.history)
+        cost, barrier = problem._background_cost(control), None if problem.bounds is None else solution.extra
+        return cls(increment, cost, status, solution.iterations, solution.history, barrier=barrier)
+
+    @classmethod
+    def from_analysis(cls, analysis: Analysis) -> "Estimate":
+        """From another method's result, with its derivatives."""
+        return cls(analysis.increment, analysis.cost.background, analysis.status, analysis.iterations, analysis.history)
+
+    @classmethod
+    def from_increment(cls, problem: Problem, increment: PyTree, status: ArrayLike = Status.CONVERGED) -> "Estimate":
+        """From a method that minimizes nothing. Jb is what it would be if this were the minimum of J.
+
+        The history holds the cost and the misfit's norm, before and after.
+        """
+        penalty, zero = problem._penalty(), problem._layout.zeros()
+        before, after = penalty.residual(zero), penalty.residual(increment)
+        cost = jnp.maximum(vectors.dot(before - after, penalty.weights(increment) * after) / 2, 0)
+        norms = jax.lax.stop_gradient(jnp.stack([vectors.norm(before), vectors.norm(after)]))
+        history = History(jnp.stack([penalty(zero), cost + penalty(increment)]), norms)
+        status = first_status((~all_finite((increment, norms)), Status.NON_FINITE_COST), otherwise=status)
+        return cls(increment, cost, status, jnp.int32(1), history)
 
 
 class Stopping(eqx.Module):
@@ -50,8 +78,7 @@ class Stopping(eqx.Module):
     def __check_init__(self) -> None:
         if self.rtol is not None and not (isinstance(self.rtol, numbers.Real) and 0 <= self.rtol < 1):
             raise InputError(f"rtol is {self.rtol!r}. Give a plain number from 0 to below 1, such as 1e-6.")
-        if not isinstance(self.max_iterations, numbers.Integral) or self.max_iterations < 1:
-            raise InputError(f"max_iterations is {self.max_iterations!r}. Give a whole number of at least 1.")
+        require_count(self.max_iterations, "max_iterations")
 
     def tolerance(self, dtype: Any) -> float:
         """`rtol`, or its default for this precision."""
@@ -62,8 +89,17 @@ class Method(Stopping):
     """A way to minimize a problem's cost. To add one, subclass this and define `solve`."""
 
     implicit: ClassVar[bool] = True
-    """Whether derivatives come from the condition at the minimum. A method that stops short of it on purpose sets
-    this to False: `solve` itself is then differentiated, also with respect to the method's own arrays."""
+    """Whether derivatives come from the condition at the minimum. A method that does not reach it sets this to False:
+    `solve` itself is then differentiated, also with respect to the method's own arrays."""
+
+    stops_short: ClassVar[bool] = False
+    """Whether it is meant to end at its iteration limit, so that no warning is due."""
+
+    takes_bounds: ClassVar[bool] = False
+
+    def prepared(self, problem: Problem) -> "Method":
+        """This method with whatever it works out on the host, before anything is compiled."""
+        return self
 
     def restricted(self, problem: Problem) -> Problem:
         """The problem that `solve` is given, and whose minimum is differentiated."""

@@ -4,8 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dassim_jax._arrays import ravel
+from dassim_jax._arrays import Layout, ravel
 from dassim_jax._tracing import Function
+from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 
 _PROBES = 64
@@ -18,14 +19,19 @@ def scaled_root(problem: Problem) -> tuple[Function, Array | int]:
     """
     if problem.covariance is not None:
         return problem._sqrt(), 1
-    layout = problem._layout
-    residual, pullback = jax.vjp(problem._penalty().residual, layout.zeros())
+    precision = observed_precision(problem._penalty())
+    largest = jnp.max(precision)
+    scale = 1 / jnp.where(precision > 0, precision, jnp.where(largest > 0, largest, 1))
+    return lambda control: problem._layout.unravel(scale * control), scale
+
+
+def observed_precision(penalty: Penalty) -> Array:
+    """An estimate of √diag(HᵀR⁻¹H) at the background, from random probes."""
+    layout = Layout.of(penalty.background)
+    residual, pullback = jax.vjp(penalty.residual, layout.zeros())
 
     def add_probe(norm: Array, key: Array) -> tuple[Array, None]:
         return jnp.hypot(norm, ravel(pullback(jax.random.rademacher(key, residual.shape, layout.dtype)))), None
 
     keys = jax.random.split(jax.random.key(0), _PROBES)
-    norm = jax.lax.scan(add_probe, jnp.zeros(layout.size, layout.dtype), keys)[0]
-    largest = jnp.max(norm)
-    scale = _PROBES**0.5 / jnp.where(norm > 0, norm, jnp.where(largest > 0, largest, 1))
-    return lambda control: layout.unravel(scale * control), scale
+    return jax.lax.scan(add_probe, jnp.zeros(layout.size, layout.dtype), keys)[0] / _PROBES**0.5

@@ -10,15 +10,12 @@ from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution
 
+Minimize = Callable[[Penalty, PyTree, float, Solution | None], Solution]
+
 _FIRST_RTOL = 0.01
 
 
-def in_stages(
-    problem: Problem,
-    minimize: Callable[[Penalty, PyTree, float, Solution | None], Solution],
-    start: PyTree,
-    rtol: float,
-) -> Solution:
+def in_stages(problem: Problem, minimize: Minimize, start: PyTree, rtol: float) -> Solution:
     """Call `minimize(penalty, start, rtol, earlier stage)`, first with Huber's loss for any that is not convex.
 
     Such a loss takes every observation far from a poor background for an outlier, and would stay there.

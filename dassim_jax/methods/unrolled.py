@@ -48,6 +48,7 @@ class Unrolled(Method):
     """
 
     implicit: ClassVar[bool] = False
+    stops_short: ClassVar[bool] = True
 
     def __init__(self, iterations: int, *, rtol: float | None = None):
         self.max_iterations, self.rtol = iterations, rtol

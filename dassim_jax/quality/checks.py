@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import is_traced, ravel, replace
 from dassim_jax.diagnostics.innovations import by_type, known_used, linearization, require_sound
@@ -136,7 +136,7 @@ def spread(values: np.ndarray) -> float:
     return 1.4826 * float(np.median(distances)) if len(distances) else 0.0
 
 
-def with_mask(problem: Problem, used: np.ndarray) -> Problem:
+def with_mask(problem: Problem, used: np.ndarray | Array) -> Problem:
     """The problem with one mask over all its observations."""
     pairs = zip(problem.observations, by_type(problem, used), strict=True)
     return replace(problem, observations=tuple(replace(group, mask=ravel(mask)) for group, mask in pairs))

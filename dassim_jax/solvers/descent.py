@@ -17,6 +17,10 @@ class Point(NamedTuple):
     gradient: PyTree
     norm: Array
 
+    @classmethod
+    def at(cls, x: PyTree, cost: Array, gradient: PyTree) -> "Point":
+        return cls(x, cost, gradient, vectors.norm(gradient))
+
 
 class Step(NamedTuple):
     """A minimizer's move. Any status but CONVERGED rejects the point and ends the minimization."""
@@ -41,6 +45,13 @@ def cost_noise(cost: Array, floor: ArrayLike) -> Array:
     return jnp.finfo(cost.dtype).eps ** 0.5 * jnp.abs(cost) + floor
 
 
+def first_distance(point: Point, *, is_stiff: bool) -> Array:
+    """How far away the minimum of a bowl with this cost and slope is. `is_stiff` if the Hessian is at least I."""
+    slope = jnp.where(point.norm > 0, point.norm, 1)
+    distance = jnp.where(point.cost != 0, 2 * jnp.abs(point.cost) / slope, slope)
+    return jnp.minimum(distance, slope) if is_stiff else distance
+
+
 def search_status(accepted: Array, slope: Array, noise: Array) -> Array:
     """The outcome of a line search. Finding nothing is no fault where there was only noise to gain."""
     return first_status(
@@ -57,16 +68,17 @@ def descend(
     *,
     rtol: ArrayLike,
     max_iterations: int,
-    max_steps: int,
     patience: int,
-    size: Callable[[PyTree], Array] | None,
-    after: Solution | None,
+    max_steps: int | None = None,
+    size: Callable[[PyTree], Array] | None = None,
+    after: Solution | None = None,
 ) -> Solution:
     """Call `advance(point, memory, iterations left, target norm)` until the gradient is small.
 
     It also stops after `patience` steps in a row that lower neither the cost nor the gradient norm.
     """
     eps, zero = jnp.finfo(start.cost.dtype).eps, jnp.int32(0)
+    max_steps = max_iterations if max_steps is None else max_steps
     if after is None:
         spent, history = zero, History.start(start.cost, start.norm, max_iterations)
     else:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax.solvers import vectors
-from dassim_jax.solvers.descent import Point, Step, cost_noise, descend, search_status
+from dassim_jax.solvers.descent import Point, Step, descend
+from dassim_jax.solvers.line_search import backtrack
 from dassim_jax.solvers.solution import Solution, Status, first_status
 
-_MAX_TRIALS = 40
 _LOOSEST_INNER_RTOL = 0.1
 
 
@@ -49,7 +49,7 @@ def gauss_newton(
     def advance(point: Point, forcing: Array, budget: Array, target: Array) -> Step:
         inner_rtol = jnp.minimum(jnp.maximum(forcing, 0.5 * target / point.norm), _LOOSEST_INNER_RTOL)
         model = solve_model(point.x, point.gradient, inner_rtol, budget)
-        (x, value, gradient), status = _line_search(evaluate, point, model.value, noise)
+        (x, value, gradient), status = backtrack(evaluate, point, model.value, noise)
         new = Point(x, value, gradient, norm(x, gradient))
         # Solve the next model only as well as this one foretold the gradient (Eisenstat and Walker).
         foretold = model.history.gradient_norm[-1] / model.history.gradient_norm[0]
@@ -70,32 +70,3 @@ def gauss_newton(
         size=size,
         after=after,
     )
-
-
-def _line_search(
-    evaluate: Callable[[PyTree], tuple[Array, PyTree]], point: Point, direction: PyTree, noise: ArrayLike
-) -> tuple[tuple[PyTree, Array, PyTree], Array]:
-    """Shorten a step until it lowers the cost and does not overshoot the line's minimum by much."""
-    slope = vectors.dot(point.gradient, direction)
-    tolerance = cost_noise(point.cost, noise)
-
-    def attempt(loop: tuple) -> tuple:
-        _, length, trials, _ = loop
-        x = vectors.add(point.x, direction, length)
-        value, gradient = evaluate(x)
-        end_slope = vectors.dot(gradient, direction)
-        allowed = jnp.where(-slope <= tolerance, tolerance, 1e-4 * length * slope)
-        lower = (value <= point.cost + allowed) & jnp.isfinite(value) & jnp.isfinite(end_slope)
-        # At a kink the slope never flattens, so after a few trials any real decrease will do.
-        accepted = lower & ((end_slope <= -0.5 * slope) | ((trials >= 3) & (value < point.cost)))
-        secant = jnp.clip(slope / (slope - end_slope), 0.1, 0.9)
-        shorter = length * jnp.where(jnp.isfinite(value) & (end_slope > 0), secant, 0.5)
-        return (x, value, gradient), shorter, trials + 1, accepted
-
-    def searching(loop: tuple) -> Array:
-        _, _, trials, accepted = loop
-        return ~accepted & (trials < _MAX_TRIALS) & (slope < 0)
-
-    start = (point.x, point.cost, point.gradient), jnp.ones_like(slope), jnp.int32(0), jnp.array(False)
-    found, _, _, accepted = jax.lax.while_loop(searching, attempt, start)
-    return found, search_status(accepted, slope, tolerance)

@@ -9,7 +9,7 @@ import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax.solvers import vectors
-from dassim_jax.solvers.descent import Point, Step, cost_noise, descend, search_status
+from dassim_jax.solvers.descent import Point, Step, cost_noise, descend, first_distance, search_status
 from dassim_jax.solvers.solution import Solution
 
 
@@ -37,14 +37,11 @@ def lbfgs(
         after: An earlier stage that ended at `start`. Its iterations, history and first gradient count as this one's.
     """
     value, gradient = jax.value_and_grad(cost)(start)
-    first = Point(start, value, gradient, vectors.norm(gradient))
+    first = Point.at(start, value, gradient)
 
     # Optax's first trial has length 1, whatever the units. So it gets a problem rescaled to make that the
     # distance to the minimum of a bowl with this cost and slope, and to make the first gradient's norm 1.
-    slope = jnp.where(first.norm > 0, first.norm, 1)
-    distance = jnp.where(value != 0, 2 * jnp.abs(value) / slope, slope)
-    if size is not None:
-        distance = jnp.minimum(distance, slope)
+    slope, distance = jnp.where(first.norm > 0, first.norm, 1), first_distance(first, is_stiff=size is not None)
     # A power of two scales without rounding.
     distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1]).astype(value.dtype)
     height = distance * slope
@@ -74,23 +71,18 @@ def lbfgs(
         searched = state[-1]
         x = restore(vectors.add(position, update))
         gradient = vectors.scale(slope, searched.grad)
-        new = Point(x, point.cost + searched.value * height, gradient, vectors.norm(gradient))
+        new = Point.at(x, point.cost + searched.value * height, gradient)
         # When its search fails, Optax takes no step or a bad one, and says nothing.
         accepted = (searched.learning_rate > 0) & (searched.value < 0)
         promised = height * vectors.dot(downhill, update) / searched.learning_rate
         return Step(new, state, jnp.int32(1), search_status(accepted, promised, tolerance))
 
-    state = jax.tree.map(
-        lambda leaf: leaf.astype(value.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf,
-        optimizer.init(start),
-    )
     return descend(
         advance,
         first,
-        state,
+        vectors.cast(optimizer.init(start), value.dtype),
         rtol=rtol,
         max_iterations=max_iterations,
-        max_steps=max_iterations,
         patience=30,
         size=size,
         after=after,

@@ -1,0 +1,154 @@
+"""The covariance of an ensemble, with or without localization."""
+
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax._arrays import Layout, as_float, as_float_tree, every, matmul, ravel, replace, row, safe_sqrt
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.shared import Shared
+from dassim_jax.errors import InputError
+
+
+class Ensemble(Covariance):
+    """Σ aₖaₖᵀ / (N − 1) over the anomalies aₖ of N members, times a localization entry by entry.
+
+    A hybrid B is a weighted sum: `0.5 * static + 0.5 * Ensemble(members, localization=...)`.
+
+    Args:
+        members: A list of states, or one pytree with the members along the first axis of every leaf.
+        localization: A correlation, such as `Stationary(grid, GaspariCohn(half_width))`. It describes the whole
+            state, or one field, and then serves every level and variable. What has no place on that field's grid,
+            such as a parameter, is localized against the field's mean.
+        weights: Each member's probability. The default is equal ones.
+    """
+
+    mean: PyTree
+    anomalies: PyTree
+    localization: Covariance | None
+    weights: Array | None
+
+    def __init__(self, members: Any, *, localization: Covariance | None = None, weights: ArrayLike | None = None):
+        members = as_float_tree(members, "The members")
+        if isinstance(members, list):
+            if len({Layout.of(member).with_dtype(float) for member in members}) != 1:
+                raise InputError("The members differ in shape, or there are none. Give two or more of one state.")
+            members = jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
+        counts = {leaf.shape[:1] for leaf in jax.tree.leaves(members)}
+        if len(counts) != 1 or min(counts) < (2,):
+            raise InputError(
+                f"The members have shape {Layout.of(members)}. Give two or more, along the first axis of every leaf."
+            )
+        self.weights = None
+        if weights is not None:
+            given = as_float(weights, "The weights")
+            if {given.shape} != counts:
+                raise InputError(f"The weights have shape {given.shape}. Give one for each member: {min(counts)}.")
+            self.weights = given / jnp.sum(given)
+        self.mean, self.anomalies = centered(members, self.weights)
+        self.localization = None if localization is None else as_localization(localization, Layout.of(self.mean))
+
+    @property
+    def members(self) -> PyTree:
+        return jax.tree.map(jnp.add, self.mean, self.anomalies)
+
+    @property
+    def size(self) -> int:
+        """N."""
+        return len(jax.tree.leaves(self.anomalies)[0])
+
+    def as_product(self) -> Function:
+        layout, rows = self.layout, self._rows
+        if self.localization is None:
+            return lambda state: layout.unravel(matmul(matmul(rows, ravel(state)), rows))
+        localize = jax.vmap(self.localization._flat_product())
+        return lambda state: layout.unravel(jnp.sum(rows * localize(rows * ravel(state)), axis=0))
+
+    def as_sqrt(self) -> Function:
+        layout, rows = self.layout, self._rows
+        if self.localization is None:
+            return lambda control: layout.unravel(matmul(control, rows))
+        root = self.localization.as_sqrt()
+        fields = jax.vmap(lambda control: ravel(root(control)))
+        return lambda control: layout.unravel(jnp.sum(rows * fields(control.reshape(self.size, -1)), axis=0))
+
+    def variance(self) -> PyTree:
+        variance = self.layout.unravel(jnp.sum(self._rows**2, axis=0))
+        if self.localization is None:
+            return variance
+        return jax.tree.map(jnp.multiply, variance, self.localization.variance())
+
+    def is_valid(self) -> Array:
+        return every(
+            [self.weights is None or self.weights >= 0, self.localization is None or self.localization.is_valid()]
+        )
+
+    @property
+    def has_sqrt(self) -> bool:
+        return self.localization is None or self.localization.has_sqrt
+
+    @property
+    def control_size(self) -> int:
+        return self.size * (1 if self.localization is None else self.localization.control_size)
+
+    @property
+    def _rows(self) -> Array:
+        """(N, n), whose products sum to the covariance."""
+        rows = jax.vmap(ravel)(self.anomalies).astype(self.layout.dtype)
+        if self.weights is None:
+            return rows / (self.size - 1) ** 0.5
+        weights = self.weights.astype(rows.dtype)
+        return rows * safe_sqrt(weights / jnp.maximum(1 - jnp.sum(weights**2), jnp.finfo(rows.dtype).eps))[:, None]
+
+    def _own_layout(self) -> Layout:
+        return Layout.of(self.mean)
+
+    def _bind(self, layout: Layout) -> Self:
+        bound = super()._bind(layout)
+        mean, anomalies, weights = layout.cast((self.mean, self.anomalies, self.weights))
+        localization = self.localization and self.localization._bind(layout)
+        return replace(bound, mean=mean, anomalies=anomalies, weights=weights, localization=localization)
+
+    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
+        places = () if self.localization is None else self.localization._sites(indices, weights)
+        return None if places is None else (jnp.sum(weights[..., None] * row(self._rows.T, indices), axis=-2), places)
+
+    def _between(self, a: PyTree, b: PyTree) -> Array:
+        product = jnp.sum(a[0] * b[0], axis=-1)
+        return product if self.localization is None else product * self.localization._between(a[1], b[1])
+
+    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
+        return None if self.localization is None else self.localization._places(sites[1], physical)
+
+    @property
+    def _has_exact_sites(self) -> bool:
+        return self.localization is None or self.localization._has_exact_sites
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return self.localization is not None and self.localization._is_pairwise
+
+    @property
+    def _work(self) -> int:
+        return super()._work if self.localization is None else self.size * self.localization._work
+
+
+def centered(members: PyTree, weights: Array | None = None) -> tuple[PyTree, PyTree]:
+    """The mean along the first axis, and the anomalies."""
+    mean = jax.tree.map(lambda x: jnp.average(x, 0, None if weights is None else weights.astype(x.dtype)), members)
+    return mean, jax.tree.map(jnp.subtract, members, mean)
+
+
+def as_localization(localization: Any, layout: Layout) -> Covariance:
+    if not isinstance(localization, Covariance):
+        raise InputError(
+            f"The localization must be a Covariance, not {type(localization).__name__}. Give a correlation such as "
+            "covariances.Stationary(grid, kernels.GaspariCohn(half_width)), or a matrix in covariances.Dense."
+        )
+    try:
+        return localization._bind(layout)
+    except InputError:
+        return Shared(localization)._bind(layout)

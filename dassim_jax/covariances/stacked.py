@@ -1,0 +1,97 @@
+"""Errors at several times that are independent of each other."""
+
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import Layout, ravel, replace
+from dassim_jax._tracing import Function
+from dassim_jax.covariances.covariance import Covariance, VarianceKind
+from dassim_jax.covariances.factors import Whitener
+
+
+class Stacked(Covariance):
+    """Block-diagonal along a first axis. As R, its state is one array with a row for each time.
+
+    Args:
+        block: A covariance that is bound to one time's shape.
+        count: The number of times.
+        varies: Whether the block's own arrays have that first axis, too.
+    """
+
+    block: Covariance
+    count: int = eqx.field(static=True)
+    varies: bool = eqx.field(static=True)
+
+    def as_product(self) -> Function:
+        product = self._each(lambda block: block._flat_product())
+        return lambda state: self._from_rows(product(jax.vmap(ravel)(state)))
+
+    def as_sqrt(self) -> Function:
+        root = self._each(lambda block: block.as_sqrt())
+        return lambda control: self._from_rows(root(control.reshape(self.count, self.block.control_size)))
+
+    def variance(self) -> PyTree:
+        return self._from_rows(self._each(lambda block: lambda _: block.variance())(jnp.arange(self.count)))
+
+    def whitener(self, mask: Array) -> Whitener:
+        shape = self.count, self.block.layout.size
+
+        def tables(block: Covariance, mask: Array) -> tuple[Array, Array | None, Array | None]:
+            own = block.whitener(mask)
+            matrix = jax.vmap(own.apply)(jnp.eye(len(mask), dtype=own.log_det.dtype)) if own.scale is None else None
+            return own.log_det, own.scale, matrix
+
+        log_dets, scales, matrices = self._each(lambda block: lambda x: tables(block, x), in_turn=True)(
+            mask.reshape(shape)
+        )
+
+        def apply(vector: Array) -> Array:
+            rows = jnp.where(mask, vector, 0).reshape(shape)
+            return (jnp.sum(matrices * rows[..., None], axis=1) if scales is None else scales * rows).ravel()
+
+        return Whitener(apply, jnp.sum(log_dets), None if scales is None else scales.ravel())
+
+    def is_valid(self) -> Array:
+        return jnp.all(
+            jax.lax.map(lambda block: block.is_valid(), self.block) if self.varies else self.block.is_valid()
+        )
+
+    @property
+    def has_sqrt(self) -> bool:
+        return self.block.has_sqrt
+
+    @property
+    def control_size(self) -> int:
+        return self.count * self.block.control_size
+
+    @property
+    def _variance_kind(self) -> VarianceKind:
+        return self.block._variance_kind
+
+    def _each(self, make: Callable[[Covariance], Function], *, in_turn: bool = False) -> Function:
+        """Factorizations go `in_turn`, since JAX's batched ones can deadlock on a CPU when two overlap."""
+
+        def over_times(function: Function) -> Function:
+            return (lambda rows: jax.lax.map(function, rows)) if in_turn else jax.vmap(function)
+
+        if not self.varies:
+            return over_times(make(self.block))
+        return lambda rows: over_times(lambda pair: make(pair[0])(pair[1]))((self.block, rows))
+
+    def _from_rows(self, rows: PyTree) -> PyTree:
+        rows = jax.vmap(ravel)(rows).astype(self.layout.dtype)
+        if self.layout.is_array:
+            return self.layout.unravel(rows.ravel())
+        return jax.vmap(self.block.layout.unravel)(rows)
+
+    def _own_layout(self) -> Layout:
+        own = self.block.layout
+        return Layout(own.treedef, tuple((self.count, *shape) for shape in own.shapes), own.dtype)
+
+    def _bind(self, layout: Layout) -> Self:
+        return replace(self, _bound=layout)

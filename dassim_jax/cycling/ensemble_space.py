@@ -1,0 +1,82 @@
+"""The analysis as combinations of the members, for the whole state or for each place."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dassim_jax._arrays import map_blocks, matmul, ravel, row, safe_sqrt
+from dassim_jax._tracing import linearize
+from dassim_jax.covariances import Covariance, Ensemble
+from dassim_jax.covariances.pairwise import entry_sites
+from dassim_jax.covariances.shared import Shared
+from dassim_jax.cycling.members import anomaly_rows
+from dassim_jax.grids.grid import Stencil
+from dassim_jax.methods.geometry import Geometry, strongest
+from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.problem import Problem
+from dassim_jax.solvers.polar import polar
+
+Combine = Callable[[Array, Array], Array]
+
+
+def combined(
+    problem: Problem, signal: Float[Array, "N m"], targets: Float[Array, "c m"], combine: Combine, neighbors: int
+) -> Float[Array, "N n"]:
+    """New members less the background, whose weights on the anomalies are `combine(T, fits)`.
+
+    With Y the whitened `signal` of each anomaly and A = I + YYᵀ / (N − 1), T is A^(−½). Each row of `fits` holds the
+    weights A⁻¹Y t / (N − 1) of the increment for the innovation t in that row of `targets`.
+    """
+    ensemble, rows = problem.covariance, anomaly_rows(problem)
+    assert isinstance(ensemble, Ensemble)
+    scale = (len(rows) - 1) ** -0.5
+
+    def weights(signal: Array, targets: Array) -> Array:
+        # The polar factor of [Yᵀ; I] is [Yᵀ T; T]. Unlike A, it does not square the condition number.
+        stacked = jnp.vstack([scale * signal.T, jnp.eye(len(rows), dtype=rows.dtype)])
+        upper, transform = jnp.split(polar(stacked, 1.0), [signal.shape[1]])
+        return combine(transform, scale * matmul(matmul(targets, upper), transform))
+
+    if ensemble.localization is None or not signal.shape[1]:
+        return matmul(weights(signal, targets), rows)
+    chosen, taper = _tapers(problem, ensemble.localization, min(neighbors, signal.shape[1]))
+
+    def one_place(place: tuple[Array, Array, Array]) -> Array:
+        chosen, taper, anomalies = place
+        root = jnp.where(chosen >= 0, safe_sqrt(taper), 0)
+        return matmul(weights(root * signal[:, chosen], root * targets[:, chosen]), anomalies)
+
+    by_place = jnp.moveaxis(rows.reshape(len(rows), -1, len(taper)), 2, 0)
+    width = 4 * len(rows) * (len(rows) + taper.shape[1])
+    return jnp.moveaxis(map_blocks(jax.vmap(one_place), (chosen, taper, by_place), width), 0, 2).reshape(rows.shape)
+
+
+def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Array, Array]:
+    """For each place, its nearest observations and the localization between it and them.
+
+    Levels and variables that share a localization share their places.
+    """
+    penalty, layout = problem._penalty(), problem._layout
+    field = localization.field if isinstance(localization, Shared) and localization.covers_state else localization
+    size, used = field.layout.size, jnp.concatenate([misfit.used for misfit in penalty.misfits])
+    stencil, is_diagonal = joint_stencil(problem), all(x.whitener.scale is not None for x in penalty.misfits)
+    if stencil is not None and is_diagonal:
+        stencil = Stencil(stencil.indices % size, stencil.weights)
+        if (geometry := Geometry.within(field, stencil)) is not None:
+            everything = jnp.broadcast_to(jnp.arange(count), (size, count))
+            chosen = everything if count == len(used) else geometry.nearest(used, count, None)
+            targets = entry_sites(field, jnp.arange(size)[:, None])
+            return chosen, field._between(targets, row(field._sites(*stencil), chosen))
+    assert problem.covariance is not None
+    adjoint, product = linearize(penalty.residual, layout.zeros())[2], field._flat_product()
+    std = safe_sqrt(jnp.sum(anomaly_rows(problem) ** 2, axis=0))
+
+    def column(j: Array) -> Array:
+        """The mean localization from the entries that an observation depends on. One that has none acts everywhere."""
+        shares = jnp.abs(ravel(adjoint(jax.nn.one_hot(j, len(used), dtype=layout.dtype)))) * std
+        shares, total = shares.reshape(-1, size).sum(axis=0), jnp.sum(shares)
+        return jnp.where(total > 0, product(shares) / jnp.where(total > 0, total, 1), 1)
+
+    return strongest(column, used.astype(layout.dtype), size, count, field._work + layout.size)

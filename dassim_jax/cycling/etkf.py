@@ -1,0 +1,47 @@
+"""The ensemble transform Kalman filter, and its local form."""
+
+import jax
+
+from dassim_jax.covariances import Ensemble
+from dassim_jax.covariances.ensemble import centered
+from dassim_jax.cycling.ensemble_space import combined
+from dassim_jax.cycling.filter import one_step, robust_gain
+from dassim_jax.cycling.members import EnsembleFilter
+from dassim_jax.errors import InputError
+from dassim_jax.methods import Estimate
+from dassim_jax.problem import Problem
+
+
+class ETKF(EnsembleFilter):
+    """The Kalman update of the mean, with the anomalies times the symmetric root of the analysis error's factor.
+
+    It is deterministic, and needs no derivative of H. With more members than unknowns it is the Kalman filter.
+    For the arguments, see `EnsembleFilter`.
+    """
+
+    def solve(self, problem: Problem) -> Estimate:
+        innovation, signal, gain = departures(self, problem)
+        deviations = combined(problem, gain * signal, (gain * innovation)[None], lambda t, fit: t + fit, self.neighbors)
+        return one_step(problem, *self._finished(problem, deviations))
+
+
+class LETKF(ETKF):
+    """The ETKF at each place alone, so that a few members serve a large state. It needs a `localization`."""
+
+    def restricted(self, problem: Problem) -> Problem:
+        problem = super().restricted(problem)
+        if getattr(problem.covariance, "localization", None) is None:
+            raise InputError(
+                "LETKF needs a localization, such as covariances.Stationary(grid, kernels.GaspariCohn(half_width)). "
+                "With none it is ETKF."
+            )
+        return problem
+
+
+def departures(method: EnsembleFilter, problem: Problem) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The innovation from the members' mean prediction, each one's departure from that, and the losses' gain."""
+    ensemble, penalty = problem.covariance, method._linear_penalty(problem)
+    assert isinstance(ensemble, Ensemble)
+    innovation, signal = centered(jax.vmap(penalty.effect)(ensemble.anomalies))
+    innovation = penalty.residual(problem._layout.zeros()) - innovation
+    return innovation, signal, robust_gain(penalty, innovation, signal / (ensemble.size - 1) ** 0.5)

@@ -1,0 +1,71 @@
+"""Methods that carry their own estimate of the error from one time to the next."""
+
+import abc
+from typing import ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from dassim_jax._arrays import replace
+from dassim_jax._tracing import Function
+from dassim_jax.covariances import Covariance
+from dassim_jax.cycling.dynamics import require_key
+from dassim_jax.errors import InputError
+from dassim_jax.methods import Estimate, Method
+from dassim_jax.penalty import Penalty
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import Status
+
+
+class Filter(Method):
+    """A method whose `Analysis.covariance`, moved on by the model, is the next B.
+
+    To add one, define `restricted` to bring any B into the form that it carries, `solve` to return an `Estimate`
+    with a `covariance` of that form, and `forecast`. Derivatives pass through its steps.
+    """
+
+    key: PRNGKeyArray | None = eqx.field(default=None, kw_only=True, repr=False)
+    implicit: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def forecast(
+        self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
+    ) -> tuple[PyTree, Covariance]:
+        """The next background and its covariance, from an analysis and its own."""
+
+    def with_key(self, key: PRNGKeyArray | None) -> Self:
+        """A cycle gives it a new key at each time."""
+        return replace(self, key=key)
+
+    def _key(self, purpose: int) -> PRNGKeyArray:
+        return jax.random.fold_in(require_key(self.key, type(self).__name__), purpose)
+
+    def _prior(self, problem: Problem) -> Covariance:
+        if problem.covariance is None:
+            raise InputError(f"{type(self).__name__} needs a background covariance to start from. Give one.")
+        return problem.covariance
+
+    def _linear_penalty(self, problem: Problem) -> Penalty:
+        if problem.constraints:
+            raise InputError(
+                f"{type(self).__name__} has no place for constraints. Give them as observations, or use MLEF."
+            )
+        return problem._penalty()
+
+
+def one_step(problem: Problem, increment: PyTree, covariance: Covariance) -> Estimate:
+    """The result of a linear update."""
+    status = Status.CONVERGED if problem._penalty().is_quadratic else Status.LINEARIZED
+    return replace(Estimate.from_increment(problem, increment, status), covariance=covariance)
+
+
+def robust_gain(penalty: Penalty, innovation: Array, signal: Array) -> Array:
+    """The root of the losses' weights, judged against each innovation's whole spread. All is whitened.
+
+    `signal` has shape (patterns, m), and its squares sum to the diagonal of HBHᵀ.
+    """
+    pieces = penalty.split(innovation / jnp.sqrt(1 + jnp.sum(signal**2, axis=0)))
+    weights = [misfit.observations.loss.weight(x) for misfit, x in zip(penalty.misfits, pieces, strict=True)]
+    return jnp.sqrt(penalty.join(weights) + jnp.finfo(innovation.dtype).tiny)

@@ -1,0 +1,63 @@
+"""The Kalman filter and the extended one, in square-root form."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from dassim_jax._arrays import as_number, matmul, ravel, replace, require_memory
+from dassim_jax._tracing import Function
+from dassim_jax.covariances import Covariance
+from dassim_jax.covariances.factored import Factored
+from dassim_jax.covariances.factors import square_root
+from dassim_jax.cycling.filter import Filter, one_step, robust_gain
+from dassim_jax.methods import Estimate
+from dassim_jax.problem import Problem
+
+
+class Kalman(Filter):
+    """Pa = (I − KH) Pf, and then Pf = M Pa Mᵀ + Q. Autodiff linearizes a nonlinear M or H: the extended filter.
+
+    It carries an n × n square root, so covariances stay symmetric and positive in float32, and a cycle takes n
+    tangent runs of the model.
+
+    Args:
+        inflation: The factor on the standard deviations after each analysis.
+    """
+
+    inflation: Array = eqx.field(converter=lambda x: as_number(x, "The inflation"))
+
+    def __init__(self, *, inflation: ArrayLike = 1.0):
+        self.inflation = inflation  # type: ignore
+
+    def restricted(self, problem: Problem) -> Problem:
+        covariance, layout = self._prior(problem), problem._layout
+        if isinstance(covariance, Factored):
+            return problem
+        entries = 6 * layout.size * (layout.size + sum(group.size for group in problem.observations))
+        require_memory(entries, layout.dtype, f"A Kalman filter for {layout.size:,} unknowns", "Use LETKF or ETKF.")
+        rows = jnp.where(covariance.is_valid(), square_root(covariance.to_dense()).T, jnp.nan)
+        return replace(problem, covariance=Factored(rows, _bound=layout))
+
+    def solve(self, problem: Problem) -> Estimate:
+        prior, layout, penalty = problem.covariance, problem._layout, self._linear_penalty(problem)
+        assert isinstance(prior, Factored)
+        innovation, tangent = jax.linearize(penalty.residual, layout.zeros())
+        signal = -jax.vmap(lambda pattern: tangent(layout.unravel(pattern)))(prior._rows)
+        gain = robust_gain(penalty, innovation, signal)
+        # With [HL; I] = [Q₁; Q₂] R, the analysis error's root is L Q₂, and the gain is L Q₂ Q₁ᵀ.
+        stacked = jnp.vstack([(gain * signal).T, jnp.eye(len(signal), dtype=layout.dtype)])
+        upper, lower = jnp.split(jnp.linalg.qr(stacked)[0], [len(innovation)])
+        rows = matmul(lower.T, prior._rows)
+        increment = layout.unravel(matmul(matmul(gain * innovation, upper), rows))
+        return one_step(problem, increment, replace(prior, _rows=self.inflation.astype(layout.dtype) * rows))
+
+    def forecast(
+        self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
+    ) -> tuple[PyTree, Covariance]:
+        assert isinstance(covariance, Factored)
+        state, tangent = jax.linearize(model, state)
+        rows = jax.vmap(lambda pattern: ravel(tangent(covariance.layout.unravel(pattern))))(covariance._rows)
+        if model_error is not None:
+            rows = jnp.linalg.qr(jnp.vstack([rows, square_root(model_error.to_dense()).T]), mode="r")
+        return state, replace(covariance, _rows=rows)

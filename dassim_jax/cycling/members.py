@@ -1,0 +1,138 @@
+"""What the filters that carry an ensemble share: drawing it, running it, inflating and rotating it."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+
+from dassim_jax._arrays import as_number, matmul, ravel, replace, require_count, require_memory
+from dassim_jax._tracing import Function
+from dassim_jax.covariances import Covariance, Ensemble
+from dassim_jax.covariances.ensemble import as_localization, centered
+from dassim_jax.cycling.dynamics import sampler
+from dassim_jax.cycling.filter import Filter
+from dassim_jax.errors import InputError
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.polar import polar, random_rotation
+
+
+class Draw(enum.IntEnum):
+    """Each use of a key gets its own random numbers."""
+
+    START = 0
+    MODEL_ERROR = 1
+    ROTATION = 2
+    PERTURBATION = 3
+    RESAMPLING = 4
+
+
+class Members(Filter):
+    """B is an `Ensemble` around the background. Any other B is sampled once."""
+
+    members: int | None = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        if self.members is not None:
+            require_count(self.members, "members", 2)
+
+    def restricted(self, problem: Problem) -> Problem:
+        prior, name = self._prior(problem), type(self).__name__
+        if not isinstance(prior, Ensemble):
+            return replace(problem, covariance=self._drawn(problem, prior))
+        if self.members not in (None, prior.size):
+            raise InputError(
+                f"{name} has {self.members} members, but the Ensemble has {prior.size}. Leave the number out."
+            )
+        return problem
+
+    def forecast(
+        self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
+    ) -> tuple[PyTree, Covariance]:
+        assert isinstance(covariance, Ensemble)
+        members = jax.vmap(model)(vectors.add(state, covariance.anomalies))
+        mean, anomalies = centered(members, covariance.weights)
+        if model_error is not None:
+            noise = jax.vmap(sampler(model_error))(jax.random.split(self._key(Draw.MODEL_ERROR), covariance.size))
+            anomalies = vectors.add(anomalies, centered(noise, covariance.weights)[1])
+        return mean, replace(covariance, mean=mean, anomalies=anomalies)
+
+    def _drawn(self, problem: Problem, prior: Covariance) -> Ensemble:
+        """With more members than B has columns, their covariance is made exactly B."""
+        count, size, layout, name = self.members, prior.control_size, problem._layout, type(self).__name__
+        if count is None:
+            raise InputError(f"Give the number of members, as in {name}(20), or a covariances.Ensemble as B.")
+        require_memory(
+            4 * count * max(size, layout.size), layout.dtype, f"An ensemble of {count:,}", "Use fewer members."
+        )
+        draws = centered(jax.random.normal(self._key(Draw.START), (count, size), layout.dtype))[1]
+        if count > size:
+            draws = (count - 1) ** 0.5 * polar(draws, count**0.5 - size**0.5)
+        anomalies = jax.vmap(prior.as_sqrt())(jnp.where(prior.is_valid(), draws, jnp.nan))
+        return replace(Ensemble(anomalies), mean=problem.background)._bind(layout)
+
+
+class EnsembleFilter(Members):
+    """The settings of the ensemble Kalman filters.
+
+    Args:
+        members: How many to draw from B. Leave it out if B is a `covariances.Ensemble`.
+        inflation: The factor on the anomalies after each analysis.
+        localization: A correlation, as `covariances.Ensemble` takes it, whose own is the default. Each place is then
+            analyzed alone, with the observations' precisions multiplied by it.
+        neighbors: With a localization, the most observations that one place uses.
+        rotate: Mix the anomalies by a random rotation that keeps their mean and covariance. It breaks up outliers.
+        key: For the random numbers, unless `cycle` is given one.
+    """
+
+    inflation: Array
+    localization: Covariance | None
+    neighbors: int = eqx.field(static=True)
+    rotate: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        members: int | None = None,
+        *,
+        inflation: ArrayLike = 1.0,
+        localization: Covariance | None = None,
+        neighbors: int = 128,
+        rotate: bool = False,
+        key: PRNGKeyArray | None = None,
+        **stopping: Any,
+    ):
+        Filter.__init__(self, key=key, **stopping)
+        self.members, self.inflation = members, as_number(inflation, "The inflation")
+        self.localization, self.neighbors, self.rotate = localization, require_count(neighbors, "neighbors"), rotate
+
+    def restricted(self, problem: Problem) -> Problem:
+        problem = super().restricted(problem)
+        ensemble = problem.covariance
+        assert isinstance(ensemble, Ensemble)
+        if ensemble.weights is not None:
+            raise InputError(f"{type(self).__name__} takes members of equal weight. Leave the weights out.")
+        if self.localization is not None:
+            ensemble = replace(ensemble, localization=as_localization(self.localization, problem._layout))
+        return replace(problem, covariance=ensemble)
+
+    def _finished(
+        self, problem: Problem, deviations: Array, increment: PyTree | None = None
+    ) -> tuple[PyTree, Ensemble]:
+        """The increment and the ensemble, from each member less the background as (N, n). Its mean is the default."""
+        ensemble, layout = problem.covariance, problem._layout
+        assert isinstance(ensemble, Ensemble)
+        shift, rows = centered(deviations)
+        if self.rotate:
+            rows = matmul(random_rotation(self._key(Draw.ROTATION), len(rows), layout.dtype), rows)
+        increment = layout.unravel(shift) if increment is None else increment
+        anomalies = jax.vmap(layout.unravel)(self.inflation.astype(layout.dtype) * rows)
+        return increment, replace(ensemble, mean=vectors.add(problem.background, increment), anomalies=anomalies)
+
+
+def anomaly_rows(problem: Problem) -> Array:
+    """(N, n)."""
+    assert isinstance(problem.covariance, Ensemble)
+    return jax.vmap(ravel)(problem.covariance.anomalies)

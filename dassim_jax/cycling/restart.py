@@ -1,0 +1,63 @@
+"""The file from which an interrupted cycle goes on."""
+
+import hashlib
+import os
+import secrets
+import zipfile
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from dassim_jax.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class RestartFile:
+    """NumPy's .npz: the format version, a fingerprint of the cycle's inputs, the times done, and the run's arrays."""
+
+    def __init__(self, path: str | os.PathLike, inputs: PyTree, settings: str):
+        self.path, digest = Path(path), hashlib.sha256(settings.encode())
+        if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
+            raise InputError(f"The folder of {path} does not exist or is not writable. Choose another restart file.")
+        for leaf in jax.tree.leaves(inputs):
+            is_key = isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+        self.fingerprint = digest.hexdigest()
+
+    def read(self, like: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree] | None:
+        """What `write` was given. The second part's first axes may be of any length."""
+        if not self.path.exists():
+            return None
+        remedy = "Delete it to start afresh, or name another restart file."
+        try:
+            with np.load(self.path, allow_pickle=False) as file:
+                version, stored = int(file["dassim_format_version"]), dict(file)
+        except (EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            raise InputError(f"{self.path} is not the restart file of a cycle. {remedy}") from error
+        if version > FORMAT_VERSION:
+            raise InputError(f"{self.path} has format version {version}, which needs a newer dassim-jax. Upgrade it.")
+        leaves = [stored[name] for i in range(len(stored)) if (name := f"arr_{i}") in stored]
+        (expected, structure), whole = jax.tree.flatten(like), len(jax.tree.leaves(like[0]))
+        shapes = [[(x.shape[i >= whole :], x.dtype) for i, x in enumerate(found)] for found in (leaves, expected)]
+        if str(stored.get("fingerprint")) != self.fingerprint or shapes[0] != shapes[1]:
+            raise InputError(f"{self.path} is from a cycle with other inputs or settings. {remedy}")
+        return structure.unflatten(map(jnp.asarray, leaves))
+
+    def write(self, contents: tuple[PyTree, PyTree]) -> None:
+        """The earlier file stays until the new one is whole."""
+        draft = self.path.with_name(f".dassim-{secrets.token_hex(6)}.npz")
+        try:
+            np.savez(
+                draft, *jax.tree.leaves(contents), dassim_format_version=FORMAT_VERSION, fingerprint=self.fingerprint
+            )
+            draft.replace(self.path)
+        except OSError as error:
+            raise InputError(
+                f"{self.path} cannot be written: {error.strerror}. Free some space, and run again."
+            ) from error
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,122 @@
+"""The mean, median and mode of a posterior with a few unknowns, by quadrature."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import Layout, is_traced, map_blocks, matmul, ravel, require_count
+from dassim_jax._tracing import stop_gradient
+from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.methods import analyze
+from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
+from dassim_jax.problem import Problem
+
+_POINTS = {1: 4001, 2: 401, 3: 75}
+_ZOOMS = 8
+
+_DEPTH = 25.0
+"""Where J is this far above its least, the density is negligible."""
+
+
+class PointEstimates(NamedTuple):
+    """Each is shaped like the state."""
+
+    mean: PyTree
+    """The best under a quadratic loss: the estimate of minimum variance."""
+    median: PyTree
+    """The best under an absolute loss, entry by entry."""
+    mode: PyTree
+    """The most probable state."""
+    std: PyTree
+
+
+def point_estimates(problem: Problem, *, points: int | None = None) -> PointEstimates:
+    """Summarize the density exp(−J) of a problem with up to three control variables, on a grid that closes in on it.
+
+    They differ where H is nonlinear, or there is a robust loss, a transform or a bound. The mode is that of the state's
+    own density, so with a transform it is not the analysis. Derivatives of the mean and the std are accurate.
+
+    Args:
+        problem: It needs a background covariance. Constraints must not be negative.
+        points: The grid's size along each axis. The default is 4001, 401 or 75.
+    """
+    if problem.covariance is None or problem.control_size not in _POINTS:
+        raise InputError(
+            f"Quadrature takes a background covariance and up to 3 control variables, and this problem has "
+            f"{problem.control_size}. For more, use ParticleFilter, or analyze and posterior."
+        )
+    count = _POINTS[problem.control_size] if points is None else require_count(points, "points", 9)
+    analysis = stop_gradient(analyze(stop_gradient(problem)))
+    found, is_resolved = _quadrature(problem._lifted(), analysis.increment, analysis.cost.total, count)
+    if not is_traced(is_resolved) and not is_resolved:
+        raise AnalysisError("The posterior has peaks or ridges that are too narrow for the grid. Raise `points`.")
+    return jax.tree.map(lambda x: jnp.where(is_resolved, x, jnp.nan), found)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -> tuple[PointEstimates, Array]:
+    frozen, size, dtype = stop_gradient(problem), problem.control_size, problem._layout.dtype
+    hessian = control_hessian(frozen, frozen._sqrt(), gauss_newton_curvature(frozen._penalty(), increment))
+    axes = jnp.linalg.eigh(jax.vmap(hessian)(jnp.eye(size, dtype=dtype)))[1]
+    unit = jnp.stack(jnp.meshgrid(*[jnp.linspace(0, 1, count, dtype=dtype)] * size), axis=-1).reshape(-1, size)
+
+    def survey(problem: Problem, box: Array, *, of_state: bool = False) -> tuple[Array, Array, Array]:
+        """The grid in a box, and at each point the state and the negative logarithm of the density."""
+        root, nodes = problem._sqrt(), box[0] + unit * (box[1] - box[0])
+        cost = problem._cost_function(problem._penalty(), root)
+
+        def state_at(control: Array) -> Array:
+            return ravel(problem._state(root(control)))
+
+        def at(control: Array) -> Array:
+            state, value = state_at(control), cost(control)
+            if of_state and problem.transform is not None:
+                value += jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(jax.jacfwd(state_at)(control), mode="r")))))
+            is_allowed = problem.bounds is None or jnp.all(
+                (state >= problem.bounds.lower) & (state <= problem.bounds.upper)
+            )
+            return jnp.append(state, jnp.where(is_allowed & jnp.isfinite(value), value, jnp.inf))
+
+        width = problem._layout.size + sum(group.size for group in problem.observations)
+        table = map_blocks(jax.vmap(at), matmul(nodes, axes.T), width)
+        return nodes, table[:, :-1], table[:, -1]
+
+    def close_in(box: Array, depth: float, of_state: bool) -> Array:
+        """The box around the points within `depth` of the best, and their neighbors."""
+
+        def zoom(_index: int, box: Array) -> Array:
+            nodes, _, cost = survey(frozen, box, of_state=of_state)
+            kept, step = (cost <= jnp.min(cost) + depth)[:, None], (box[1] - box[0]) / (count - 1)
+            low, high = jnp.min(nodes, 0, where=kept, initial=jnp.inf), jnp.max(nodes, 0, where=kept, initial=-jnp.inf)
+            return jnp.stack([low - 2 * step, high + 2 * step])
+
+        return jax.lax.fori_loop(0, _ZOOMS if depth else 2, zoom, box)
+
+    # J ≥ ½|w|², so nothing that matters lies beyond this radius.
+    box = close_in(
+        jnp.sqrt(2 * (least + _DEPTH)) * jnp.array([[-1], [1]], dtype) * jnp.ones(size, dtype), _DEPTH, False
+    )
+    _, states, cost = survey(problem, box)
+    weights = jax.nn.softmax(-cost)
+    states = jnp.where(weights[:, None] > 0, states, states[jnp.argmax(weights)])
+    mean = matmul(weights, states)
+    _, near, height = survey(frozen, close_in(box, 0, True), of_state=True)
+    parts = (
+        mean,
+        jax.vmap(_median, (1, None))(states, weights),
+        near[jnp.argmin(height)],
+        jnp.sqrt(matmul(weights, (states - mean) ** 2)),
+    )
+    is_resolved = (jnp.max(weights) < 0.4**size) & (jnp.min(cost) <= least + 1)
+    return PointEstimates(*map(Layout.of(problem._abstract_state()).unravel, parts)), is_resolved
+
+
+def _median(values: Array, weights: Array) -> Array:
+    """The mean of the middle of the distribution, which is smoother than the grid."""
+    order = jnp.argsort(values)
+    edges = jnp.clip(jnp.cumulative_sum(weights[order], include_initial=True), 0.48, 0.52)
+    return matmul(jnp.diff(edges), values[order]) / (edges[-1] - edges[0])

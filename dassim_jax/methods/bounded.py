@@ -1,0 +1,95 @@
+"""Bounds on the state by the method of multipliers, for any B."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dassim_jax._arrays import Layout, ravel, replace, sum_of_squares
+from dassim_jax._tracing import Function, linearize, stop_gradient
+from dassim_jax.bounds import Barrier, Pin
+from dassim_jax.methods.method import Estimate
+from dassim_jax.methods.scaling import observed_precision
+from dassim_jax.methods.stages import Minimize, in_stages
+from dassim_jax.penalty import Penalty
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import Solution, Status, vectors
+from dassim_jax.solvers.solution import first_status
+
+_SAMPLES, _MAX_ROUNDS, _FIRST_STIFFNESS = 16, 100, 10.0
+
+
+def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
+    """`in_stages` from the background. With bounds it is repeated until they hold, and its `extra` is the barrier."""
+    start = jnp.zeros(problem.control_size, problem._layout.dtype)
+    if problem.bounds is None:
+        return in_stages(problem, minimize, start, rtol)
+    bounds, scale = problem._bounds_on_change(), _scale(problem, root)
+
+    def judge(solution: Solution, barrier: Barrier) -> tuple[Solution, Barrier, Array]:
+        """The barrier with its next multipliers, and their change as a share of the state's."""
+        change = problem._change(root(solution.value))
+        force = barrier.force(change, bounds)
+        miss = vectors.largest(force - barrier.multipliers) / barrier.stiffness
+        return (
+            solution,
+            replace(barrier, multipliers=force),
+            jnp.where(miss == 0, 0, miss / vectors.largest(change / scale)),
+        )
+
+    def unfinished(loop: tuple) -> Array:
+        solution, _, miss, rounds = loop
+        healthy = solution.converged | (solution.status == Status.STALLED)
+        return healthy & (miss > 10 * rtol) & (rounds < _MAX_ROUNDS)
+
+    def again(loop: tuple) -> tuple:
+        solution, barrier, before, rounds = loop
+        solution = minimize(replace(problem, _barrier=barrier)._penalty(), solution.value, rtol, solution)
+        solution, barrier, miss = judge(solution, barrier)
+        stiffness = jnp.minimum(barrier.stiffness * jnp.where(miss > before / 4, 4, 1), _stiffest(scale))
+        return solution, replace(barrier, stiffness=stiffness), miss, rounds + 1
+
+    barrier = Barrier(scale, jnp.asarray(_FIRST_STIFFNESS, scale.dtype), jnp.zeros_like(scale))
+    first = judge(in_stages(replace(problem, _barrier=barrier), minimize, start, rtol), barrier)
+    solution, barrier, miss, _ = jax.lax.while_loop(unfinished, again, (*first, 0))
+    status = first_status(
+        (solution.converged & ~(miss <= 10 * rtol), Status.ITERATION_LIMIT), otherwise=solution.status
+    )
+    return replace(solution, status=status, extra=barrier)
+
+
+def attach_within_bounds(
+    problem: Problem, estimate: Estimate, attach: Callable[[Problem, Estimate], Estimate]
+) -> Estimate:
+    """Hold the active bounds by a stiff spring. A second pass gives the multipliers their derivatives too."""
+    barrier = estimate.barrier
+    assert barrier is not None
+    assert problem.bounds is not None
+    stiffness = jnp.asarray(_stiffest(barrier.scale) / 10, barrier.scale.dtype)
+    pin = Pin(barrier.scale, stiffness, barrier.multipliers, jnp.sign(barrier.multipliers))
+    # The bounds hold only to the tolerance, and the stiffer spring must add no force for that.
+    slack = pin.gap(*stop_gradient((problem._change(estimate.increment), problem._bounds_on_change())))
+    pin = replace(pin, multipliers=pin.multipliers - stiffness * slack)
+    first = attach(replace(problem, _barrier=pin), estimate)
+    gap = pin.gap(problem._change(first.increment), problem._bounds_on_change())
+    pin = replace(pin, multipliers=pin.multipliers + stiffness * (gap - stop_gradient(gap)))
+    return attach(replace(problem, _barrier=pin), estimate)
+
+
+def _stiffest(like: Array) -> float:
+    """Beyond this, the barrier's rounding would hide the rest of the gradient."""
+    return 1e6 if jnp.finfo(like.dtype).bits > 32 else 1e3
+
+
+def _scale(problem: Problem, root: Function) -> Array:
+    """About how far each entry of the state can move for one unit of cost."""
+    state, tangent, _ = linearize(problem._transform, problem.background)
+    layout = Layout.of(state)
+
+    def sample(key: Array) -> Array:
+        return tangent(root(jax.random.normal(key, (problem.control_size,), layout.dtype) / _SAMPLES**0.5))
+
+    std = jnp.sqrt(ravel(sum_of_squares(sample, jax.random.split(jax.random.key(0), _SAMPLES), layout)))
+    std = jnp.where(std > 0, std, jnp.where(jnp.max(std) > 0, jnp.max(std), 1))
+    return std / jnp.hypot(1, std * observed_precision(Penalty(state, problem.observations, (), lambda x: x)))

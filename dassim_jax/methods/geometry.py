@@ -1,0 +1,109 @@
+"""Where a problem's unknowns and observations are, and which of those matter most to each other."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from dassim_jax._arrays import BLOCK_ENTRIES, map_blocks
+from dassim_jax.covariances import Covariance, Pairwise, Stationary
+from dassim_jax.covariances.pairwise import entry_sites
+from dassim_jax.covariances.shared import Shared
+from dassim_jax.grids import Cartesian, Interpolator, LatLon
+from dassim_jax.grids.grid import Stencil
+from dassim_jax.kernels import Gaussian
+from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.problem import Problem
+
+NEEDS_POSITIONS = (
+    "Give operators straight from grid.interpolator, probe.observe(name) or operators.Entries, and a B built from "
+    "kernels."
+)
+
+
+class Geometry(NamedTuple):
+    """Positions in their own units, between which distance is Euclidean: a chord on a sphere or a periodic axis."""
+
+    targets: Array
+    """(n, dimensions), for the flattened state."""
+    sources: Array
+    """(m, dimensions)."""
+
+    @classmethod
+    def within(cls, covariance: Covariance, stencil: Stencil) -> "Geometry | None":
+        if (sites := covariance._sites(*stencil)) is None or (sources := covariance._places(sites, True)) is None:
+            return None
+        # Blocks sets its variables apart by the extent of what it is given, so it is given all at once.
+        count, width = covariance.layout.size, stencil.indices.shape[1]
+        entries = jnp.arange(count, dtype=stencil.indices.dtype)[:, None]
+        own = Stencil(jnp.tile(entries, width), jnp.zeros((count, width), sources.dtype).at[:, 0].set(1))
+        if len(list(covariance._leaves())) == 1:
+            targets = covariance._places(entry_sites(covariance), True)
+            assert targets is not None
+            return cls(targets, sources)
+        both = covariance._places(covariance._sites(*jax.tree.map(lambda *x: jnp.concatenate(x), own, stencil)), True)
+        assert both is not None
+        return cls(both[:count], both[count:])
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Geometry | None":
+        """From B, or else from the one regular grid that all the operators interpolate."""
+        if (stencil := joint_stencil(problem)) is None:
+            return None
+        if problem.covariance is not None and (found := cls.within(problem.covariance, stencil)) is not None:
+            return found
+        operators = [group.operator for group in problem.observations]
+        grids = [x.grid for x in operators if isinstance(x, Interpolator) and isinstance(x.grid, Cartesian | LatLon)]
+        if len(grids) < len(operators) or any(grid != grids[0] for grid in grids):
+            return None
+        grid = grids[0]
+        unit = Gaussian(min(grid.spacing) / 1e3 if isinstance(grid, Cartesian) else 1.0)
+        field = Stationary(grid, unit, padding=1) if isinstance(grid, Cartesian) else Pairwise(grid, unit)
+        return cls.within(Shared(field)._bind(problem._layout), stencil)
+
+    def squares(self, targets: Array) -> Array:
+        """The squared distances from some targets to all the sources."""
+        return sum((x[:, None] - y) ** 2 for x, y in zip(targets.T, self.sources.T, strict=True))  # type: ignore
+
+    def nearest(self, used: Array, count: int, radius: ArrayLike | None) -> Array:
+        """(n, count) indices of the nearest used sources, with −1 for none. It compares every pair."""
+        known = jax.lax.stop_gradient(self)
+        extent = jnp.max(jnp.abs(known.sources), initial=jnp.finfo(known.sources.dtype).tiny)
+
+        def search(targets: Array) -> Array:
+            squares = known.squares(targets)
+            near = used if radius is None else used & (squares <= jnp.square(radius))
+            # Single precision has a much faster search.
+            scores, found = jax.lax.top_k(jnp.where(near, -squares / extent**2, -jnp.inf).astype("float32"), count)
+            return jnp.where(scores > -jnp.inf, found, -1)
+
+        return map_blocks(search, known.targets, len(used))
+
+
+def strongest(
+    column: Callable[[Array], Array], weights: Array, rows: int, count: int, work: int
+) -> tuple[Array, Array]:
+    """For each row of a matrix, the `count` entries whose size times their column's weight is largest.
+
+    `column(j)` works on `work` numbers, and only a few columns are held at once. Returns (rows, count) indices, with
+    −1 for none, and the entries.
+    """
+    total = len(weights)
+    if count >= total:
+        entries = map_blocks(jax.vmap(column), jnp.arange(total), work).T
+        return jnp.broadcast_to(jnp.arange(total), entries.shape), entries
+    size = min(total, max(count, BLOCK_ENTRIES // work))
+
+    @jax.checkpoint
+    def merge(best: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+        block = first + jnp.arange(size, dtype=jnp.int32)
+        entries = jnp.hstack([best[1], map_blocks(jax.vmap(column), jnp.minimum(block, total - 1), work).T])
+        indices = jnp.hstack([best[0], jnp.broadcast_to(jnp.where(block < total, block, -1), (rows, size))])
+        scores = jnp.where(indices >= 0, jnp.abs(entries) * weights[indices], -1)
+        chosen = jax.lax.top_k(jax.lax.stop_gradient(scores), count)[1]
+        return (jnp.take_along_axis(indices, chosen, 1), jnp.take_along_axis(entries, chosen, 1)), None
+
+    start = jnp.full((rows, count), -1, jnp.int32), jnp.zeros((rows, count), weights.dtype)
+    return jax.lax.scan(merge, start, jnp.arange(0, total, size, dtype=jnp.int32))[0]

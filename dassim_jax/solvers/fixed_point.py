@@ -1,0 +1,50 @@
+"""An iteration that is differentiated through the steps it took."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import all_finite
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.solution import History, Solution, Status, first_status
+
+_LEAST_SHARE = 2.0**-30
+
+
+def fixed_point(
+    step: Callable[[PyTree], PyTree],
+    measure: Callable[[PyTree], Array],
+    start: PyTree,
+    *,
+    rtol: float,
+    max_iterations: int,
+) -> Solution:
+    """Repeat x ← step(x) until the vector `measure(x)` moves by under `rtol` of its size.
+
+    A step to where that is not finite is halved. The history holds the vector's size, and the length of each move.
+    """
+
+    def advance(x: PyTree) -> tuple[PyTree, Array, Array]:
+        move = vectors.add(step(x), x, -1)
+        known, known_move = jax.lax.stop_gradient((x, move))
+
+        def too_long(share: Array) -> Array:
+            return ~all_finite(measure(vectors.add(known, known_move, share))) & (share > _LEAST_SHARE)
+
+        new = vectors.add(x, move, jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones_like(size)))
+        before, after = jax.lax.stop_gradient((measure(x), measure(new)))
+        return new, vectors.norm(after), vectors.norm(after - before)
+
+    @jax.checkpoint
+    def iterate(loop: tuple[PyTree, Array, Array], _: None) -> tuple[tuple, tuple]:
+        going = loop[2] > rtol * loop[1]
+        loop = jax.lax.cond(going, lambda: advance(loop[0]), lambda: loop)
+        return loop, (going, *loop[1:])
+
+    size = vectors.norm(jax.lax.stop_gradient(measure(start)))
+    (x, last, moved), (steps, sizes, moves) = jax.lax.scan(iterate, (start, size, size + 1), length=max_iterations)
+    cases = (~jnp.isfinite(moved), Status.NON_FINITE_COST), (moved <= rtol * last, Status.CONVERGED)
+    history = History(jnp.append(size, sizes), jnp.append(moves[0], moves))
+    return Solution(x, first_status(*cases, otherwise=Status.ITERATION_LIMIT), jnp.sum(steps, dtype="int32"), history)

@@ -1,0 +1,64 @@
+"""The orthonormal matrix nearest to a given one, from matrix products alone.
+
+Unlike LAPACK's decompositions it batches and shards freely, and has a derivative where singular values repeat.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from dassim_jax._arrays import matmul
+
+_MAX_STEPS = 100
+
+_MAX_STRETCH = 1.66
+"""Nearer to √3, a step would fold the largest singular value so close to zero that it loses digits."""
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def polar(matrix: Float[Array, "m n"], least: float) -> Float[Array, "m n"]:
+    """M (MᵀM)^(−½) for m ≥ n, by the scaled iteration of Newton and Schulz.
+
+    `least` is a guess at the smallest singular value. A poor one only costs steps.
+    """
+    identity, tolerance = jnp.eye(matrix.shape[1], dtype=matrix.dtype), jnp.finfo(matrix.dtype).eps ** 0.5
+
+    def step(loop: tuple) -> tuple:
+        u, gram, low, _, count = loop
+        stretch = jnp.minimum(jnp.sqrt(3 / (1 + low + low**2)), _MAX_STRETCH)
+        u = matmul(u, stretch / 2 * (3 * identity - stretch**2 * gram))
+        low = jnp.minimum(stretch * low * (3 - (stretch * low) ** 2) / 2, 1)
+        return u, matmul(u.T, u), low, jnp.max(jnp.abs(gram - identity)), count + 1
+
+    gram = matmul(matrix.T, matrix)
+    bound = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
+    start = matrix / bound, gram / bound**2, jnp.minimum(least / bound, 1), jnp.ones_like(bound), 0
+    return jax.lax.while_loop(lambda loop: (loop[3] > tolerance) & (loop[4] < _MAX_STEPS), step, start)[0]
+
+
+@polar.defjvp
+def _(least: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """With M = U H, dU = (dM − U dH) H⁻¹, where H dH + dH H = d(MᵀM)."""
+    (matrix,), (change,) = primals, tangents
+    u = polar(matrix, least)
+    h = matmul(u.T, matrix)
+    values, basis = jnp.linalg.eigh(jax.lax.stop_gradient(h))
+
+    def solve(_: object, rhs: Array) -> Array:
+        return matmul(matmul(basis, matmul(matmul(basis.T, rhs), basis) / (values[:, None] + values)), basis.T)
+
+    def sylvester(rhs: Array) -> Array:
+        return jax.lax.custom_linear_solve(lambda x: matmul(h, x) + matmul(x, h), rhs, solve, symmetric=True)
+
+    # The part of dM within U's span only turns U. Taking that apart avoids a difference of large terms.
+    within, inverse = matmul(u.T, change), sylvester(2 * jnp.eye(len(h), dtype=h.dtype))
+    return u, matmul(u, sylvester(within - within.T)) + matmul(change - matmul(u, within), inverse)
+
+
+def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
+    """A uniformly random orthogonal matrix that leaves the vector of ones alone."""
+    center = jnp.eye(size, dtype=dtype) - 1 / size
+    noise = matmul(matmul(center, jax.random.normal(key, (size, size), dtype)), center)
+    return polar(noise + 1 / size, 0.3 / size**0.5)
