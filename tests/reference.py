@@ -19,7 +19,7 @@ named_methods = pytest.mark.parametrize("method", METHODS[1:], ids=method_name)
 def only_some(cases, quick):
     """Parameters of which all but the `quick` positions run only in the exhaustive suite."""
     return [
-        pytest.param(*(case if isinstance(case, tuple) else [case]), marks=[pytest.mark.exhaustive] * (i not in quick))
+        pytest.param(*(case if type(case) is tuple else [case]), marks=[pytest.mark.exhaustive] * (i not in quick))
         for i, case in enumerate(cases)
     ]
 

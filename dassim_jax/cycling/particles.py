@@ -78,7 +78,7 @@ class ParticleFilter(Members):
         assert covariance.weights is not None
         uneven = 1 / jnp.sum(covariance.weights**2) < self.threshold * covariance.size
         return super().forecast(
-            model, state, jax.lax.cond(uneven, self._resampled, lambda x: x, covariance), model_error
+            model, state, jax.lax.cond(uneven, lambda: self._resampled(covariance), lambda: covariance), model_error
         )
 
     def _resampled(self, particles: Ensemble) -> Ensemble:

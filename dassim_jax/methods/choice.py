@@ -23,7 +23,8 @@ def choose(problem: Problem) -> Method:
     n, m = problem._layout.size, sum(group.size for group in problem.observations)
     # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.
     preconditioned = can_precondition(problem)
-    is_small = m <= (8 if preconditioned else 32) or (m <= 256 and n * m <= 2**16)
+    is_cheap = m <= 256 and n * m <= 2**16 and all(misfit.is_linear for misfit in penalty.misfits)
+    is_small = m <= (8 if preconditioned else 32) or is_cheap
     lean_root = covariance.has_sqrt and covariance.control_size <= 8 * n
     if lean_root and not preconditioned and (m > n or not (penalty.is_quadratic or is_small)):
         return Incremental()

@@ -27,10 +27,13 @@ def polar(matrix: Float[Array, "m n"], least: float) -> Float[Array, "m n"]:
 
     def step(loop: tuple) -> tuple:
         u, gram, low, _, count = loop
+        # The error bounds the singular values too, so the last step stretches nothing.
+        error = jnp.max(jnp.sum(jnp.abs(gram - identity), axis=0))
+        low = jnp.maximum(low, jnp.sqrt(jnp.maximum(1 - error, 0)))
         stretch = jnp.minimum(jnp.sqrt(3 / (1 + low + low**2)), _MAX_STRETCH)
         u = matmul(u, stretch / 2 * (3 * identity - stretch**2 * gram))
         low = jnp.minimum(stretch * low * (3 - (stretch * low) ** 2) / 2, 1)
-        return u, matmul(u.T, u), low, jnp.max(jnp.abs(gram - identity)), count + 1
+        return u, matmul(u.T, u), low, error, count + 1
 
     gram = matmul(matrix.T, matrix)
     bound = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(gram), axis=0)))

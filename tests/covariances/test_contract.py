@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from scipy.linalg import block_diag
 
 import dassim_jax as dassim
-from dassim_jax.covariances import Blocks, Dense, Diagonal, LowRank, Mapped, Pairwise, Stationary
+from dassim_jax.covariances import Blocks, Dense, Diagonal, Ensemble, LowRank, Mapped, Pairwise, Stationary
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.kernels import SOAR, Gaussian
 from tests.reference import PROFILES, cells, chord_matrix, kernel_matrix, random_covariance
@@ -19,6 +19,7 @@ SINGULAR, POINTS = np.cov(RNG.normal(size=(6, 3)) * (np.arange(6) > 0)[:, None])
 GRID, GLOBE = Cartesian((2, 3)), LatLon([90, 60], [350, 0, 10])
 ON_GRID = kernel_matrix("Gaussian", cells((2, 3)), cells((2, 3)), 1.0)
 ON_GLOBE = PROFILES["SOAR"](chord_matrix(*[GLOBE.points().reshape(-1, 2)] * 2) / 2e6)
+TO_MEAN = np.vstack([np.eye(6), np.full(6, ON_GRID.sum() ** -0.5)])
 
 
 class ProductOnly(dassim.Covariance):
@@ -51,6 +52,13 @@ CASES = {
         kernel_matrix("SOAR", POINTS, POINTS, 50) * kernel_matrix("Gaussian", STD[:, None], STD[:, None], 0.5),
     ),
     "low rank": (lambda: LowRank(MAP, 2.0), 4 * MAP.T @ MAP),
+    "ensemble": (lambda: Ensemble(list(MAP), weights=STD[:4]), np.cov(MAP.T, aweights=STD[:4])),
+    "localized ensemble": (
+        lambda: Ensemble(
+            {"a": MAP.reshape(4, 2, 3), "b": MAP[:, 0] ** 2}, localization=Stationary(GRID, Gaussian(1.0))
+        ),
+        np.cov(MAP.T, MAP[:, 0] ** 2) * (TO_MEAN @ ON_GRID @ TO_MEAN.T),
+    ),
     "globe": (lambda: Pairwise(GLOBE, SOAR(2e6)), ON_GLOBE),
     "hybrid": (
         lambda: np.float64(0.3) * Dense(SINGULAR) + Stationary(GRID, Gaussian(1.0)) * 0.7 + Diagonal(0.1),
@@ -129,7 +137,7 @@ def test_pairwise_in_blocks_matches_the_matrix():
 @pytest.mark.parametrize(
     ("act", "message"),
     [
-        (lambda: Pairwise(np.arange(5000.0), SOAR(1.0)).sample(jax.random.key(0)), r"PSAS\(\) or OI\(\)"),
+        (lambda: Pairwise(np.arange(5000.0), SOAR(1.0)).sample(jax.random.key(0)), r"PSAS\(\), OI\(\)"),
         (lambda: Stationary(Cartesian((2000, 2000)), SOAR(1.0)).to_dense(), "GB of memory"),
         (lambda: Dense([[1.0, 2.0], [2.0, 1.0]]).sample(jax.random.key(0)), "negative eigenvalue"),
         (lambda: Dense(np.ones((2, 3))), "square"),
