@@ -137,9 +137,16 @@ def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Ar
 
 def map_basis(function: Callable[[Array], Array], size: int, dtype: Any, width: int) -> Array:
     """Stack `function` of each of the `size` unit vectors. It works on `width` entries for each."""
-    return map_blocks(
-        jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype))), jnp.arange(size), max(size, width)
-    )
+    of_units = jax.vmap(lambda i: function(jax.nn.one_hot(i, size, dtype=dtype)))
+    return by_rows(map_blocks(of_units, jnp.arange(size), max(size, width)))
+
+
+def by_rows(matrix: Array) -> Array:
+    """The same matrix, held row by row up to here.
+
+    A factorization wants it column by column. On a CPU, XLA would pass that order on to an FFT that made it, and fail.
+    """
+    return jax.lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
 
 
 def sum_of_squares(function: Callable[[Array], PyTree], rows: Array, layout: "Layout") -> PyTree:

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from dassim_jax import fields
 from dassim_jax.cli import terminal
 from dassim_jax.errors import InputError
+from dassim_jax.fields.approximations import APPROXIMATE
 from dassim_jax.fields.outputs import check_outputs, write_feedback, write_together
 from dassim_jax.fields.recognition.vocabulary import ROLES
 from dassim_jax.fields.settings import LOSSES, METHODS
@@ -74,7 +75,15 @@ def analyze(
     ] = None,
     thin: Annotated[str | None, Option(metavar="DISTANCE", help="Keep no two observations closer than this.")] = None,
     loss: Annotated[str, Option(metavar="L", help=f"What a misfit costs: {', '.join(LOSSES)}.")] = "gaussian",
-    method: Annotated[str, Option(metavar="M", help=f"The solver: {', '.join(METHODS)}.")] = "auto",
+    method: Annotated[str, Option(metavar="M", help=f"One of {', '.join(METHODS | APPROXIMATE)}.")] = "auto",
+    radius: Annotated[
+        list[str] | None,
+        Option(metavar="DISTANCE", help="That of local-oi, or of each of cressman's passes, as in 400km,200km."),
+    ] = None,
+    neighbors: Annotated[
+        int | None, Option(metavar="N", help="The most that local-oi uses. The default is 20.")
+    ] = None,
+    passes: Annotated[int | None, Option(metavar="N", help="Those of barnes. The default is 2.")] = None,
     feedback: Annotated[Path | None, Option(metavar="TABLE.csv", help="Write what became of each row.")] = None,
     plot: Annotated[Path | None, Option(metavar="PICTURE.png", help="Draw maps, innovations and convergence.")] = None,
     cross_validate: Annotated[int | None, Option(metavar="FOLDS", help="Score at withheld stations.")] = None,

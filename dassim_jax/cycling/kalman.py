@@ -1,11 +1,10 @@
 """The Kalman filter and the extended one, in square-root form."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_number, matmul, ravel, replace, require_memory
+from dassim_jax._arrays import as_number, by_rows, matmul, ravel, replace, require_memory
 from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.factored import Factored
@@ -25,10 +24,10 @@ class Kalman(Filter):
         inflation: The factor on the standard deviations after each analysis.
     """
 
-    inflation: Array = eqx.field(converter=lambda x: as_number(x, "The inflation"))
+    inflation: Array
 
     def __init__(self, *, inflation: ArrayLike = 1.0):
-        self.inflation = inflation  # type: ignore
+        self.inflation = as_number(inflation, "The inflation")
 
     def restricted(self, problem: Problem) -> Problem:
         covariance, layout = self._prior(problem), problem._layout
@@ -43,7 +42,7 @@ class Kalman(Filter):
         prior, layout, penalty = problem.covariance, problem._layout, self._linear_penalty(problem)
         assert isinstance(prior, Factored)
         innovation, tangent = jax.linearize(penalty.residual, layout.zeros())
-        signal = -jax.vmap(lambda pattern: tangent(layout.unravel(pattern)))(prior._rows)
+        signal = -_each_row(tangent, prior)
         gain = robust_gain(penalty, innovation, signal)
         # With [HL; I] = [Q₁; Q₂] R, the analysis error's root is L Q₂, and the gain is L Q₂ Q₁ᵀ.
         stacked = jnp.vstack([(gain * signal).T, jnp.eye(len(signal), dtype=layout.dtype)])
@@ -57,7 +56,11 @@ class Kalman(Filter):
     ) -> tuple[PyTree, Covariance]:
         assert isinstance(covariance, Factored)
         state, tangent = jax.linearize(model, state)
-        rows = jax.vmap(lambda pattern: ravel(tangent(covariance.layout.unravel(pattern))))(covariance._rows)
+        rows = _each_row(tangent, covariance)
         if model_error is not None:
             rows = jnp.linalg.qr(jnp.vstack([rows, square_root(model_error.to_dense()).T]), mode="r")
         return state, replace(covariance, _rows=rows)
+
+
+def _each_row(tangent: Function, covariance: Factored) -> Array:
+    return by_rows(jax.vmap(lambda pattern: ravel(tangent(covariance.layout.unravel(pattern))))(covariance._rows))

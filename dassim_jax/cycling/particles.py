@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, is_traced, matmul, ravel, replace
+from dassim_jax._arrays import as_number, by_rows, is_traced, matmul, ravel, replace
 from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import centered
@@ -90,7 +90,7 @@ class ParticleFilter(Members):
         parents = jnp.minimum(jnp.searchsorted(edges / edges[-1], marks), count - 1)
         even = replace(particles, weights=jnp.full_like(weights, 1 / count))
         root = jax.lax.stop_gradient(jnp.where(jnp.max(weights) > _COLLAPSED, even._rows, particles._rows))
-        root = jnp.linalg.qr(root, mode="r") if count > layout.size else root
+        root = jnp.linalg.qr(by_rows(root), mode="r") if count > layout.size else root
         jitter = matmul(jax.random.normal(shake, (count, len(root)), layout.dtype), root)
         is_copy = jnp.append(False, parents[1:] == parents[:-1])
         size = (self.bandwidth * count ** (-1 / (layout.size + 4))).astype(layout.dtype)

@@ -52,6 +52,9 @@ def analyze(
     thin: str | float | None = None,
     loss: str = "gaussian",
     method: str | methods.Method | None = None,
+    radius: str | float | Sequence[str | float] | None = None,
+    neighbors: int | None = None,
+    passes: int | None = None,
     cross_validate: int | None = None,
     region: str | Sequence[float] | None = None,
     resolution: str | float | None = None,
@@ -98,8 +101,11 @@ def analyze(
             is fitted, or if the analysis that gave `statistics` did.
         thin: Keep no two observations on a level closer than this distance.
         loss: gaussian, huber, student-t or gaussian-plus-flat.
-        method: psas, oi, incremental or 3dvar, or a `Method`. The default is exact for thousands of
-            observations, and with kernels works tile by tile for more.
+        method: psas, oi, incremental, 3dvar, local-oi, cressman or barnes, or a `Method`. The default is exact for
+            thousands of observations, and with kernels works tile by tile for more.
+        radius: Local OI's radius of influence, or Cressman's for each pass.
+        neighbors: The most observations that local OI uses for one cell. The default is 20.
+        passes: Barnes's. The default is 2.
         cross_validate: A number of folds. The k-th station is in fold k mod that number, and the feedback
             gains the analysis at each row from the other folds, with the fit and the checks repeated.
         region: With no background: south, north, west and east, in degrees.
@@ -124,7 +130,8 @@ def analyze(
     """
     sizes = {"length": length, "vertical_length": vertical_length}
     sizes |= {"background_std": background_std, "observation_std": observation_std}
-    request = Request.parse(kernel, sizes, quality_control, thin, loss, method)
+    local = {"radius": radius, "neighbors": neighbors, "passes": passes}
+    request = Request.parse(kernel, sizes, quality_control, thin, loss, method, local)
     roles = {**({"height": height} if height else {}), **(columns or {})}
     hints = Hints(roles, units or {}, missing, decimal, day_first, time_zone)
     reports = Reports(table if isinstance(table, Sequence) else [table], hints)

@@ -7,6 +7,7 @@ import numpy as np
 
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT
 from dassim_jax.errors import InputError
+from dassim_jax.fields.approximations import in_place_of, withheld_by
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.folds import station_folds
 from dassim_jax.fields.heights import Relief
@@ -40,6 +41,7 @@ class Case:
             self.relief = relief = dataclasses.replace(relief, rows=at_rows, cells=cells)
         places, loss = relief.rows.take(~self.asking), LOSSES[settings.loss]()
         self.stations = Stations(name, places, observed.innovations, loss, observed.noise, length)
+        self.stand_in = settings.stand_in(network, field.extent)
 
     def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         observed, count = self.observed, len(self.stations.innovations)
@@ -71,7 +73,8 @@ class Case:
         """Everything that depends on the values is done again: the fit and the checks too."""
         statistics, flags = self._prepare(training)
         problem = self._problem(statistics, flags <= Flag.CONFIRMED)
-        return left_out(problem, final_weights(problem, self._method(statistics)))
+        optimal = left_out(problem, final_weights(problem, self._method(statistics)))
+        return withheld_by(optimal, problem, self.stand_in, is_surface=True)
 
     def _prepare(self, training: np.ndarray) -> tuple[Statistics, np.ndarray]:
         statistics = tune(self.stations, training, self.settings, self.field.extent)
@@ -98,10 +101,12 @@ class Case:
         """The solution on the grid, and the increment and its error at the located rows."""
         method, asking, valid = self._method(statistics), self.asking, self.observed.valid
         if self._is_on_grid(statistics):
-            solved = solve(self._problem(statistics, used), method, exact=True)
+            problem = self._problem(statistics, used)
+            solved = in_place_of(solve(problem, method, exact=True), problem, self.stand_in, is_surface=True)
             return solved, self.observed.sample(solved.increment), self.observed.sample(solved.std)
         others = [self.relief.rows.take(asking), self.relief.cells.take(valid.ravel())]
-        solved = solve(self.stations.problem(statistics, used, *others), method, exact=method is not None)
+        problem = self.stations.problem(statistics, used, *others)
+        solved = in_place_of(solve(problem, method, exact=method is not None), problem, self.stand_in, is_surface=True)
         at_rows, on_grid = np.zeros((2, len(asking))), np.full((2, *valid.shape), np.nan)
         at_rows[:, ~asking], at_rows[:, asking], on_grid[:, valid] = np.split(
             np.stack([solved.increment, solved.std]), [len(used), len(asking)], axis=1

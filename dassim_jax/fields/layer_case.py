@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.approximations import in_place_of, withheld_by
 from dassim_jax.fields.folds import station_folds
 from dassim_jax.fields.layer_tuning import LayerTuner
 from dassim_jax.fields.layered import Layered, Soundings
@@ -54,6 +55,7 @@ class LayerCase:
             np.ones(1) if coupling is None else np.array(list(map(_one_in_own_units, group, ["m/s", "m/s", "m"]))),
         )
         self.tune = LayerTuner(group, self.soundings, coupling, relative=positive)
+        self.stand_in = self.settings.stand_in(self.soundings.points[place], self.field.extent)
 
     def analyze(self, fold_count: int | None, progress: Progress) -> dict[str, Outcome]:
         soundings, folds = self.soundings, None
@@ -69,7 +71,7 @@ class LayerCase:
         progress(f"Analyzing {self.name} with {used.sum():,} observations")
         whole, method = self._with_cells(), self.settings.method
         problem = whole.problem(whole.model(statistics), used, preconditioned=method is not None)
-        solved = solve(problem, method, exact=method is not None)
+        solved = in_place_of(solve(problem, method, exact=method is not None), problem, self.stand_in, is_surface=False)
         predicted = np.array(left_out(soundings.problem(soundings.model(statistics), used), solved.weights))
         withheld = None if folds is None else cross_validate(self.name, folds, self._predict, progress)
         outcomes = {}
@@ -95,7 +97,8 @@ class LayerCase:
     def _predict(self, training: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         statistics, flags = self._prepare(training)
         problem = self.soundings.problem(self.soundings.model(statistics), flags <= Flag.CONFIRMED)
-        return left_out(problem, final_weights(problem, self.settings.method))
+        optimal = left_out(problem, final_weights(problem, self.settings.method))
+        return withheld_by(optimal, problem, self.stand_in, is_surface=False)
 
     def _prepare(self, training: np.ndarray) -> tuple[list[Layered], np.ndarray]:
         """Fit without the outliers, check, and if that changes which are kept, do both again."""

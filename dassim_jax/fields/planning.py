@@ -39,7 +39,10 @@ class Planner:
 
     def cases(self, coupling: float | None, scale: float | str | None) -> list[Case | LayerCase | GlobalCase]:
         """All of the input is checked here, before any long work starts."""
+        approximation = self.request.shared.approximation
         if is_archive(self.statistics):
+            if approximation is not None:
+                raise InputError("That --method works with kernels, not calibrated statistics. Leave one of them out.")
             if coupling is not None or self.request.describes_background:
                 raise InputError(
                     "Calibrated statistics are the whole of B, so --kernel, --length, --vertical-length, "
@@ -50,6 +53,8 @@ class Planner:
             raise InputError("--scale is a factor on the statistics from dassim calibrate. Give them as --statistics.")
         fields = {name: self._field(name) for name in self.reports.sources}
         coupling = self._stored_coupling(fields) if coupling is None else coupling
+        if coupling is not None and approximation is not None and not approximation.is_statistical:
+            raise InputError("That --method treats each variable alone. For --geostrophic, use --method local-oi.")
         coupled = [] if coupling is None else self._height_and_wind(fields)
         self.request.require_among([*fields, *coupled])
         alone = [name for name in fields if name not in coupled]

@@ -11,6 +11,7 @@ import numpy as np
 
 from dassim_jax import losses
 from dassim_jax.errors import InputError
+from dassim_jax.fields.approximations import APPROXIMATE, Approximation
 from dassim_jax.fields.layered import Layered
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.units import in_units
@@ -55,13 +56,15 @@ class Request:
         thin: str | float | None,
         loss: str,
         method: str | Method | None,
+        local: Mapping[str, Any],
     ) -> "Request":
-        if isinstance(method, str):
-            kind = METHODS[_choice(re.sub("(?i)^three.?d", "3d", method), METHODS, "method")]
-            method = None if kind is None else kind()
+        """`local` has the radius, neighbors and passes."""
+        exact, approximation = _methods(method, **local)
         kernel = None if kernel is None else _choice(kernel, KERNELS, "kernel")
         thin = None if thin is None else _size(thin, "thin")
-        shared = Settings(kernel, quality_control, thin, _choice(loss, LOSSES, "loss"), method)
+        shared = Settings(kernel, quality_control, thin, _choice(loss, LOSSES, "loss"), exact, approximation)
+        if approximation and not approximation.is_statistical and shared.loss != "gaussian":
+            raise InputError("That method minimizes no cost, so it has no --loss. Use --quality-control for outliers.")
         return cls(shared, {name: _by_variable(given, name) for name, given in sizes.items()})
 
     @property
@@ -113,6 +116,7 @@ class Settings:
     thin: float | None
     loss: str
     method: Method | None
+    approximation: Approximation | None
     length: float | None = None
     vertical_length: float | None = None
     background_std: float | None = None
@@ -162,10 +166,32 @@ class Settings:
     def may_use_heights(self) -> bool:
         return self.statistics.uses_heights if self.statistics else not self.is_plain
 
+    def stand_in(self, points: np.ndarray, extent: float) -> Method | None:
+        """The method that takes the optimal analysis's place, for stations at these points."""
+        return self.approximation and self.approximation.method(points, self.length, extent)
+
     def record(self) -> dict[str, str | float]:
         """What an output file records beside the statistics."""
         thinned = {"thin_m": self.thin} if self.thin else {}
         return {"loss": self.loss, "quality_control": "on" if self.quality_control else "off", **thinned}
+
+
+def _methods(
+    method: str | Method | None, radius: Any, neighbors: int | None, passes: int | None
+) -> tuple[Method | None, Approximation | None]:
+    """The exact method, and the one that stands in for it."""
+    if not isinstance(method, Method):
+        method = _choice(re.sub("(?i)^three.?d", "3d", str(method or "auto")), {**METHODS, **APPROXIMATE}, "method")
+    parts = [] if radius is None else np.atleast_1d(np.asarray(radius, object))
+    # As with the lengths, a comma between digits is a decimal comma, which is refused.
+    radii = [x for part in parts for x in (re.split(r"(?<=[A-Za-z])\s*,", part) if isinstance(part, str) else [part])]
+    approximation = Approximation(method, tuple(_size(x, "radius") for x in radii), neighbors, passes)
+    if isinstance(method, Method):
+        return (method, None) if method.implicit or method.stops_short else (None, approximation)
+    if method in APPROXIMATE:
+        return None, approximation
+    kind = METHODS[method]
+    return None if kind is None else kind(), None
 
 
 def _flag(name: str) -> str:
@@ -191,7 +217,7 @@ def _by_variable(given: ByVariable, name: str) -> dict[str, float]:
 
 
 def _size(given: Any, name: str) -> float:
-    value = as_number(metres(given, name) if name in ("length", "thin") else given, name)
+    value = as_number(metres(given, name) if name in ("length", "thin", "radius") else given, name)
     if not (0 < value < math.inf or (value == 0 and name == "vertical_length")):
         raise InputError(f"{_flag(name)} is {value!r}. Give a positive, finite number.")
     return value

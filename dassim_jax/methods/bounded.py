@@ -1,6 +1,7 @@
 """Bounds on the state by the method of multipliers, for any B."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,14 @@ from dassim_jax.solvers.solution import first_status
 _SAMPLES, _MAX_ROUNDS, _FIRST_STIFFNESS = 16, 100, 10.0
 
 
+class _Round(NamedTuple):
+    solution: Solution
+    barrier: Barrier
+    miss: Array
+    rtol: Array
+    count: int
+
+
 def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
     """`in_stages` from the background. With bounds it is repeated until they hold, and its `extra` is the barrier."""
     start = jnp.zeros(problem.control_size, problem._layout.dtype)
@@ -27,36 +36,36 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
         return in_stages(problem, minimize, start, rtol)
     bounds, scale = problem._bounds_on_change(), _scale(problem, root)
 
-    def judge(solution: Solution, barrier: Barrier) -> tuple[Solution, Barrier, Array]:
+    slack, loose = max(10 * rtol, rtol**0.5 / 10), max(rtol, 0.01)
+
+    def judge(solution: Solution, barrier: Barrier) -> tuple[Barrier, Array]:
         """The barrier with its next multipliers, and their change as a share of the state's."""
         change = problem._change(root(solution.value))
         force = barrier.force(change, bounds)
         miss = vectors.largest(force - barrier.multipliers) / barrier.stiffness
-        return (
-            solution,
-            replace(barrier, multipliers=force),
-            jnp.where(miss == 0, 0, miss / vectors.largest(change / scale)),
-        )
+        return replace(barrier, multipliers=force), jnp.where(miss == 0, 0, miss / vectors.largest(change / scale))
 
-    def unfinished(loop: tuple) -> Array:
-        solution, _, miss, rounds = loop
-        healthy = solution.converged | (solution.status == Status.STALLED)
-        return healthy & (miss > 10 * rtol) & (rounds < _MAX_ROUNDS)
+    def unfinished(loop: _Round) -> Array:
+        healthy = loop.solution.converged | (loop.solution.status == Status.STALLED)
+        return healthy & ((loop.miss > slack) | (loop.rtol > rtol)) & (loop.count < _MAX_ROUNDS)
 
-    def again(loop: tuple) -> tuple:
-        solution, barrier, before, rounds = loop
-        solution = minimize(replace(problem, _barrier=barrier)._penalty(), solution.value, rtol, solution)
-        solution, barrier, miss = judge(solution, barrier)
-        stiffness = jnp.minimum(barrier.stiffness * jnp.where(miss > before / 4, 4, 1), _stiffest(scale))
-        return solution, replace(barrier, stiffness=stiffness), miss, rounds + 1
+    def again(loop: _Round) -> _Round:
+        # While the multipliers are still moving, a precise minimum would be wasted.
+        own = jnp.where(loop.miss > slack, jnp.clip(loop.miss / 10, rtol, loose), rtol)
+        solution = minimize(replace(problem, _barrier=loop.barrier)._penalty(), loop.solution.value, own, loop.solution)
+        barrier, miss = judge(solution, loop.barrier)
+        is_slow = (miss > loop.miss / 2) & (miss > slack)
+        stiffness = jnp.minimum(barrier.stiffness * jnp.where(is_slow, 2, 1), _stiffest(scale))
+        return _Round(solution, replace(barrier, stiffness=stiffness), miss, own, loop.count + 1)
 
     barrier = Barrier(scale, jnp.asarray(_FIRST_STIFFNESS, scale.dtype), jnp.zeros_like(scale))
-    first = judge(in_stages(replace(problem, _barrier=barrier), minimize, start, rtol), barrier)
-    solution, barrier, miss, _ = jax.lax.while_loop(unfinished, again, (*first, 0))
-    status = first_status(
-        (solution.converged & ~(miss <= 10 * rtol), Status.ITERATION_LIMIT), otherwise=solution.status
+    first = in_stages(replace(problem, _barrier=barrier), minimize, start, loose)
+    end = jax.lax.while_loop(
+        unfinished, again, _Round(first, *judge(first, barrier), jnp.asarray(loose, scale.dtype), 0)
     )
-    return replace(solution, status=status, extra=barrier)
+    is_short = end.solution.converged & ~((end.miss <= slack) & (end.rtol <= rtol))
+    status = first_status((is_short, Status.ITERATION_LIMIT), otherwise=end.solution.status)
+    return replace(end.solution, status=status, extra=end.barrier)
 
 
 def attach_within_bounds(

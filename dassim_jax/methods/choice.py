@@ -18,7 +18,9 @@ def choose(problem: Problem) -> Method:
     covariance, penalty = problem.covariance, problem._penalty()
     if not penalty.is_quadratic and not _has_tangent(penalty):
         return ThreeDVar()
-    if covariance is None or problem.constraints or problem.bounds is not None:
+    if problem.bounds is not None:
+        return Incremental(max_iterations=10_000)  # A smooth field that rests on a bound is a stiff problem.
+    if covariance is None or problem.constraints:
         return Incremental()
     n, m = problem._layout.size, sum(group.size for group in problem.observations)
     # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.

@@ -1,6 +1,7 @@
 """A start for losses that are not convex."""
 
 from collections.abc import Callable
+from typing import Any
 
 from jaxtyping import PyTree
 
@@ -10,7 +11,7 @@ from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution
 
-Minimize = Callable[[Penalty, PyTree, float, Solution | None], Solution]
+Minimize = Callable[[Penalty, PyTree, Any, Solution | None], Solution]
 
 _FIRST_RTOL = 0.01
 

@@ -139,3 +139,45 @@ def test_an_analysis_that_stops_short_is_an_error(dataset, table):
 def test_bad_input_names_its_cause(dataset, table, change, message):
     with pytest.raises(dassim.InputError, match=message):
         fields.analyze(*change(dataset, table), **STATISTICS)
+
+
+def test_cressman_with_its_own_error_and_cross_validation(dataset, table):
+    result, feedback = fields.analyze(dataset, table, method="cressman", radius="300km", cross_validate=2, **STATISTICS)
+    points, nodes = table[["lat", "lon"]].to_numpy(), np.stack(np.meshgrid(LAT, LON, indexing="ij"), -1).reshape(-1, 2)
+    h, squares = interpolation_matrix((8, 10), points - [40, -5]), (chord_matrix(nodes, points) / 300e3) ** 2
+
+    def analysis(rows):
+        weights, background = rows * np.maximum(1 - squares, 0) / (1 + squares), dataset["t"].values.ravel()
+        return background + weights @ (table["t"] - h @ background) / np.maximum(weights.sum(axis=1), 1e-300)
+
+    best, std, _ = exact(dataset, table)
+    np.testing.assert_allclose(result["t"].values.ravel(), analysis(1), atol=0.02)
+    np.testing.assert_allclose(result["t_std"], np.hypot(std, result["t"] - best), atol=1e-5)
+    np.testing.assert_allclose(feedback["withheld_analysis"][::2], (h @ analysis(np.arange(12) % 2))[::2], atol=0.02)
+    assert result["t"].attrs["dassim_method"] == "Cressman (300 km)"
+
+
+@pytest.mark.exhaustive
+def test_local_oi_and_barnes_by_name(dataset, table):
+    best = exact(dataset, table)[0]
+    every, few = (fields.analyze(dataset, table, method="local-oi", neighbors=k, **STATISTICS).dataset for k in (12, 2))
+    np.testing.assert_allclose(every["t"], best, atol=1e-6)
+    assert 0.05 < np.abs(few["t"] - best).max() < 2
+    result = fields.analyze(dataset, table, method="barnes", passes=3, **STATISTICS).dataset
+    assert result["t"].attrs["dassim_method"] == "Barnes (200 km, 3 passes)"
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"radius": "100km"}, "--radius belongs to --method local-oi or cressman"),
+        ({"method": "barnes", "radius": "100km"}, "from --length"),
+        ({"method": "local-oi", "radius": "200km,100km"}, "single --radius"),
+        ({"method": "cressman", "radius": "1,5km"}, "not a distance"),
+        ({"method": "cressman", "loss": "huber"}, "has no --loss"),
+        ({"method": "local-oi", "neighbors": 0}, "at least 1"),
+    ],
+)
+def test_flags_that_do_not_suit_the_method(dataset, table, options, message):
+    with pytest.raises(dassim.InputError, match=message):
+        fields.analyze(dataset, table, **options)

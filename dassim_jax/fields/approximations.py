@@ -1,0 +1,107 @@
+"""Local OI, Cressman and Barnes in place of the optimal analysis, and what that costs in error."""
+
+import dataclasses
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from dassim_jax._arrays import ravel, replace
+from dassim_jax.covariances import Sum
+from dassim_jax.errors import InputError
+from dassim_jax.fields.solving import Solved, converged
+from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.points import cartesian
+from dassim_jax.methods import Barnes, Cressman, LocalOI, Method
+from dassim_jax.methods.corrections import Corrections
+from dassim_jax.problem import Problem
+
+APPROXIMATE = {"local-oi": ("radius", "neighbors"), "cressman": ("radius",), "barnes": ("passes",)}
+"""Each with its own flags."""
+
+_RADII = np.array([4, 2.5, 1.5])
+"""Cressman's, in station spacings."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Approximation:
+    """A method by its name and flags, or as it was given. Distances are in metres."""
+
+    kind: str | Method
+    radius: tuple[float, ...] = ()
+    neighbors: int | None = None
+    passes: int | None = None
+
+    def __post_init__(self) -> None:
+        for flag in ("radius", "neighbors", "passes"):
+            if getattr(self, flag) not in [(), None] and flag not in APPROXIMATE.get(str(self.kind), ()):
+                owners = " or ".join(name for name, flags in APPROXIMATE.items() if flag in flags)
+                more = " Barnes takes its size from --length." * (self.kind == "barnes")
+                raise InputError(f"--{flag} belongs to --method {owners}. Choose that, or leave it out.{more}")
+        if self.kind == "local-oi" and len(self.radius) > 1:
+            raise InputError("Local OI has one radius of influence. Give a single --radius.")
+        self.method(np.zeros((1, 2)), 1.0, 1.0)
+
+    @property
+    def is_statistical(self) -> bool:
+        """Whether it uses B, and can have a loss."""
+        return self.kind == "local-oi" or isinstance(self.kind, LocalOI)
+
+    def method(self, points: np.ndarray, length: float | None, extent: float) -> Method:
+        """For stations at these points, on a grid of this extent."""
+        if isinstance(self.kind, Method):
+            return self.kind
+        if self.kind == "cressman":
+            return Cressman(self.radius or tuple(_RADII * _spacing(points, extent)))
+        if self.kind == "barnes":
+            return Barnes(length or _spacing(points, extent), passes=2 if self.passes is None else self.passes)
+        return LocalOI(20 if self.neighbors is None else self.neighbors, radius=next(iter(self.radius), None))
+
+
+def in_place_of(optimal: Solved, problem: Problem, method: Method | None, *, is_surface: bool) -> Solved:
+    """Given the observations, any estimate's mean square error is the optimal one's plus their squared difference."""
+    if method is None:
+        return optimal
+    analysis = converged(_geometry_for(problem, method, is_surface), method)
+    increment = np.asarray(ravel(analysis.increment)).reshape(optimal.increment.shape)
+    std = np.hypot(optimal.std, increment - optimal.increment)
+    return Solved(increment, std, np.asarray(analysis.weights[0]), _described(method), int(analysis.iterations))
+
+
+def withheld_by(
+    optimal: tuple[np.ndarray, np.ndarray], problem: Problem, method: Method | None, *, is_surface: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same for the masked observations' departures, and their expected size."""
+    if method is None:
+        return optimal
+    (group,), state = problem.observations, converged(_geometry_for(problem, method, is_surface), method).state
+    residual = np.asarray(group.values - group.predict(state))
+    return residual, np.hypot(optimal[1], residual - optimal[0])
+
+
+def _geometry_for(problem: Problem, method: Method, is_surface: bool) -> Problem:
+    """Successive corrections on a surface go by horizontal distance, whatever the statistics make of height."""
+    if not (is_surface and isinstance(method, Corrections) and isinstance(problem.covariance, Sum)):
+        return problem
+    return replace(problem, covariance=replace(problem.covariance.parts[0], heights=None, vertical=None))
+
+
+def _spacing(points: np.ndarray, extent: float) -> float:
+    """The usual distance to the fourth nearest station, which is about the side of the area that each one has."""
+    positions = np.unique(cartesian(points, sphere=True).round(), axis=0)
+    if len(positions) < 5:
+        return extent / 20
+    return float(np.median(nearest(KDTree(positions), positions, 5)[0][:, -1]))
+
+
+def _described(method: Method) -> str:
+    def kilometres(metres: object) -> str:
+        return ", ".join(f"{x / 1e3:.4g}" for x in np.atleast_1d(np.asarray(metres))) + " km"
+
+    if isinstance(method, Cressman):
+        return f"Cressman ({kilometres(method.radius)})"
+    if isinstance(method, Barnes):
+        return f"Barnes ({kilometres(method.length)}, {method.passes} passes)"
+    if isinstance(method, LocalOI):
+        reach = "" if method.radius is None else f" within {kilometres(method.radius)}"
+        return f"LocalOI ({method.neighbors} neighbors{reach})"
+    return type(method).__name__
