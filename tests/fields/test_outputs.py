@@ -1,8 +1,14 @@
+import signal
+import subprocess
+import sys
+
 import pandas as pd
 import pytest
 
 import dassim_jax as dassim
+from dassim_jax.cli import process
 from dassim_jax.fields.outputs import write_feedback, write_together
+from tests.reference import only_some
 
 
 def test_text_stays_text_in_the_feedback(tmp_path):
@@ -25,3 +31,24 @@ def test_a_failed_write_leaves_every_earlier_output(failure, raised, tmp_path):
     with pytest.raises(raised):
         write_together({tmp_path / "first": lambda path: path.write_text("new"), tmp_path / "second": fail})
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"first": "earlier"}
+
+
+SIGNALLED = """
+import gc, runpy, signal, sys, time
+number = int(sys.argv[1])
+signal.signal(number, signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL)
+runpy.run_path(sys.argv[2])["prepare_process"]()  # Importing the package would take seconds.
+gc.callbacks.append(lambda *_: (gc.callbacks.pop(), signal.raise_signal(number)))
+try:
+    gc.collect()
+    time.sleep(20)
+except (KeyboardInterrupt, SystemExit):
+    print("cleaned up")
+"""
+
+
+@pytest.mark.parametrize("name", only_some(["SIGINT", "SIGHUP"], quick=[1]))
+def test_a_signal_during_a_collection_still_stops_the_command(name):
+    command = [sys.executable, "-c", SIGNALLED, str(int(getattr(signal, name))), process.__file__]
+    result = subprocess.run(command, capture_output=True, text=True, check=False)
+    assert (result.stdout, "Traceback" in result.stderr) == ("cleaned up\n", False)
