@@ -12,6 +12,7 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.recognition.coordinates import Sphere, grid_of
 from dassim_jax.fields.recognition.times import describe
+from dassim_jax.fields.recognition.validity import masked
 from dassim_jax.fields.recognition.vertical import levels_along, surface_pressure
 from dassim_jax.grids import Levels
 from dassim_jax.grids.latlon import on_sphere
@@ -77,7 +78,7 @@ class Field:
             values = array.transpose(..., *self.axes).values.reshape(self.shape).astype(float)
         except (OSError, RuntimeError) as error:
             raise InputError(f"The values of {array.name} cannot be read ({error}). Fetch the file again.") from error
-        return np.where(np.abs(values) < 1e35, values, np.nan)
+        return masked(np.where(np.abs(values) < 1e35, values, np.nan), array, array.name)
 
     def like_source(self, values: np.ndarray) -> xr.DataArray:
         """Values on this grid, in the source's order of dimensions and with none of its packing."""

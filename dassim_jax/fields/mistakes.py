@@ -25,7 +25,12 @@ _FACTORS = {
     "a unit 1,000 times too large": 1e3,
     "a unit 1,000 times too small, such as g/kg or mm": 1e-3,
 }
-_SPEEDS = {"knots against m/s": 0.5144, "km/h against m/s": 1 / 3.6, "m/s against knots": 1 / 0.5144}
+_SPEEDS = {
+    "knots against m/s, or perhaps mph": 0.5144,
+    "mph against m/s, or perhaps knots": 0.44704,
+    "km/h against m/s": 1 / 3.6,
+    "m/s against knots": 1 / 0.5144,
+}
 _ENOUGH = 10
 """Fewer rows show only the largest mistakes."""
 

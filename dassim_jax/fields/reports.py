@@ -1,7 +1,6 @@
 """The rows of all the tables as one set of reports: their places, their times, and each field's values."""
 
 import functools
-import warnings
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
@@ -14,14 +13,14 @@ from dassim_jax.fields import limits
 from dassim_jax.fields.folds import station_numbers
 from dassim_jax.fields.recognition.cells import looks_like_code
 from dassim_jax.fields.recognition.columns import Columns, Hints, Series
+from dassim_jax.fields.recognition.positions import points_of
 from dassim_jax.fields.recognition.spelling import listed
-from dassim_jax.fields.recognition.units import conversion
+from dassim_jax.fields.recognition.time_columns import times_of
+from dassim_jax.fields.recognition.units import canonical, conversion
 from dassim_jax.fields.recognition.vocabulary import named, quantity_of
 
 Source = tuple[Hashable, ...]
 """The label that holds a field's values in one table, or a wind's speed and direction, or nothing."""
-
-_DAY = np.timedelta64(86400, "s")
 
 
 class Measured(NamedTuple):
@@ -50,8 +49,9 @@ class Reports:
                     f"There is no single column {name!r} for the {role}. There are {listed(tables[0].columns)}."
                 )
         self.hints, self.tables = hints, [Columns(table, hints) for table in tables]
-        self.points, self.unplaced = map(np.concatenate, zip(*(table.points() for table in self.tables), strict=True))
+        self.points, self.unplaced = map(np.concatenate, zip(*map(points_of, self.tables), strict=True))
         self.broken = np.concatenate([table.broken() for table in self.tables])
+        self.commented = np.concatenate([table.commented() for table in self.tables])
         self.file = np.repeat(np.arange(len(tables)), [len(table) for table in tables])
         self.sources: dict[str, list[Source]] = {}
         """For each field that is observed, one for each table."""
@@ -82,17 +82,13 @@ class Reports:
 
     def measured(self, array: xr.DataArray) -> Measured:
         sources = self.sources.get(str(array.name), [()] * len(self.tables))
-        parts = [self._measured(table, source, array) for table, source in zip(self.tables, sources, strict=True)]
+        series = self._series(str(array.name), str(array.attrs.get("units", "")))
+        parts = [self._measured(self.tables[i], source, series.get(i), array) for i, source in enumerate(sources)]
         return Measured(*map(np.concatenate, zip(*parts, strict=True)))
 
     def unit_of(self, name: str) -> str:
         """The first that the tables state for a field."""
-        series = [
-            table.series(x[0], self.hints.units.get(name))
-            for table, x in zip(self.tables, self.sources[name], strict=True)
-            if x
-        ]
-        return next((unit for x in series for unit in pd.unique(x.units[x.own]) if unit), "")
+        return next((unit for x in self._series(name).values() for unit in pd.unique(x.units[x.own]) if unit), "")
 
     @functools.cached_property
     def pressures(self) -> np.ndarray | None:
@@ -103,6 +99,11 @@ class Reports:
         ]
         return None if all(x is None for x in parts) else np.concatenate(filled)
 
+    def depths(self, unit: str) -> np.ndarray:
+        """NaN in a table with no column of them, and infinite where a cell of one is not a number."""
+        parts = [(table.depths(self._analyzed(i), unit), len(table.table)) for i, table in enumerate(self.tables)]
+        return np.concatenate([np.full(n, np.nan) if x is None else np.where(np.isnan(x), np.inf, x) for x, n in parts])
+
     def heights(self) -> np.ndarray:
         return np.concatenate([table.heights(self._analyzed(i)) for i, table in enumerate(self.tables)])
 
@@ -111,10 +112,10 @@ class Reports:
         return station_numbers(self.points, np.concatenate([table.stations() for table in self.tables]))
 
     def times(self, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each row's time or NaT, by how much that may be off, and which cannot be read. `near` are likely times."""
-        parts = [_times(table, near) for table in self.tables]
-        times, slack, unreadable = map(np.concatenate, zip(*parts, strict=True))
-        return times, slack, unreadable
+        """Each row's time or NaT, which are whole days, and which cannot be read. `near` are likely times."""
+        parts = [_times(table, near, is_alone=len(self.tables) == 1) for table in self.tables]
+        times, are_days, unreadable = map(np.concatenate, zip(*parts, strict=True))
+        return times, are_days, unreadable
 
     def echo(self, taken: Sequence[str]) -> pd.DataFrame:
         """The tables' own columns, renamed where the feedback needs their names, or where two share one."""
@@ -134,12 +135,25 @@ class Reports:
     def _analyzed(self, table: int) -> list[Hashable]:
         return [label for sources in self.sources.values() for label in sources[table]]
 
-    def _measured(self, table: Columns, source: Source, array: xr.DataArray) -> Measured:
+    def _series(self, name: str, target: str = "") -> dict[int, Series]:
+        """By table. The user's unit overrides one that all rows share. Where they differ, it only fills the gaps."""
+        labels = {i: source[0] for i, source in enumerate(self.sources.get(name, [])) if source}
+        series = {i: self.tables[i].series(label, target) for i, label in labels.items()}
+        keys = {i: str(label) if str(label) in self.hints.units else name for i, label in labels.items()}
+        for key in set(keys.values()) & set(self.hints.units):
+            given, own = self.hints.units[key], {i: x for i, x in series.items() if keys[i] == key}
+            stated = {unit for x in own.values() for unit in pd.unique(x.units[x.own & ~x.blank])}
+            differ = len(set(map(canonical, stated))) > 1
+            kept = [unit for unit in list(stated)[:100] if differ and canonical(unit) and conversion(unit, given)]
+            for i, x in own.items():
+                series[i] = x._replace(units=np.where(pd.Series(x.units).isin(kept), x.units, given))
+        return series
+
+    def _measured(self, table: Columns, source: Source, series: Series | None, array: xr.DataArray) -> Measured:
         name, count = str(array.name), len(table.table)
         errors, nowhere = np.full(count, np.nan), np.zeros(count, bool)
-        if not source:
+        if series is None:
             return Measured(errors, ~nowhere, nowhere | (not table.is_long), nowhere, errors)
-        series = table.series(source[0], self.hints.units.get(name))
         values, suspect = _converted(series, source[0], array), looks_like_code(series.values)[1]
         if len(source) == 2:
             direction = self._direction(table, series, source[1])
@@ -156,7 +170,7 @@ class Reports:
 
     def _direction(self, table: Columns, speed: Series, label: Hashable) -> np.ndarray:
         """In a long table it is in another row, with the same place and time."""
-        direction = table.series(label)
+        direction = table.directions(label)
         if not table.is_long:
             return direction.values
         shared = [table.lat, table.lon, *(table.role(role) for role in ("time", "date", "pressure"))]
@@ -166,25 +180,21 @@ class Reports:
         return by_report[report]
 
 
-def _times(table: Columns, near: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _times(table: Columns, near: np.ndarray | None, *, is_alone: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Where the day cannot be told from the month, the reading that is within a day of a likely time holds."""
-    found, count = table.times(), len(table.table)
-    if found is None or np.isnat(found[0].readings[0]).all():
-        if found is not None and not found[1].all():
-            warnings.warn(f"The times in {table.name} cannot be read, so all its rows count as on time.", stacklevel=6)
-        return np.full(count, np.datetime64("NaT", "s")), np.zeros(count, "m8[s]"), np.zeros(count, bool)
+    found, count = times_of(table, is_alone=is_alone), len(table.table)
+    if found is None:
+        return np.full(count, np.datetime64("NaT", "s")), np.zeros(count, bool), np.zeros(count, bool)
     (readings, are_days), blank = found
     if near is not None and len(readings) > 1:
-        days = [np.unique(x.astype("M8[D]")) for x in readings]
-        readings = [
-            x for x, own in zip(readings, days, strict=True) if np.any(np.abs(own[:, None] - near) <= _DAY)
-        ] or readings
+        days = near.astype("M8[D]")[:, None] + np.arange(-1, 2).astype("m8[D]")
+        readings = [x for x in readings if np.isin(np.unique(x.astype("M8[D]")), days).any()] or readings
     if len(readings) > 1 and (near is not None or len(np.unique(readings[0].astype("M8[D]"))) > 1):
         one, other = (np.nanmin(x).astype("M8[D]") for x in readings)
         raise InputError(
             f"The dates in {table.name} may start on {one} or on {other}. Give --day-first or --month-first."
         )
-    return readings[0], np.full(count, are_days * _DAY / 2), np.isnat(readings[0]) & ~blank
+    return readings[0], np.full(count, are_days), np.isnat(readings[0]) & ~blank
 
 
 def _converted(series: Series, label: Hashable, array: xr.DataArray) -> np.ndarray:

@@ -10,6 +10,7 @@ import pandas as pd
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.mistakes import require_same_unit, require_unswapped
+from dassim_jax.fields.recognition.vertical import depth_range
 from dassim_jax.fields.reports import Measured, Reports
 from dassim_jax.fields.selection import Timing
 from dassim_jax.grids import LatLon
@@ -17,6 +18,7 @@ from dassim_jax.quality.checks import spread
 
 USED, FOREIGN = "used", "other variable"
 REASONS = {
+    "commented out": "its line starts with a comment mark, outside quotes",
     "unreadable row": "it does not have one cell for each column",
     FOREIGN: "it holds a variable that is not analyzed",
     "no position": "its latitude or longitude is empty",
@@ -25,7 +27,7 @@ REASONS = {
     "outside the grid": "the background does not reach its position",
     "outside the time window": "its time is too far from that of the analysis",
     "no pressure": "its pressure is empty, or not a positive number",
-    "outside the levels": "its pressure is beyond the background's levels",
+    "outside the levels": "its pressure is beyond the background's levels, or its depth is not the background's",
     "background masked": "the background has no value around its position",
     "no value": "its value is empty, or a code for a missing one",
     "unreadable value": "its value is not a finite number in a known unit",
@@ -71,8 +73,11 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
             f"--column pressure=NAME, or choose one level with --select {field.axes[0]}=VALUE."
         )
     inside, (background, reached) = field.grid.contains(points), field.at(points, pressure)
+    layer = depth_range(field.source)
+    depths = reports.depths("" if layer is None else "m")
     widest = np.abs(field.grid.lon).max() if isinstance(field.grid, LatLon) else 360
     unplaced = {
+        "commented out": reports.commented,
         "unreadable row": reports.broken,
         FOREIGN: ~measured.own,
         "no position": reports.unplaced,
@@ -81,7 +86,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         "outside the grid": ~inside,
         "outside the time window": timing.outside,
         "no pressure": ~(pressure > 0),
-        "outside the levels": ~reached,
+        "outside the levels": ~reached | (False if layer is None else (depths < layer[0]) | (depths > layer[1])),
         "background masked": np.isnan(background),
     }
     blank = measured.blank | _codes(measured, background, field)
@@ -105,7 +110,9 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     )
     if name in reports.sources:
         if field.levels is None and (own := reports.pressures) is not None:
-            _require_one_level(rows, own, name)
+            _require_one_level(rows, own, name, "pressure")
+        if layer is None and np.isfinite(depths).any():
+            _require_one_level(rows, np.where(np.isfinite(depths), depths, np.nan), name, "depth")
         _require_sense(reports, rows, ~timing.outside, field)
         if not rows.used.any():
             levels = (
@@ -134,20 +141,18 @@ def _codes(measured: Measured, background: np.ndarray, field: Field) -> np.ndarr
 
 def _superseded(used: np.ndarray, points: np.ndarray, pressure: np.ndarray, timing: Timing) -> np.ndarray:
     """Of a station's reports in the window, only the nearest in time counts."""
-    if timing.time is None:
-        return np.zeros_like(used)
-    gaps = pd.Series(np.where(used, np.abs(timing.times - timing.time) / np.timedelta64(1, "s"), np.nan))
+    gaps = pd.Series(np.where(used, timing.gaps, np.nan))
     return np.asarray(gaps > gaps.groupby([points[:, 0], points[:, 1], pressure]).transform("min"))
 
 
-def _require_one_level(rows: Rows, pressure: np.ndarray, name: str) -> None:
-    """A station's own pressure hardly changes, and a sounding's values do."""
-    table = pd.DataFrame({"pressure": pressure, "value": rows.values})[rows.used]
+def _require_one_level(rows: Rows, levels: np.ndarray, name: str, role: str) -> None:
+    """A station's own pressure or depth hardly changes, and a sounding's values do."""
+    table = pd.DataFrame({"level": levels, "value": rows.values})[rows.used]
     low, high = (table.groupby(rows.stations[rows.used]).transform(end) for end in ("min", "max"))
-    if np.sum((high["pressure"] > 1.1 * low["pressure"]) & (high["value"] > low["value"])) > len(table) / 2:
+    if np.sum((high["level"] > 1.1 * low["level"]) & (high["value"] > low["value"])) > len(table) / 2:
         raise InputError(
             f"The rows of {name} are soundings on several levels, but the background does not say which level it is. "
-            "Keep that level's rows alone, or give --column pressure=none to use them all."
+            f"Keep that level's rows alone, or give --column {role}=none to use them all."
         )
 
 

@@ -1,7 +1,7 @@
 """One time and one member of the background, and the rows that are valid then."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +10,14 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.coordinates import horizontal_of
+from dassim_jax.fields.recognition.dates import parse_times
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.times import decoded, describe, parse_times, valid_and_lead
+from dassim_jax.fields.recognition.times import decoded, describe, periods_of, valid_and_lead
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.reports import Reports
 
 _WINDOW = np.timedelta64(3 * 3600, "s")
+_SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(86400, "s")
 _MONTH = np.timedelta64(28, "D")
 _MOST = 0.8
 """The share of the rows that has to agree on a time, for it to be chosen unasked."""
@@ -26,6 +28,8 @@ class Timing(NamedTuple):
     """That of the analysis, if anything tells it."""
     times: np.ndarray
     """Each row's, or NaT."""
+    gaps: np.ndarray
+    """The seconds between the two, or NaN. A date is whole days away."""
     outside: np.ndarray
     unreadable: np.ndarray
     remedy: str
@@ -68,52 +72,88 @@ def _index(coordinate: xr.DataArray, choice: str) -> int:
 
 def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object) -> tuple[xr.Dataset, Timing]:
     """The time is the one asked for, or the background's only one, or the one that the rows agree on."""
-    places = [horizontal_of(dataset, name) for name in dataset.data_vars]
-    across = {dim for place in filter(None, places) for name in place[:2] for dim in dataset.variables[name].dims}
-    valid = valid_and_lead(dataset, set(dataset.dims) - across)[0]
-    valid = valid if valid is not None and valid.dtype.kind == "M" and not np.isnat(valid.values).all() else None
-    offered = None if valid is None else np.unique(valid.values[~np.isnat(valid.values)])
+    valid = _valid_times(dataset)
+    offered = np.array([], "M8[s]") if valid is None else np.unique(valid.values[~np.isnat(valid.values)])
+    periods = None if valid is None else periods_of(dataset, valid, offered)
     center: Any = None if time is None else _as_time(time)
-    times, slack, unreadable = reports.times(offered if center is None else np.array([center]))
-    reach = _reach(dataset, offered) if window is None else _as_duration(window)
-    known = ~np.isnat(times)
-    if center is None and offered is not None and len(offered) == 1:
-        center = offered[0]
-    elif center is None and known.any():
-        center = np.sort(times[known])[known.sum() // 2]
-        if offered is not None and np.abs(offered - center).min() <= reach:
-            center = offered[np.argmin(np.abs(offered - center))]
-        is_near = np.abs(times - center)[known] <= (reach + slack)[known]
-        if is_near.mean() < _MOST and (window is None or offered is not None):
-            raise InputError(
-                f"The observations run from {times[known].min()} to {times[known].max()}"
-                + ("" if valid is None else f", and the background has the times {describe(valid)}")
-                + ". Choose one with --time, or take more rows with --window, such as 12h."
-            )
-    if valid is not None and offered is not None and center is not None and len(offered) > 1:
-        nearest = offered[np.argmin(np.abs(offered - center))]
-        if np.abs(nearest - center) > reach or (
-            slack.any() and time is None and np.sum(np.abs(offered - center) < slack.max()) > 1
-        ):
-            raise InputError(f"No single time of the background is at {center}. Give --time one of {describe(valid)}.")
-        found, center = np.argwhere(valid.values == nearest), nearest
-        dataset = dataset.isel({dim: np.unique(index) for dim, index in zip(valid.dims, found.T, strict=True)})
-    outside = known & (np.abs(times - center) > reach + slack) if center is not None else known
-    remedy = (
-        f"The analysis is for {center}, give or take {reach / np.timedelta64(1, 'h'):g} h: see --time and --window. "
+    likely = offered if periods is None else np.arange(np.nanmin(periods), np.nanmax(periods), _DAY)
+    times, are_days, unreadable = reports.times(
+        np.array([center]) if center is not None else likely if len(likely) else None
     )
-    return dataset, Timing(center, times, outside, unreadable, remedy * bool(outside.any()))
+    reach = _reach(offered) if window is None else _as_duration(window)
+    known, is_day, period = ~np.isnat(times), False, None
+    is_guess = center is None and known.any() and len(offered) != 1
+    if is_guess:
+        middle = np.argsort(times)[known.sum() // 2]
+        center, is_day = times[middle], bool(are_days[middle])
+    elif center is None and len(offered) == 1:
+        center = offered[0]
+    if center is None:
+        return dataset, Timing(None, times, np.full(len(times), np.nan), known, unreadable, "")
+    fits = _fitting(center, is_day, offered, periods, reach)
+    if fits:
+        center = offered[fits[0]] if len(offered) > 1 else center
+        period = None if periods is None else periods[fits[0]]
+    elif periods is not None:
+        period = periods[0] + (center - _middle(periods[0]))
+    period = period if window is None else None
+    outside = known & ~_within(times, are_days, center, period, reach)
+    if is_guess and 1 - outside[known].mean() < _MOST and (window is None or valid is not None):
+        raise InputError(
+            f"The observations run from {times[known].min()} to {times[known].max()}"
+            + ("" if valid is None else f", and the background has the times {describe(valid)}")
+            + ". Choose one with --time, or take more rows with --window, such as 12h."
+        )
+    if valid is not None and len(offered) > 1:
+        if not fits or (is_day and len(fits) > 1):
+            raise InputError(f"No single time of the background is at {center}. Give --time one of {describe(valid)}.")
+        found = np.argwhere(valid.values == center)
+        dataset = dataset.isel({dim: np.unique(index) for dim, index in zip(valid.dims, found.T, strict=True)})
+    hours = reach / np.timedelta64(1, "h")
+    span = f"{center}, give or take {hours:g} h" if period is None else f"{period[0]} to {period[1]}"
+    remedy = f"The analysis is for {span}: see --time and --window. " * bool(outside.any())
+    return dataset, Timing(center, times, _gaps(times, are_days, center), outside, unreadable, remedy)
 
 
-def _reach(dataset: xr.Dataset, offered: np.ndarray | None) -> np.timedelta64:
-    """Half the period that a mean covers. Else half the step between the times, but 3 h at most between snapshots."""
-    for variable in dataset.variables.values():
-        bounds: Hashable = variable.attrs.get("bounds")
-        if variable.attrs.get("standard_name") == "time" and bounds in dataset.variables:
-            ends = decoded(xr.Variable(dataset[bounds].dims, dataset[bounds].values, variable.attrs))
-            if ends is not None and (half := np.max(np.ptp(ends.values, axis=-1)) / 2) > np.timedelta64(0):
-                return half
-    if offered is None or len(offered) < 2:
+def _valid_times(dataset: xr.Dataset) -> xr.Variable | None:
+    places = filter(None, (horizontal_of(dataset, name) for name in dataset.data_vars))
+    # Some models store a copy of their coordinates for each time, along a first dimension.
+    across = {dim for place in places for name in place[:2] for dim in dataset.variables[name].dims[-2:]}
+    valid = valid_and_lead(dataset, set(dataset.dims) - across)[0]
+    return valid if valid is not None and valid.dtype.kind == "M" and not np.isnat(valid.values).all() else None
+
+
+def _fitting(
+    time: np.datetime64, is_day: bool, offered: np.ndarray, periods: np.ndarray | None, reach: np.timedelta64
+) -> list[int]:
+    """Of the background's times that a time or a day falls in, the nearest."""
+    holds = _within(time, is_day, offered, None if periods is None else periods.T, reach)
+    gaps = np.where(holds, _gaps(time, is_day, offered), np.inf)
+    return np.flatnonzero(holds & (gaps == gaps.min(initial=np.inf))).tolist()
+
+
+def _within(times: Any, are_days: Any, center: Any, period: np.ndarray | None, reach: np.timedelta64) -> np.ndarray:
+    """A period holds its start and not its end, unless it is stamped with its end."""
+    if period is None:
+        return _gaps(times, are_days, center) <= reach / _SECOND
+    start, end = period
+    inside = np.where(center == end, (start < times) & (times <= end), (start <= times) & (times < end))
+    return inside | (_gaps(times, are_days, _middle(period)) == 0)
+
+
+def _gaps(times: Any, are_days: Any, center: Any) -> np.ndarray:
+    """In seconds. A day stands at its noon, and holds its first midnight but not its last."""
+    seconds = (center - times) / _SECOND
+    return np.abs(np.where(are_days, np.floor(seconds / 86400 + 0.5) * 86400, seconds))
+
+
+def _middle(period: np.ndarray) -> Any:
+    return period[0] + (period[1] - period[0]) / 2
+
+
+def _reach(offered: np.ndarray) -> np.timedelta64:
+    """Half the step between the times, but 3 h at most between snapshots."""
+    if len(offered) < 2:
         return _WINDOW
     step = np.diff(offered).min()
     return step / 2 + np.timedelta64(2, "D") if step >= _MONTH else min(step / 2, _WINDOW)

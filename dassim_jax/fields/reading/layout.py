@@ -1,6 +1,7 @@
 """Rows of cells as a table: which row is the header, which holds the units, and which are data."""
 
 import re
+import warnings
 
 import pandas as pd
 
@@ -10,6 +11,10 @@ from dassim_jax.fields.recognition.units import is_unit
 from dassim_jax.fields.recognition.vocabulary import UNPARSED, role_of
 
 Rows = list[list[str]]
+
+
+class Commented(list[str]):
+    """A whole line that has the cells of a row, but starts with a comment mark."""
 
 
 def header_row(rows: Rows, *, sure: bool = False) -> int | None:
@@ -45,15 +50,27 @@ def as_table(rows: Rows, name: object) -> pd.DataFrame:
         )
     header, units = _trimmed(rows[first or 0]) if rows else [], {}
     body, width = [row for row in rows[(first or 0) + 1 :] if row[: len(header)] != header], len(header)
-    if body and not any(is_number(x) and x.strip() != "1" for x in body[0]) and any(map(_may_be_unit, body[0])):
+    if (
+        body
+        and not isinstance(body[0], Commented)
+        and not any(is_number(x) and x.strip() != "1" for x in body[0])
+        and any(map(_may_be_unit, body[0]))
+    ):
         units = {column.strip(): x.strip() for column, x in zip(header, body.pop(0), strict=False) if x.strip()}
     if not body:
         raise InputError(f"{name} has no observations. It needs a row of column names, then one row for each.")
     # Some programs leave off the empty cells at a row's end. Where few rows are short, those have lost a cell.
-    least = 2 if sum(len(row) < width for row in body) > len(body) / 5 + 1 else width
+    own = [row for row in body if not isinstance(row, Commented)]
+    least = 2 if sum(len(row) < width for row in own) > len(own) / 5 + 1 else width
     broken = [len(row) < least or (len(row) > width and len(_trimmed(row)) > width) for row in body]
-    if sum(broken) > len(body) / 2:
-        example = " | ".join(body[broken.index(True)])[:80]
+    if commented := [row[0] for row in body if isinstance(row, Commented)]:
+        warnings.warn(
+            f"In {name} rows that start with a comment mark are not used: {len(commented):,}, such as "
+            f"{commented[0][:40]!r}. If the mark is part of a name, put that cell in quotes.",
+            stacklevel=3,
+        )
+    if sum(broken) - len(commented) > len(own) / 2:
+        example = " | ".join(next(row for row in own if len(row) != width))[:80]
         raise InputError(
             f"Most rows of {name} do not have the {width} cells that its header names, such as {example!r}. Put "
             "quotes around cells that hold the delimiter, such as numbers with a decimal comma."

@@ -1,10 +1,13 @@
 """Observations, from a file of any format that is known."""
 
+import contextlib
+import datetime
 import gzip
 import os
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -14,7 +17,7 @@ from dassim_jax.fields.reading import text
 from dassim_jax.fields.reading.bufr import read_bufr
 from dassim_jax.fields.reading.files import identify
 from dassim_jax.fields.reading.gridded import read_gridded
-from dassim_jax.fields.reading.layout import as_table, header_row
+from dassim_jax.fields.reading.layout import Rows, as_table, header_row
 from dassim_jax.fields.reading.points import as_points
 from dassim_jax.fields.recognition.spelling import listed
 
@@ -69,14 +72,35 @@ def _excel(path: Path, wanted: str | None) -> pd.DataFrame:
         if not any(name.startswith("xl/") for name in archive.namelist()):
             raise InputError(f"{path} is a zip archive, and no Excel workbook. Unpack it, or save it as .xlsx.")
         limits.require_text(sum(entry.file_size for entry in archive.infolist()) // 4, path)
-    with path.open("rb") as file:
-        frames = pd.read_excel(file, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
-    sheets = {name: [list(map(str, row)) for row in frame.to_numpy()] for name, frame in frames.items()}
+    import openpyxl  # It is slow to load.
+
+    with (
+        path.open("rb") as file,
+        contextlib.closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book,
+    ):
+        sheets = {sheet.title: _sheet_rows(sheet) for sheet in book.worksheets}
     found = [name for name, rows in sheets.items() if header_row(rows, sure=True) is not None]
     found = [name for name in sheets if name == wanted] if wanted else found or [x for x in sheets if sheets[x]]
     if len(found) != 1:
         raise InputError(f"{path} has the sheets {listed(sheets)}. Choose the one with the observations by --sheet.")
-    return as_table(sheets[found[0]], path)
+    table = as_table(sheets[found[0]], path)
+    table.attrs["typed"] = True
+    return table
+
+
+def _sheet_rows(sheet: Any) -> Rows:
+    sheet.reset_dimensions()  # Some programs state them wrongly.
+    rows = [[_cell_text(cell) for cell in row] for row in sheet.rows]
+    rows = [row for row in rows if any(row)]
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) for row in rows]
+
+
+def _cell_text(cell: Any) -> str:
+    """Only its format tells a date from that day's midnight."""
+    text = "" if cell.value is None else str(cell.value)
+    is_day = isinstance(cell.value, datetime.datetime) and "h" not in cell.number_format.lower()
+    return text.removesuffix(" 00:00:00") if is_day else text
 
 
 def _parquet(path: Path) -> pd.DataFrame:

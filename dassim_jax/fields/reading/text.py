@@ -10,7 +10,9 @@ from collections import Counter
 import numpy as np
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.reading.layout import Rows, header_row
+from dassim_jax.fields.reading.layout import Commented, Rows, header_row
+from dassim_jax.fields.recognition.cells import is_number
+from dassim_jax.fields.recognition.vocabulary import COMMENT_MARKS, role_of
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -61,19 +63,56 @@ def split(text: str) -> Rows:
     delimiter = max(trials, key=merit)
     if (first := header_row(trials[delimiter])) is None:
         return trials[delimiter]
-    body = [line for line in lines[first + 1 :] if not _COMMENT.match(line)]
-    if delimiter is None:
+    names, body, marked = trials[delimiter][first], [], []
+    for line in lines[first + 1 :]:
+        if not _COMMENT.match(line):
+            body.append(line)
+        elif _is_row(line, delimiter, len(names)):
+            marked.append((len(body), line))
+    if not body:  # The mark is then part of every first cell, as in #1 and #2.
+        body, marked = [line for _, line in marked], []
+    if _has_row_names(names, body[:_SAMPLE], delimiter):
+        rows = [["row", *names], *(_cells(line, delimiter) for line in body)]
+    elif delimiter is None:
         header = lines[first].replace(
             lines[first].removesuffix(start[first]), " " * (len(lines[first]) - len(start[first])), 1
         )
-        return _aligned([line.expandtabs() for line in (header, *body)])
+        rows = _aligned([line.expandtabs() for line in (header, *body)])
+    else:
+        rows = [names, *_delimited(body, delimiter)]
+    placed = [*enumerate(rows), *((at + 0.5, Commented([line.strip()])) for at, line in marked)]
+    return [row for _, row in sorted(placed, key=lambda pair: pair[0])] if marked else rows
+
+
+def _is_row(comment: str, delimiter: str | None, width: int) -> bool:
+    """Whether a comment has the cells of a row. Between blanks, a name may be several."""
+    cells = _cells(comment.strip().lstrip("".join(COMMENT_MARKS)), delimiter)
+    count = sum(map(is_number, cells))
+    return count >= 2 and (len(cells) == width if delimiter else count >= 3 and abs(len(cells) - width) <= 2)
+
+
+def _has_row_names(header: list[str], lines: list[str], delimiter: str | None) -> bool:
+    """R writes them with no heading: numbers from 1, or in quotes."""
+    rows = [_cells(line, delimiter) for line in lines]
+    if not rows or any(len(row) != len(header) + 1 or not row[-1] for row in rows):
+        return False
+    names, role = [row[0] for row in rows], role_of(header[0])
+    is_quoted = all(line.startswith('"') for line in lines)
+    is_count = len(names) > 1 and names == [str(i + 1) for i in range(len(names))]
+    # A station's name or number may stand there too, with a decimal comma later in the row.
+    if role == "station" and delimiter == ",":
+        return is_count and (is_quoted or not any(is_number(row[1]) for row in rows))
+    return is_count or (is_quoted and (role is not None or all(map(str.isdigit, names))))
+
+
+def _delimited(body: list[str], delimiter: str) -> Rows:
     try:
         rows = list(csv.reader(io.StringIO("\n".join(body)), delimiter=delimiter, skipinitialspace=True, strict=True))
         # Two stray quotes would swallow the rows between them.
         is_sound = len(rows) == len(body) or not any("\n" in x and x.count(delimiter) > 1 for row in rows for x in row)
     except csv.Error:
         rows, is_sound = [], False
-    return [trials[delimiter][first], *(rows if is_sound else [_cells(line, delimiter) for line in body])]
+    return rows if is_sound else [_cells(line, delimiter) for line in body]
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:

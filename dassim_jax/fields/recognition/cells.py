@@ -17,6 +17,7 @@ _ANGLE = re.compile(
     r"\s*([NSEW]?)",
     re.IGNORECASE,
 )
+_COMPASS = ("N", "NNE", "NE", "ENE", "E", "ESE", "SE", "SSE", "S", "SSW", "SW", "WSW", "W", "WNW", "NW", "NNW")
 _SAMPLE = 2000
 
 
@@ -80,6 +81,13 @@ def angles(column: pd.Series, sides: str) -> np.ndarray:
         return (degrees + minutes / 60 + seconds / 3600) * (-1 if sign == "-" or side == sides[1] else 1)
 
     return _parsed(column, parse, plain_first=True)
+
+
+def compass(column: pd.Series) -> np.ndarray:
+    """Degrees from points such as SW or north-east, and else NaN."""
+    codes, distinct = pd.factorize(as_text(column))
+    points = [re.sub(r"orth|outh|ast|est|[\s-]", "", cell.lower()).upper() for cell in distinct]
+    return np.array([22.5 * _COMPASS.index(x) if x in _COMPASS else np.nan for x in points])[codes]
 
 
 def _parsed(column: pd.Series, parse: Callable[[str], float], *, plain_first: bool) -> np.ndarray:

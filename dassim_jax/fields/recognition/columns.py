@@ -11,10 +11,20 @@ import pandas as pd
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition import cells
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.times import Times, is_zone, joined_date, joined_parts, parse_times
-from dassim_jax.fields.recognition.units import in_units
+from dassim_jax.fields.recognition.units import conversion, degrees_per, in_units
 from dassim_jax.fields.recognition.vertical import guessed_pascals
-from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, ROLES, UNPARSED, heading, named, quantity_of, rank
+from dassim_jax.fields.recognition.vocabulary import (
+    COMMENT_MARKS,
+    ERROR_ENDINGS,
+    ROLES,
+    UNPARSED,
+    heading,
+    named,
+    quantity_of,
+    rank,
+    role_of,
+    time_parts,
+)
 
 LOWEST, HIGHEST = -450, 8900
 """No land lies outside these, so a height that does is a code for a missing one."""
@@ -81,7 +91,7 @@ class Columns:
         for column in (column for column in self.table.columns if column not in but):
             is_marked = plain(self._attribute("standard_names", column)) in marks
             is_marked |= role == "station" and self._attribute("roles", column).endswith("_id")
-            if (found := -1 if is_marked else rank(role, heading(str(column)).name)) is not None:
+            if (found := -1 if is_marked else rank(role, *heading(str(column)))) is not None:
                 ranks[column] = found
         return ranks
 
@@ -89,7 +99,9 @@ class Columns:
     def labels(self) -> list[Hashable]:
         if self.is_long:
             return [label for label in self._row_labels.unique() if label]
-        return [column for column in self.table.columns if column not in (self.lat, self.lon, UNPARSED)]
+        parts = time_parts(self.table.columns)
+        others = (self.lat, self.lon, UNPARSED, *(parts.values() if "day" in parts else ()))
+        return [column for column in self.table.columns if column not in others]
 
     def labels_named(self, name: str) -> list[Hashable]:
         return named(name, self.labels)
@@ -100,15 +112,23 @@ class Columns:
 
         return [label for label in self.labels if quantity and meaning(label) == quantity]
 
-    def series(self, label: Hashable, unit: str | None = None) -> Series:
+    def series(self, label: Hashable, target: str = "") -> Series:
+        """With the units that the table itself states. `target` is the unit that is wanted, if there is one."""
         column = self.value if self.is_long else label
         own = np.asarray(self._row_labels == label) if self.is_long else np.ones(len(self.table), bool)
-        unit = self.hints.units.get(str(label), unit)
-        units = np.full(len(own), unit or heading(str(label)).unit or self.unit(column), object)
-        if unit is None and (self.is_long or label == self.value) and (own_units := self.role("units")) is not None:
-            stated = cells.as_text(self[own_units]).to_numpy()
-            units = np.where(stated == "", units, stated)
+        unit = heading(str(label)).unit or self._stated_unit(column)
+        units = np.full(len(own), unit, object)
+        if (own_units := self._units_column(label, target, is_stated=bool(unit))) is not None:
+            units = np.where(cells.is_blank(self[own_units]), units, cells.as_text(self[own_units]))
         return Series(*self._numbers(column), units, own)
+
+    def directions(self, label: Hashable) -> Series:
+        """In degrees, also from points of the compass."""
+        series, column = self.series(label), self.value if self.is_long else label
+        codes, units = pd.factorize(series.units)
+        factors = np.array([degrees_per(self.hints.units.get(str(label), unit)) for unit in units])
+        points = cells.compass(self[column])
+        return series._replace(values=np.where(np.isnan(points), series.values * factors[codes], points))
 
     def error_column(self, label: Hashable, *, is_only: bool) -> Hashable | None:
         """One named after the quantity. If no other quantity is analyzed, or the table is long, a plain one too."""
@@ -122,16 +142,6 @@ class Columns:
 
     def errors(self, column: Hashable) -> tuple[np.ndarray, np.ndarray, str]:
         return *self._numbers(column), self.unit(column)
-
-    def points(self) -> tuple[np.ndarray, np.ndarray]:
-        """Latitudes and longitudes, and which rows have none."""
-        degrees, blank = [], np.zeros(len(self.table), bool)
-        for column, sides, negative in [(self.lat, "NS", "s south"), (self.lon, "EW", "w west")]:
-            values = cells.angles(self[column], sides)
-            is_flipped = plain(self.unit(column)).removeprefix("degrees").removeprefix("deg") in negative.split()
-            blank |= cells.is_blank(self[column]) | (cells.looks_like_code(values)[1] & (np.abs(values) > 360))
-            degrees.append(-values if is_flipped and np.all(~(values < 0)) else values)
-        return np.where(blank[:, None], np.nan, np.column_stack(degrees)), blank
 
     def pressures(self, analyzed: Collection[Hashable]) -> np.ndarray | None:
         """In Pa. With no unit they are in hPa, unless most are too large."""
@@ -149,6 +159,11 @@ class Columns:
         heights = self._converted(self._numbers(column)[0], column, "m")
         return np.where((heights >= LOWEST) & (heights <= HIGHEST), heights, np.nan)
 
+    def depths(self, analyzed: Collection[Hashable], unit: str) -> np.ndarray | None:
+        """Whichever way is positive. With "" for a unit they stay in their own."""
+        column = self.role("depth", but=analyzed)
+        return None if column is None else np.abs(self._converted(self._numbers(column)[0], column, unit))
+
     def stations(self) -> np.ndarray:
         column = self.role("station")
         return (
@@ -157,31 +172,15 @@ class Columns:
             else np.where(cells.is_blank(self[column]), "", cells.as_text(self[column]))
         )
 
-    def times(self) -> tuple[Times, np.ndarray] | None:
-        """And which rows have none. They may be in one column, in a date and a time, or in one for each part."""
-        time, date = self.role("time"), self.role("date")
-        parts = [
-            cells.as_text(self[x]) for name in ("year", "month", "day", "hour", "minute") for x in self._named(name)[:1]
-        ]
-        if self.hints.columns.get("time") == "none":
-            return None
-        if date is not None:
-            clock = [time] if time is not None else self._named("hour")[:1]
-            text = joined_date(*(cells.as_text(self[column]) for column in [date, *clock]))
-        elif time is not None:
-            text = cells.as_text(self[time])
-        elif all(map(self._named, ("year", "month", "day"))):
-            text = joined_parts(*parts)
-        else:
-            return None
-        zone = self.hints.time_zone or _zone_in(self.unit(time if time is not None else date))
-        return parse_times(text, self.hints.day_first, zone), cells.is_blank(text)
-
     def broken(self) -> np.ndarray:
         return ~cells.is_blank(self[UNPARSED]) if UNPARSED in self.table else np.zeros(len(self.table), bool)
 
+    def commented(self) -> np.ndarray:
+        lines = cells.as_text(self[UNPARSED]) if UNPARSED in self.table else None
+        return np.zeros(len(self.table), bool) if lines is None else np.asarray(lines.str.startswith(COMMENT_MARKS))
+
     def unit(self, column: Hashable) -> str:
-        return self.hints.units.get(str(column)) or heading(str(column)).unit or self._attribute("units", column)
+        return self.hints.units.get(str(column)) or self._stated_unit(column)
 
     def __getitem__(self, column: Hashable) -> pd.Series:
         found = self.table[column]
@@ -202,6 +201,26 @@ class Columns:
     @property
     def _choices(self) -> str:
         return f"Its columns are {listed(self.table.columns)}."
+
+    def _stated_unit(self, column: Hashable) -> str:
+        return heading(str(column)).unit or self._attribute("units", column)
+
+    def _units_column(self, label: Hashable, target: str, *, is_stated: bool) -> Hashable | None:
+        """One named after the quantity, or a plain one. That serves the column before it, and all that it fits."""
+        names = [heading(str(label)).name + ending for ending in ROLES["units"].split()]
+        if own := [column for column in self.table.columns if plain(column) in names]:
+            return own[0]
+        if (column := self.role("units")) is None or self.is_long or label == self.value:
+            return column
+        order = list(self.table.columns)
+        before, usual = (
+            order[order.index(column) - 1],
+            cells.as_text(self[column]).mask(cells.is_blank(self[column])).mode(),
+        )
+        is_other = before != label and role_of(before) in ("height", "depth", "pressure")
+        if is_stated or is_other or usual.empty or label in self.labels_of("direction"):
+            return None
+        return column if before == label or (target and conversion(usual.iloc[0], target)) else None
 
     def _required(self, axis: str) -> Hashable:
         if (column := self.role(axis)) is None:
@@ -228,10 +247,3 @@ class Columns:
 
     def _attribute(self, kind: str, column: Hashable) -> str:
         return str(self.table.attrs.get(kind, {}).get(column, ""))
-
-
-def _zone_in(unit: str) -> str | None:
-    """A heading such as "time (CET)" names a zone, and "time (yyyy-mm-dd)" does not."""
-    if plain(unit) in ("local", "localtime", "lt", "lst"):
-        raise InputError("The observations' times are local. Give their --time-zone, such as +01:00 or Europe/Oslo.")
-    return unit if is_zone(unit) else None

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.spelling import plain
-from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.units import canonical, in_units
 from dassim_jax.fields.recognition.vocabulary import heading, rank
 from dassim_jax.grids import Levels
 
@@ -34,6 +34,22 @@ def levels_along(dataset: xr.Dataset, source: xr.DataArray, dimension: Hashable 
         if units in _PASCALS or (is_named and not units and not is_count and values.max() > 1):
             with warnings.catch_warnings(action="ignore"):  # That they may be in hPa.
                 return Levels(values * _PASCALS.get(units, guessed_pascals(values)))
+    return None
+
+
+def depth_range(source: xr.DataArray) -> tuple[float, float] | None:
+    """In metres, the depths that count as a field's only one: within a tenth and 5 m, or in soil 2 cm."""
+    for name, coordinate in source.coords.items():
+        attributes = coordinate.attrs
+        is_depth = "depth" in plain(name) + plain(attributes.get("standard_name")) or (
+            attributes.get("positive") == "down" and canonical(attributes.get("units")) in ("m", "cm")
+        )
+        if is_depth and coordinate.size == 1 and coordinate.dtype.kind in "fiu":
+            if (depth := in_units(abs(coordinate.item()), attributes.get("units"), "m")) is None:
+                continue
+            words = f"{name} {source.name} {source.attrs.get('standard_name')} {source.attrs.get('long_name')}"
+            reach = depth / 10 + (0.02 if re.search("(?i)soil|land", words) else 5)
+            return depth - reach, depth + reach
     return None
 
 

@@ -7,17 +7,21 @@ from typing import NamedTuple
 
 from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.units import is_unit
+from dassim_jax.fields.recognition.zones import LOCAL, UNIVERSAL, ZONE_WORDS, names_zone
 
 UNPARSED = "unparsed"
 """The column in which a reader keeps a row that it could not divide."""
 
+COMMENT_MARKS = ("#", "%", "//", "!")
+
 ROLES = {
     "latitude": "latitude lat lats latdeg latitudedeg latdd declat breite latitud breitengrad",
     "longitude": "longitude lon long lng lons londeg longitudedeg londd declon länge longitud längengrad",
-    "time": "time datetime validtime timestamp obstime observationtime valid datetimeutc timeutc utc zeit",
-    "date": "date validdate obsdate datum",
+    "time": "time datetime validtime timestamp obstime observationtime valid utc zeit uhrzeit zeitstempel hhmm",
+    "date": "date validdate obsdate datum yyyymmdd yyyymmddhh yyyymmddhhmm",
     "pressure": "pressure airpressure pressurelevel press pres plev isobaricinhpa level lev p",
     "height": "elevation elev altitude alt height heightofstation hoehe höhe",
+    "depth": "depth deph depthbelowsurface tiefe",
     "station": "station stationid stid stn stnid wmo wmoid site siteid stationname stationcode stationnumber icao id",
     "error": "error std sigma uncertainty stddev stdev err obserror observationerror obsstd observationstd errorstd",
     "variable": "variable parameter var param element quantity varname variablename",
@@ -26,10 +30,26 @@ ROLES = {
 }
 """For each thing that a column can be, its names from the likeliest."""
 
+_PARTS = {
+    "year": "year yyyy yr yy jahr",
+    "month": "month mon mo mm monat",
+    "day": "day dy dd tag",
+    "hour": "hour hr hh stunde",
+    "minute": "minute minutes min mn mi mm",
+}
+ZONE_COLUMNS = ("timezone", "tz", "tzcd", "tzname", "utcoffset", "gmtoffset", "zeitzone")
+
+_AFFIXES = {
+    "latitude": "(deg|degrees)?(north|south|n|s)$|^(north|south)",
+    "longitude": "(deg|degrees)?(east|west|e|w)$|^(east|west)",
+}
+_OBSERVED = "(of)?(observation|observed|obs|report|measurement|measured|mess|sampling|sample|valid)"
+
 ERROR_ENDINGS = ("error", "err", "std", "sigma", "uncertainty", "stddev", "stdev", "sd", "standarderror")
 
 QUANTITIES = {
-    "t": "airtemperature t t2m 2t t2 tas ta air tair tmp temp temperature airtemp 2mtemperature temperature2m tmp2m",
+    "t": "airtemperature t t2m 2t t2 tas ta air tair tmp temp temperature airtemp 2mtemperature temperature2m tmp2m"
+    " airtemperature2m temp2m",
     "td": "dewpointtemperature d2m 2d td td2m dewpoint dewpt dpt tdew",
     "u": "eastwardwind xwind grideastwardwind u u10 10u ua uas uwnd ugrd uwind ucomponentofwind zonalwind",
     "v": "northwardwind ywind gridnorthwardwind v v10 10v va vas vwnd vgrd vwind vcomponentofwind meridionalwind",
@@ -44,7 +64,7 @@ QUANTITIES = {
 }
 """Each one's CF standard names, and then its usual short ones."""
 
-_BRACKETS = re.compile(r"(.*?\S)[\s_]*[(\[{]\s*(?:in\s+)?(.*?)\s*[)\]}]\s*")
+_BRACKETS = re.compile(r"(.*?\S)[\s_]*[(\[{]\s*(?:in\s+)?((?:[^()\[\]{}]|\([^()]*\))*?)\s*[)\]}]\s*")
 _ENDING = re.compile(r"\s+in\s+|\s*/\s*|,\s*|[\s_]+|(?=[°℃%])")
 
 
@@ -60,11 +80,15 @@ def heading(column: str) -> Heading:
     if len(column) > 200:
         return Heading(plain(column), "")
     if match := _BRACKETS.fullmatch(column):
-        is_detail = re.fullmatch(r"\d+ ?m|\d+ ?hPa", match[2])
-        return Heading(plain(column), "") if is_detail else Heading(plain(match[1]), match[2])
+        if not re.fullmatch(r"\d+ ?m|\d+ ?hPa", match[2]):
+            return Heading(plain(match[1]), match[2])
+        rest = heading(match[1])
+        return Heading(rest.name + plain(match[2]), rest.unit)
     for cut in _ENDING.finditer(column):
         name, unit = column[: cut.start()], column[cut.end() :]
-        if plain(name) and is_unit(unit) and plain(column) not in _known():
+        is_angle = unit == "rad" and quantity_of(name) == "direction"
+        is_zoned = plain(name) in ("time", "date", "datetime", "timestamp") and names_zone(unit)
+        if plain(name) and (is_unit(unit) or is_zoned or is_angle) and plain(column) not in _known():
             return Heading(plain(name), unit)
     return Heading(plain(column), "")
 
@@ -80,12 +104,42 @@ def role_of(column: object) -> str | None:
     return next((role for role in ROLES if rank(role, name) is not None), None)
 
 
-def rank(role: str, name: str) -> int | None:
+def rank(role: str, name: str, unit: str = "") -> int | None:
     """How likely a plain name is for a role: 0 is the best."""
+    names, forms, penalty = ROLES[role].split(), [name], 0
     if role in ("latitude", "longitude", "height"):
-        name = re.sub(r"^(station|stn|site|obs|geo)|(asl|amsl|msl|wgs84|north|east|(?<=tude)[nesw])$", "", name)
-    names = ROLES[role].split()
-    return names.index(name) if name in names else None
+        name = re.sub(r"^(station|stn|site|obs|geo)|(asl|amsl|msl|wgs84)$", "", name)
+        forms = [name, re.sub(_AFFIXES.get(role, ""), "", name)]
+    elif role in ("time", "date"):
+        name, zone = zone_in(name)
+        forms = [name, re.sub(f"^{_OBSERVED}|{_OBSERVED}$", "", name)]
+        # Of several columns of times, the one in UTC is the likeliest, and the local one the least.
+        zone = zone or unit.lower()
+        penalty = 0 if zone in UNIVERSAL else 200 if zone in LOCAL else 100
+    return next((penalty + len(names) * i + names.index(x) for i, x in enumerate(forms) if x in names), None)
+
+
+def zone_in(name: str) -> tuple[str, str]:
+    """A plain name such as "timecet" or "localdate" apart from its zone, or from ""."""
+    for zone in ZONE_WORDS:
+        for rest in (name.removesuffix(zone), name.removeprefix(zone)):
+            if rest != name and re.fullmatch(f"({_OBSERVED}|time|date|stamp|datum|zeit|hour)+", rest):
+                return rest, zone
+    return name, ""
+
+
+def time_parts(columns: Iterable[Hashable]) -> dict[str, Hashable]:
+    """The columns of the year, month and day, if all three are there, and those of the hour and minute."""
+    names = {column: zone_in(heading(str(column)).name)[0] for column in columns}
+    order, found = list(names), {}
+    for part, usual in _PARTS.items():
+        own = [x for name in usual.split() for x in order if names[x] == name and x not in found.values()]
+        if part == "minute":  # Away from the hour, min is a minimum and mm is rain.
+            after = order[order.index(found["hour"]) + 1 :][:1] if "hour" in found else []
+            own = [x for x in own if x in after or names[x].startswith("minute")]
+        found |= {part: own[0]} if own else {}
+    has_date = {"year", "month", "day"} <= set(found)
+    return {part: column for part, column in found.items() if has_date or part in ("hour", "minute")}
 
 
 def quantity_of(name: object, standard_name: object = None) -> str | None:

@@ -1,0 +1,83 @@
+"""A table's times: from one column, from a date and a clock, or from a column for each part."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from dassim_jax.fields.recognition.cells import as_text, is_blank
+from dassim_jax.fields.recognition.columns import Columns
+from dassim_jax.fields.recognition.dates import Times, are_dates, joined_date, joined_parts, parse_times
+from dassim_jax.fields.recognition.spelling import listed, plain
+from dassim_jax.fields.recognition.vocabulary import ZONE_COLUMNS, time_parts, zone_in
+from dassim_jax.fields.recognition.zones import UNIVERSAL, names_zone, zone_of
+
+
+def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | None:
+    """And which rows have none. The user's zone overrides a heading's only if the table `is_alone`."""
+    if table.hints.columns.get("time") == "none":
+        return None
+    if (found := _text(table)) is None:
+        if dated := [name for name, column in table.table[:50].items() if are_dates(as_text(column))]:
+            warnings.warn(
+                f"In {table.name} the cells of {listed(dated)} look like dates, but no column is named as the time, "
+                "so all rows count as on time. Give --column time=NAME, or --column time=none.",
+                stacklevel=6,
+            )
+        return None
+    text, columns = found
+    stated = next((zone for column in columns if (zone := _zone(table, column))), "")
+    zones = "" if is_alone and table.hints.time_zone else stated
+    own = [column for column in table.table.columns if plain(column) in ZONE_COLUMNS]
+    if own and not zone_of(stated):
+        names = as_text(table[own[0]]).str.removesuffix(".0").str.replace(r"^(?=\d)", "+", regex=True)
+        zones = np.where(is_blank(names), zones, names)
+    times, blank = parse_times(text, table.hints.day_first, table.hints.time_zone, zones), is_blank(text)
+    if not np.isnat(times.readings[0]).all():
+        return times, blank
+    if not blank.all():
+        warnings.warn(
+            f"The times in {table.name}, such as {text.iloc[np.argmin(blank)][:40]!r}, cannot be read, so all its rows count "
+            "as on time. Write them as 2020-03-04 18:00, or give --column time=NAME, --column date=NAME or "
+            "--column time=none.",
+            stacklevel=6,
+        )
+    return None
+
+
+def _text(table: Columns) -> tuple[pd.Series, list[Hashable]] | None:
+    """Each row's time as one text, and the columns that may name its zone."""
+    time, date, parts = table.role("time"), table.role("date"), time_parts(table.table.columns)
+
+    def whole(column: Hashable) -> pd.Series:
+        return as_text(table[column]).str.removesuffix(".0")
+
+    if date is not None:
+        days = as_text(table[date])
+    elif "day" in parts:
+        date, days = parts["day"], joined_parts(*(whole(parts[name]) for name in ("year", "month", "day")))
+    else:
+        return None if time is None else (as_text(table[time]), [time])
+    has_clock = days.str.contains(r"[ T](?!00:00)\d\d?:\d\d|^\d{10}").any()
+    if time is not None:
+        clock = whole(time)
+        is_better = _zone(table, date).lower() in UNIVERSAL and _zone(table, time).lower() not in ("", *UNIVERSAL)
+        if (are_dates(clock) or clock.str.fullmatch(r"\d{9,}(\.\d+)?|\d{5}\.\d+").any()) and not (
+            is_better and has_clock
+        ):
+            return clock, [time]
+        return (days, [date]) if has_clock else (joined_date(days, clock), [time, date])
+    if "hour" in parts and not has_clock:
+        clock = whole(parts["hour"])
+        clock = clock.str.zfill(2) + ":" + whole(parts["minute"]).str.zfill(2) if "minute" in parts else clock
+        return joined_date(days, clock), [parts["hour"], date]
+    # A format with a type for times stores a date as its midnight.
+    is_typed = table[date].dtype.kind == "M" or table.table.attrs.get("typed")
+    if is_typed and (days.str.endswith(" 00:00:00") | is_blank(days)).all():
+        days = days.str.removesuffix(" 00:00:00")
+    return days, [date]
+
+
+def _zone(table: Columns, column: Hashable) -> str:
+    return unit if names_zone(unit := table.unit(column)) else zone_in(plain(column))[1]
