@@ -61,6 +61,7 @@ def statuses(background, table):
         ("time,tz", "2020-03-04 19:00,Europe/Oslo"),
         ("time (UTC),timezone", "2020-03-04 18:00,PST"),
         ("time", "2020-03-04 09:00 AKST"),
+        ("time", "2020030418Z"),
         ("time", "04MAR2020:18:00:00"),
         ("time", "4 Mar 2020 18h00"),
     ],

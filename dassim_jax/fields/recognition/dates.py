@@ -76,9 +76,10 @@ def _full_year(year: str) -> int:
 
 def _tidied(cell: str) -> tuple[str, str]:
     """A cell with counts as dates and with colons in its clock, and its zone or ""."""
-    if re.fullmatch(r"\d+(\.\d*)?", cell):
-        return _from_number(cell)
     cell, zone = split_zone(cell)
+    if re.fullmatch(r"\d+(\.\d*)?", cell):
+        cell, implied = _from_number(cell)
+        return cell, implied or zone
     cell = re.sub(rf"^(\d\d?)({_MONTH})(\d{{4}}|\d\d)(?::|\b)", lambda x: f"{x[1]} {x[2]} {_full_year(x[3])} ", cell)
     clock = r"(?<=\d[ T])(\d\d?)[.h](\d\d)(?:\.(\d\d))?(?=$| [AP]M)"
     return re.sub(clock, lambda x: f"{x[1]:0>2}:{x[2]}:{x[3] or '00'}", cell).strip(), zone

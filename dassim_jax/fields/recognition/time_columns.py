@@ -37,8 +37,9 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
     if not np.isnat(times.readings[0]).all():
         return times, blank
     if not blank.all():
+        example = text.iloc[np.argmin(blank)][:40]
         warnings.warn(
-            f"The times in {table.name}, such as {text.iloc[np.argmin(blank)][:40]!r}, cannot be read, so all its rows count "
+            f"The times in {table.name}, such as {example!r}, cannot be read, so all its rows count "
             "as on time. Write them as 2020-03-04 18:00, or give --column time=NAME, --column date=NAME or "
             "--column time=none.",
             stacklevel=6,
