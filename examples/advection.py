@@ -26,7 +26,7 @@ for count, (top, bottom) in zip(counts, figure.subplots(2, 3, sharey="row").T, s
     top.plot(twin.truth[-1], color="black", label="truth")
     top.plot(stations, twin.observations[-1][0].values, "o", color="black", markersize=4, label="observations")
     for name, method in {"fixed B": None, "Kalman filter": dassim.Kalman()}.items():
-        # The fixed B is the best one for the full network. The filter starts from the true uncertainty.
+        # The fixed B suits the full network. The filter starts from the true uncertainty.
         covariance = shape if method else 0.15**2 * shape
         run = dassim.cycle(
             model, np.zeros(100), covariance, twin.observations, method, model_error=model_error, keep=twin.scores()
@@ -36,8 +36,8 @@ for count, (top, bottom) in zip(counts, figure.subplots(2, 3, sharey="row").T, s
         bottom.plot(run.kept.error, label=f"{name}: {errors[count, name]:.2f}")
     bottom.plot(run.kept.spread, ":", color="C1", label="what the filter expects")
     top.set(title=f"{count} station{'s' * (count > 1)}: the last analysis", xlabel="cell")
-    bottom.set(xlabel="cycle", ylabel="RMS error", ylim=(0, 1.1))
+    bottom.set(xlabel="cycle", ylabel="RMS error", ylim=(0, 1.2))
     bottom.legend()
-figure.axes[0].legend()
+figure.legend(*top.get_legend_handles_labels(), loc="outside upper center", ncols=4)
 figure.savefig("advection.png", dpi=110)
 print(*(f"{count:2} stations, {name}: {error:.3f}" for (count, name), error in errors.items()), sep="\n")

@@ -1,10 +1,12 @@
 """Cycle 12 hours of real surface reports with persistence, and score each hour at stations that are withheld.
 
 The reports are as they came, from the folder that DASSIM_DATA names, and after the first hour 2% more are spoiled on
-purpose. A background check and a robust loss keep those out. Writes hourly.png.
+purpose. A background check and a robust loss keep those out. The argument, from 0 to 4, chooses the fifth of the
+stations that is withheld. Writes hourly.png.
 """
 
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +18,7 @@ from dassim_jax.covariances import Blocks, Stationary
 from dassim_jax.kernels import SOAR
 
 # For each variable: the plausible values, a constant first guess, and the observation error.
-VARIABLES = {"temperature": ((-60, 50), 5.0, 1.5), "mslp": ((900, 1100), 1015.0, 0.8)}
+VARIABLES = {"temperature": ((-60, 50), 5.0, 1.5), "mslp": ((950, 1060), 1015.0, 0.8)}
 
 table = pd.read_csv(Path(os.environ["DASSIM_DATA"]) / "hourly/reports.csv")
 table = table[table["lat"].between(15, 75) & table["lon"].between(-170, -50)].drop_duplicates(["time", "lat", "lon"])
@@ -24,9 +26,10 @@ radius, angle = 2 * 5450e3 * np.tan(np.radians(90 - table["lat"]) / 2), np.radia
 table = table.assign(y=-radius * np.cos(angle), x=radius * np.sin(angle))  # Polar stereographic, true at 45°N.
 grid = dassim.grids.Cartesian((128, 176), spacing=60e3, origin=(-7800e3, -4800e3))
 table = table[grid.contains(table[["y", "x"]].to_numpy())]
+is_impossible = np.any([(table[x] < low) | (table[x] > high) for x, ((low, high), *_) in VARIABLES.items()], axis=0)
 rng = np.random.default_rng(0)
 table = table.assign(
-    withheld=table.groupby(["lat", "lon"]).ngroup() % 5 == 0,
+    withheld=table.groupby(["lat", "lon"]).ngroup().mod(5).eq(int(sys.argv[1]) if sys.argv[1:] else 0) & ~is_impossible,
     spoiled=(rng.random(len(table)) < 0.02) & (table["time"] > table["time"].min()),
     damage=rng.choice([-1, 1], len(table)) * rng.uniform(15, 30, len(table)),
 )
@@ -45,9 +48,12 @@ def observed(name, rows):
 
 
 def errors_of(temperature, pressure):
-    return Blocks(
-        {"temperature": Stationary(grid, SOAR(250e3), temperature), "mslp": Stationary(grid, SOAR(400e3), pressure)}
-    )
+    """Each has a std on a broad scale, and one on a narrow one."""
+
+    def two_scales(broad, narrow):
+        return Stationary(grid, SOAR(900e3), broad) + Stationary(grid, SOAR(200e3), narrow)
+
+    return Blocks({"temperature": two_scales(*temperature), "mslp": two_scales(*pressure)})
 
 
 def keep(step):
@@ -62,9 +68,11 @@ def keep(step):
 observations = [[observed(*item) for item in hour.items()] for hour in hours]
 constant = {name: np.full(grid.shape, guess) for name, (_, guess, _) in VARIABLES.items()}
 first = dassim.analyze(
-    dassim.quality.background_check(dassim.Problem(constant, errors_of(10.0, 10.0), observations[0]))
+    dassim.quality.background_check(dassim.Problem(constant, errors_of((15.0, 4.0), (10.0, 3.0)), observations[0]))
 )
-run = dassim.cycle(lambda state: state, first.state, errors_of(1.5, 1.0), observations[1:], reject=5, keep=keep)
+run = dassim.cycle(
+    lambda state: state, first.state, errors_of((1.5, 1.0), (0.7, 0.4)), observations[1:], reject=5, keep=keep
+)
 
 figure, scores, gross_weights = Figure(figsize=(12, 8), layout="constrained"), {}, []
 for (name, (plausible, *_)), kept, (top, bottom) in zip(

@@ -28,21 +28,21 @@ def misfit(step):
 @jax.jit
 @jax.value_and_grad
 def loss(forcing):
-    method, errors = dassim.ETKF(30, inflation=1.25), dassim.covariances.Diagonal(0.5)
+    method, errors = dassim.ETKF(30, inflation=1.15), dassim.covariances.Diagonal(0.5)
     return dassim.cycle(
         Lorenz96(forcing), start, errors, twin.observations, method, key=jax.random.key(1), keep=misfit
     ).kept.mean()
 
 
 optimizer = optax.adam(optax.cosine_decay_schedule(0.4, steps), b1=0.5)
-forcing, path = jnp.float32(5.5), []
+forcing, path = jnp.float32(6.0), []
 state = optimizer.init(forcing)
 for _ in range(steps):
     value, gradient = loss(forcing)
     path.append((float(forcing), float(value)))
     update, state = optimizer.update(gradient, state)
     forcing += update
-print(f"The forcing went from 5.5 to {forcing:.3f}. The truth's is 8.")
+print(f"The forcing went from 6 to {forcing:.3f}. The truth's is 8.")
 
 figure = Figure(figsize=(10, 4), layout="constrained")
 left, right = figure.subplots(1, 2)

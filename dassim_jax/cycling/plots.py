@@ -13,7 +13,7 @@ from dassim_jax.grids.grid import pick
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_POINTS = 300
+_MOST_POINTS = 100
 
 
 def plot_scores(
@@ -42,9 +42,9 @@ def plot_scores(
                 mean.ranks * len(mean.ranks), np.linspace(0, 1, len(mean.ranks) + 1), color=color, baseline=None
             )
         leads.plot(mean.forecast_error, color=color, marker="o")
-    errors.set(title="Analysis error, and dotted the spread", xlabel="cycle", ylabel="RMS", yscale="log")
+    errors.set(title="Analysis error, and dotted the spread", xlabel="cycle", ylabel="RMS")
     errors.legend()
-    fit.set(title="χ² for each observation", xlabel="cycle", ylabel="2J / m", yscale="log")
+    fit.set(title="χ² for each observation", xlabel="cycle", ylabel="2J / m")
     ranks.set(
         title="The truth among the forecast's members",
         xlabel="share of members below it",
@@ -54,8 +54,12 @@ def plot_scores(
     leads.locator_params(axis="x", integer=True, min_n_ticks=1)
     for axes in (fit, ranks):
         axes.axhline(1, color="0.4", linewidth=0.8)
-    for axes in (ranks, leads):
-        axes.set_ylim(bottom=0)
+    for axes in (errors, fit):
+        if axes.dataLim.ymax > 30 * axes.dataLim.ymin > 0:
+            axes.set_yscale("log")
+    for axes in figure.axes:
+        if axes.get_yscale() == "linear":
+            axes.set_ylim(0, 1.1 * max(axes.dataLim.ymax, axes.get_ylim()[1]))
     return figure
 
 
