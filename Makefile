@@ -29,6 +29,9 @@ bench: $(READY)
 	$(BIN)/python benchmarks/resolution.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/accuracy.py
+	$(BIN)/python benchmarks/local_oi.py
+	$(BIN)/python benchmarks/published.py
+	$(BIN)/python benchmarks/dinosaur_cycle.py
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

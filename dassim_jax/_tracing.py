@@ -94,6 +94,9 @@ class _Program:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Program) and self._key == other._key
 
+    def __repr__(self) -> str:
+        return f"{self.jaxpr} {self.output}"
+
 
 class _Same:
     """Compares by identity, and keeps its object alive so that the identity is not reused."""

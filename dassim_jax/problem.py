@@ -11,6 +11,7 @@ from jax.errors import ConcretizationTypeError, TracerArrayConversionError, Trac
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, ravel, replace
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function, Lifted, as_pytree
 from dassim_jax.bounds import Barrier, Bounds
 from dassim_jax.covariances import Covariance, Mapped
@@ -190,7 +191,7 @@ class Problem(eqx.Module):
                 raise InputError(f"A constraint must return one number, not shape {Layout.of(value)}. Sum it.")
 
 
-@eqx.filter_jit
+@compiled
 def _cost(problem: Problem, control: Array) -> Array:
     return problem._cost_function(problem._penalty(), problem._sqrt())(control)
 

@@ -64,6 +64,8 @@ def test_regression():
     found, expected = estimators.regression(np.append(x, np.nan), np.append(y, 5)), scipy.stats.linregress(x, y)
     np.testing.assert_allclose(found.predict([0, 1]), [expected.intercept, expected.intercept + expected.slope])
     np.testing.assert_allclose([found.r_squared, found.covariance[0, 0]], [expected.rvalue**2, expected.stderr**2])
+    with pytest.raises(dassim.InputError, match="undetermined"):
+        estimators.regression(np.full(31, 0.1), np.append(y, 5))
 
 
 @pytest.mark.parametrize("kind", ["matrix", "method"])

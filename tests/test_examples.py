@@ -77,6 +77,43 @@ def test_sensor_placement():
     assert names["placed"] < names["random"].min()
 
 
+@pytest.mark.exhaustive
+def test_advection():
+    errors = run("advection")["errors"]
+    assert all(errors[count, "Kalman filter"] < 0.85 * errors[count, "fixed B"] for count in (20, 5, 1))
+    assert errors[20, "Kalman filter"] < errors[5, "Kalman filter"] < errors[1, "Kalman filter"]
+
+
+@pytest.mark.exhaustive
+def test_minimizers():
+    counts = run("minimizers")["iterations"]
+    for name in ("steepest-descent", "nonlinear-cg", "lbfgs"):
+        assert counts["in the control variable w", name] < counts["in the state x", name] / 10
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimized")
+def test_learn_forcing():
+    assert run("learn_forcing")["forcing"] == pytest.approx(8, abs=0.1)
+
+
+@pytest.mark.usefixtures("optimized")
+def test_with_a_small_ensemble_the_hybrid_beats_both_of_its_parts():
+    errors = run("twin")["errors"]
+    assert errors["hybrid"] < 0.97 * min(errors["3D-Var"], errors["LETKF"])
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimized")
+def test_hourly(data, monkeypatch):
+    monkeypatch.setenv("DASSIM_DATA", str(data))
+    names = run("hourly")
+    for first_guess, analysis in (np.mean(scores, axis=0) for scores in names["scores"].values()):
+        assert analysis < 0.93 * first_guess
+    assert len(names["gross_weights"]) > 300
+    assert max(names["gross_weights"]) < 1e-3
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_in_the_manual(page):
     """A page's blocks run in order, as one script, and any analysis that they leave has converged."""

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Array
 
+from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
@@ -34,7 +35,7 @@ def evaluate(
     return float(value), jax.device_get(gradient)
 
 
-@eqx.filter_jit
+@compiled
 @eqx.filter_value_and_grad
 def _value_and_gradient(
     parameters: Any, build: Callable[[Any], Problem], used: np.ndarray, sets: np.ndarray | None

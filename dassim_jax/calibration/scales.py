@@ -5,13 +5,13 @@ import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import is_traced, replace
+from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import known_used, linearization, require_sound
 from dassim_jax.errors import ConvergenceWarning, InputError
 from dassim_jax.losses import Gaussian
@@ -83,8 +83,7 @@ def _scaled(problem: Problem, factors: ArrayLike) -> Problem:
     )
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _costs(problem: Problem, factors: ArrayLike, probes: ArrayLike) -> tuple[Array, Array]:
     """2 Jb and each 2 Jo at the analysis, and their expectations."""
     space, method = observation_space(_scaled(problem, factors)), PSAS(rtol=1e-3)

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-import jax
+from dassim_jax._compiling import CPU_OPTIONS
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 _STOPS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
@@ -21,9 +21,7 @@ def prepare_process() -> None:
     """Call this before JAX first computes."""
     _stop_cleanly()
     gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and little garbage.
-    if jax.__version_info__ < (0, 11):
-        # The older code generator compiles twice as fast, and a run is mostly compilation.
-        os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--{name}={value}".lower() for name, value in CPU_OPTIONS.items()))
     if platform.libc_ver()[0] == "glibc":
         # Keep freed memory. Otherwise each step of a fit pays the kernel to map and clear the same pages again.
         for option, value in {_TRIM_THRESHOLD: 2**30, _MMAP_MAX: 0, _ARENA_MAX: 1}.items():

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, require_count, row
+from dassim_jax._arrays import Layout, is_traced, require_count, row
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function, Lifted, as_pytree
 from dassim_jax.covariances import Covariance
-from dassim_jax.covariances.covariance import require_covariance
+from dassim_jax.covariances.covariance import INVALID, require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.logarithms import Exponentials
 from dassim_jax.problem import Problem, lift_maps, tracing
@@ -41,7 +42,10 @@ class Dynamics(eqx.Module):
         returned = Layout.of(jax.eval_shape(self.model, (state, jax.eval_shape(lambda x: row(x, 0), self.forcing))))
         if not returned.matches(Layout.of(state)):
             raise InputError(f"The model returns shape {returned}. Make it return the state's, {Layout.of(state)}.")
-        self.error = error and lift_maps(require_covariance(error, "The model error")._bind(problem._layout))
+        self.error = None
+        if error is not None:
+            bound = require_covariance(error, "The model error")._bind(problem._layout)
+            self.error = lift_maps(require_valid(bound, "The model error"))
         assert isinstance(problem.transform, Exponentials | None)
         self.logarithms = problem.transform
 
@@ -80,7 +84,7 @@ def forecast(
 
     The model, its `forcing` and its error are as in `cycle`. Drawing that error takes a `key`.
     """
-    problem = Problem(as_float_tree(start, "The start"), None)
+    problem = Problem(start, None if model_error is None else require_covariance(model_error, "The model error"))
     dynamics = Dynamics(model, problem, forcing, model_error)
     dynamics.require_steps(require_count(steps, "steps", 0))
     return _run(
@@ -88,7 +92,7 @@ def forecast(
     )
 
 
-@eqx.filter_jit
+@compiled
 def _run(dynamics: Dynamics, start: PyTree, steps: int, key: Any) -> PyTree:
     noise = dynamics.error and sampler(dynamics.error)
 
@@ -98,13 +102,22 @@ def _run(dynamics: Dynamics, start: PyTree, steps: int, key: Any) -> PyTree:
         return x, x
 
     later = jax.lax.scan(step, start, jnp.arange(steps))[1]
-    return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later)
+    return dynamics.to_state(jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), start, later))
 
 
 def sampler(covariance: Covariance) -> Function:
     """`sample`, with its tables built once."""
     root = covariance.as_sqrt()
     return lambda key: root(jax.random.normal(key, (covariance.control_size,), covariance.layout.dtype))
+
+
+def require_valid(covariance: Covariance, name: str) -> Covariance:
+    """Refuse what is known to be no covariance. Inside a trace it becomes NaN, which a status then reports."""
+    if is_traced(is_valid := covariance.is_valid()):
+        return (jnp.where(is_valid, 1.0, jnp.nan) * covariance)._bind(covariance.layout)
+    if not is_valid:
+        raise InputError(f"{name} is not positive definite (nor semidefinite). {INVALID}")
+    return covariance
 
 
 def require_key(key: Any, what: str) -> PRNGKeyArray:

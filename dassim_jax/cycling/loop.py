@@ -13,9 +13,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import Layout, as_number, is_traced, require_count, row
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function, as_pytree
 from dassim_jax.covariances import Covariance
-from dassim_jax.cycling.dynamics import Dynamics, Model, require_key
+from dassim_jax.cycling.dynamics import Dynamics, Model, require_key, require_valid
+from dassim_jax.cycling.filter import Filter
 from dassim_jax.cycling.restart import RestartFile
 from dassim_jax.cycling.results import Run, Step
 from dassim_jax.cycling.series import as_series
@@ -35,7 +37,7 @@ _CAUSES = {
     "mark missing values with NaN.",
     Status.NON_FINITE_COST: "The model or an operator is not finite near the forecast, or has no derivative there. "
     "Mask observations that lie outside the grid, and test both with dassim.check_taylor.",
-    Status.NOT_POSITIVE_DEFINITE: "B or R is no covariance, or the observations are too precise for this precision.",
+    Status.NOT_POSITIVE_DEFINITE: "B, R or Q is no covariance, or the observations are too precise for this precision.",
     Status.LINE_SEARCH_FAILED: "No step lowered the cost. Shorten the window, or test the model and the operators with "
     "dassim.check_taylor.",
 }
@@ -74,7 +76,7 @@ def cycle(
         model_error: Q for one step. Filters add it or draw from it, and `FourDVar` estimates the errors. A fixed B
             should hold it already, so other methods ignore it.
         forcing: Arrays with a first axis of time. The step from time k is then `model(state, forcing[k])`.
-        constraints, bounds: As in `Problem`.
+        constraints, bounds: As in `Problem`. With windows, they hold at the start of each and not along it.
         reject: Leave out observations this many standard deviations from the forecast; see `quality.background_check`.
         keep: A function of each time's `Step`. What it returns is all that is stored. The default is the analysis.
         progress: True shows a counter on standard error. A function gets the times done and their total now and then,
@@ -93,6 +95,13 @@ def cycle(
     windowed, inner = (method, method.method) if isinstance(method, FourDVar) else (None, method)
     if not isinstance(inner, Method | None):
         raise InputError(f"The method must be an instance such as dassim.ETKF(20), not {method!r}.")
+    if windowed and isinstance(inner, Filter) and model_error is not None:
+        raise InputError(
+            "A filter within a window takes the model as perfect. For a model_error, use the filter by itself or "
+            "FourDVar with a fixed B. Or leave it out, and raise the inflation."
+        )
+    if base.covariance is not None:
+        require_valid(base.covariance, "The background covariance")
     origin, length = _origin(resume, len(series), windowed.shift if windowed else 1), len(series)
     dynamics.require_steps(origin + length - 1)
     key = getattr(inner, "key", None) if key is None else key
@@ -107,7 +116,7 @@ def cycle(
     with explaining_loops():
         carry, records = _drive(stepper, resume, end, _reporter(progress), restart_file)
     last = carry.last
-    run = Run(*records, dynamics.to_state(last.mean), last.covariance, carry.memory, origin, length)
+    run = Run(*records, dynamics.to_state(last.mean), last.covariance, carry.memory, origin, length, stepper.lag)
     if check and not is_traced(run.status):
         _report(run, inner is not None and inner.stops_short)
     return run
@@ -139,8 +148,11 @@ def _drive(
     """In one scan, or in stretches with the host's work between them."""
     carry, parts, shift = _start(stepper), [], stepper.shift
     if resume is not None:
-        if not Layout.of(resume._memory).matches(Layout.of(carry.memory)):
-            raise InputError("That run had another state or kind of method. Resume it with the same ones.")
+        if not Layout.of(resume._memory).matches(Layout.of(carry.memory)) or resume._lag != stepper.lag:
+            raise InputError(
+                "That run had another state, kind of method or overlap of windows. Resume it with the same ones, or "
+                "start a new cycle from model(run.state)."
+            )
         last = carry.last._replace(mean=stepper.dynamics.from_state(resume.state), covariance=resume.covariance)
         carry, parts = (
             Carry(resume._memory, last),
@@ -150,8 +162,7 @@ def _drive(
     if in_stretches and is_traced((stepper, carry)):
         raise InputError("progress and restart_file work outside jit, vmap and grad. Leave them out here.")
     if path is not None:
-        settings = f"{type(stepper.method).__name__} {getattr(stepper, 'window', 0)} {shift}"
-        file = RestartFile(path, (stepper, resume and resume._memory), settings)
+        file = RestartFile(path, (stepper, resume and resume._memory))
         if stored := file.read(eqx.filter_eval_shape(_scan, stepper, carry, jnp.int32(0), None, 1)):
             carry, parts = stored[0], [stored[1]]
     done = sum(len(part.status) for part in parts)
@@ -163,7 +174,7 @@ def _drive(
         if file is not None:
             parts = [_joined(parts)]
             file.write((carry, parts[0]))
-        if report is not None and report(jax.block_until_ready((carry, done))[1], len(stepper.series)) is True:
+        if report is not None and report(jax.block_until_ready((carry, done))[1], len(stepper.series)):
             break
     return carry, _joined(parts)
 
@@ -175,14 +186,12 @@ def _joined(parts: list[Record]) -> Record:
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: jnp.asarray(xp.concatenate(x)), *parts)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _start(stepper: Stepper) -> Carry:
     return stepper.start()
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _scan(stepper: Stepper, carry: Carry, first: Array, end: Any, turns: int) -> tuple[Carry, Record]:
     """Turns from `end` on are skipped, so that the last stretch of a run shares the others' program."""
 

@@ -14,12 +14,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_POINTS = 100
+_LABELS = {
+    "errors": ("Analysis error", "cycle", "RMS"),
+    "fit": ("χ² for each observation", "cycle", "2J / m"),
+    "ranks": ("The truth among the forecast's members", "share of members below it", "frequency over expected"),
+    "leads": ("Forecast error", "lead time, in cycles", "RMS"),
+}
 
 
 def plot_scores(
     scores: Scores | Mapping[str, Scores], *, burn_in: int = 0, variable: Hashable | None = None
 ) -> "Figure":
-    """The error and spread and χ² over time, the rank histogram, and the forecast error by lead time.
+    """The error and spread and χ² over time. Where the scores have them, the rank histogram and errors by lead time.
 
     Args:
         scores: `run.kept` of a twin experiment, or a mapping from labels to several.
@@ -28,38 +34,36 @@ def plot_scores(
     """
     from matplotlib.figure import Figure  # It is slow to import, and most runs draw nothing.
 
-    figure = Figure(figsize=(11, 7), dpi=120, layout="constrained")
-    (errors, fit), (ranks, leads) = figure.subplots(2, 2)
-    for i, (label, whole) in enumerate((scores if isinstance(scores, Mapping) else {"analysis": scores}).items()):
-        own, color = _one_variable(whole, variable), f"C{i}"
-        mean = own.mean(burn_in)
-        errors.plot(*_in_blocks(own.error), color=color, label=f"{label}: {mean.error:.3g}")
+    runs = {
+        label: _one_variable(x, variable)
+        for label, x in (scores if isinstance(scores, Mapping) else {"analysis": scores}).items()
+    }
+    has = {"ranks": any(x.ranks is not None for x in runs.values())}
+    has["leads"] = any(x.forecast_error.shape[1] > 1 for x in runs.values())
+    rows = [["errors", "fit"], ([name for name in has if has[name]] * 2)[:2]][: 1 + any(has.values())]
+    figure = Figure(figsize=(11, 3.5 * len(rows)), dpi=120, layout="constrained")
+    panels = figure.subplot_mosaic(rows)  # type: ignore
+    for i, (label, own) in enumerate(runs.items()):
+        mean, color = own.mean(burn_in), f"C{i}"
+        panels["errors"].plot(*_in_blocks(own.error), color=color, label=f"{label}: {mean.error:.3g}")
         if own.spread is not None:
-            errors.plot(*_in_blocks(own.spread), color=color, linestyle=":")
-        fit.plot(*_in_blocks(own.chi_squared), color=color)
+            panels["errors"].plot(*_in_blocks(own.spread), color=color, linestyle=":", label="its spread")
+        panels["fit"].plot(*_in_blocks(own.chi_squared), color=color)
         if mean.ranks is not None:
-            ranks.stairs(
-                mean.ranks * len(mean.ranks), np.linspace(0, 1, len(mean.ranks) + 1), color=color, baseline=None
-            )
-        leads.plot(mean.forecast_error, color=color, marker="o")
-    errors.set(title="Analysis error, and dotted the spread", xlabel="cycle", ylabel="RMS")
-    errors.legend()
-    fit.set(title="χ² for each observation", xlabel="cycle", ylabel="2J / m")
-    ranks.set(
-        title="The truth among the forecast's members",
-        xlabel="share of members below it",
-        ylabel="frequency over expected",
-    )
-    leads.set(title="Forecast error", xlabel="lead time, in cycles", ylabel="RMS")
-    leads.locator_params(axis="x", integer=True, min_n_ticks=1)
-    for axes in (fit, ranks):
-        axes.axhline(1, color="0.4", linewidth=0.8)
-    for axes in (errors, fit):
-        if axes.dataLim.ymax > 30 * axes.dataLim.ymin > 0:
+            edges = np.linspace(0, 1, len(mean.ranks) + 1)
+            panels["ranks"].stairs(mean.ranks * len(mean.ranks), edges, color=color, baseline=None)
+        if has["leads"]:
+            panels["leads"].plot(mean.forecast_error, color=color, marker="o")
+            panels["leads"].locator_params(axis="x", integer=True)
+    for name, axes in panels.items():
+        axes.set(**dict(zip(("title", "xlabel", "ylabel"), _LABELS[name], strict=True)))
+        if name in ("errors", "fit") and axes.dataLim.ymax > 30 * axes.dataLim.ymin > 0:
             axes.set_yscale("log")
-    for axes in figure.axes:
-        if axes.get_yscale() == "linear":
-            axes.set_ylim(0, 1.1 * max(axes.dataLim.ymax, axes.get_ylim()[1]))
+        else:
+            axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
+        if name in ("fit", "ranks"):
+            axes.axhline(1, color="0.4", linewidth=0.8)
+    panels["errors"].legend(ncols=2, fontsize="small")
     return figure
 
 

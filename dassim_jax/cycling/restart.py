@@ -1,8 +1,11 @@
 """The file from which an interrupted cycle goes on."""
 
 import hashlib
+import importlib.metadata
 import os
+import re
 import secrets
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -17,10 +20,15 @@ FORMAT_VERSION = 1
 
 
 class RestartFile:
-    """NumPy's .npz: the format version, a fingerprint of the cycle's inputs, the times done, and the run's arrays."""
+    """NumPy's .npz: the format version, the inputs' fingerprint, the packages' versions, and the run's arrays."""
 
-    def __init__(self, path: str | os.PathLike, inputs: PyTree, settings: str):
-        self.path, digest = Path(path), hashlib.sha256(settings.encode())
+    def __init__(self, path: str | os.PathLike, inputs: PyTree):
+        # The structure spells out every class, setting and traced program. Only addresses change between runs.
+        digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(jax.tree.structure(inputs))).encode())
+        self.path, self.versions = (
+            Path(path),
+            " ".join(map(importlib.metadata.version, ["dassim-jax", "jax", "equinox"])),
+        )
         if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise InputError(f"The folder of {path} does not exist or is not writable. Choose another restart file.")
         for leaf in jax.tree.leaves(inputs):
@@ -43,8 +51,11 @@ class RestartFile:
         leaves = [stored[name] for i in range(len(stored)) if (name := f"arr_{i}") in stored]
         (expected, structure), whole = jax.tree.flatten(like), len(jax.tree.leaves(like[0]))
         shapes = [[(x.shape[i >= whole :], x.dtype) for i, x in enumerate(found)] for found in (leaves, expected)]
-        if str(stored.get("fingerprint")) != self.fingerprint or shapes[0] != shapes[1]:
+        is_comparable = str(stored.get("versions")) == self.versions
+        if shapes[0] != shapes[1] or (is_comparable and str(stored.get("fingerprint")) != self.fingerprint):
             raise InputError(f"{self.path} is from a cycle with other inputs or settings. {remedy}")
+        if not is_comparable:
+            warnings.warn(f"{self.path} is from other versions, so only its shapes could be checked.", stacklevel=4)
         return structure.unflatten(map(jnp.asarray, leaves))
 
     def write(self, contents: tuple[PyTree, PyTree]) -> None:
@@ -52,7 +63,11 @@ class RestartFile:
         draft = self.path.with_name(f".dassim-{secrets.token_hex(6)}.npz")
         try:
             np.savez(
-                draft, *jax.tree.leaves(contents), dassim_format_version=FORMAT_VERSION, fingerprint=self.fingerprint
+                draft,
+                *jax.tree.leaves(contents),
+                dassim_format_version=FORMAT_VERSION,
+                fingerprint=self.fingerprint,
+                versions=self.versions,
             )
             draft.replace(self.path)
         except OSError as error:

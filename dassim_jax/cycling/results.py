@@ -80,6 +80,7 @@ class Run(eqx.Module):
     _origin: int = eqx.field(static=True, repr=False)
     """The number of cycles before these observations."""
     _length: int = eqx.field(static=True, repr=False)
+    _lag: int = eqx.field(static=True, repr=False)
 
     @property
     def converged(self) -> Array:

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import require_count, row
-from dassim_jax.cycling.filter import Filter
 from dassim_jax.cycling.mlef import MLEF
 from dassim_jax.cycling.results import Belief
 from dassim_jax.cycling.stepping import Carry, Record, Stepper
@@ -28,7 +27,7 @@ class FourDVar(eqx.Module):
         window: The number of the model's steps from the start of a window to its last observations.
         shift: By how many it slides. The default is the whole window.
         method: What solves each window. The default is the automatic choice. A filter, such as `Hybrid`, brings its own
-            B to the start, and treats the model's error in its own way.
+            B to the start, and then the model must have no error.
         checkpoint: Keep only 2√window of the states for the adjoint, and run the model again for the rest.
     """
 
@@ -71,9 +70,13 @@ class WindowStepper(Stepper):
     def shift(self) -> int:
         return self.stride
 
+    @property
+    def lag(self) -> int:
+        return self.window - self.stride
+
     def turn(self, carry: Carry, index: Array) -> tuple[Carry, Record]:
-        time, lead, prior = self.origin + index, self.window - self.shift + 1, carry.memory
-        is_weak = self.dynamics.error is not None and not isinstance(self.method, Filter)
+        time, lead, prior = self.origin + index, self.lag + 1, carry.memory
+        is_weak = self.dynamics.error is not None
         observer = Observer(self.dynamics, self.series, index, time, lead, self.shift, is_weak, self.checkpoint)
         problem, analysis = self._analyze(over_time(self._problem(prior), observer)._lifted(), time)
         increment = analysis.increment

@@ -52,6 +52,11 @@ class Stepper(eqx.Module):
     def shift(self) -> int:
         return 1
 
+    @property
+    def lag(self) -> int:
+        """By how many times the memory is older than the last analysis."""
+        return 0
+
     def start(self) -> Carry:
         method = self._method_at(0)
         belief = Belief(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, ravel, replace, require_count, row
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function, as_pytree
 from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.dynamics import Dynamics, Model, forecast, require_key, sampler
@@ -90,8 +91,7 @@ def _filled(function: Callable[[PyTree], Groups], inputs: tuple[PyTree, PyTree])
     return tuple(replace(group, values=values) for group, values in zip(function(inputs[0]), inputs[1], strict=True))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _simulate(series: Series, truth: PyTree, key: PRNGKeyArray) -> PyTree:
     def at(time: Array) -> PyTree:
         groups, state = series[time], row(truth, time)

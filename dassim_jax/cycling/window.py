@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import Layout, as_float_tree, ravel, replace, row
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function
 from dassim_jax.bounds import Bounds
 from dassim_jax.covariances import Blocks, Covariance
@@ -155,7 +156,7 @@ def _at_start(constraint: Function, state: PyTree) -> Array:
     return constraint(state["start"])
 
 
-@eqx.filter_jit
+@compiled
 def _trajectory(observer: Observer, state: PyTree) -> PyTree:
     return observer.along(state, lambda x, _: x)
 

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import ravel
+from dassim_jax._compiling import compiled
 from dassim_jax.analysis import Analysis
 from dassim_jax.diagnostics.innovations import linearization
 from dassim_jax.problem import Problem
@@ -30,7 +30,7 @@ def chi_squared(problem: Problem, analysis: Analysis) -> ChiSquared:
     return _chi_squared(linearization(problem, analysis)[0], 2 * analysis.cost.total)
 
 
-@eqx.filter_jit
+@compiled
 def _chi_squared(problem: Problem, posterior: Array) -> ChiSquared:
     prior = jnp.sum(problem._penalty().residual(problem._layout.zeros()) ** 2)
     used = sum(jnp.sum(group.used) for group in problem.observations)
@@ -54,7 +54,7 @@ def desroziers(problem: Problem, analysis: Analysis) -> Desroziers:
     return _desroziers(*linearization(problem, analysis)[:2])
 
 
-@eqx.filter_jit
+@compiled
 def _desroziers(problem: Problem, increment: PyTree) -> Desroziers:
     states, rows = [problem._state(u) for u in (problem._layout.zeros(), increment)], []
     for group in problem.observations:

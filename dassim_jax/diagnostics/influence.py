@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, ravel, replace, require_memory
+from dassim_jax._compiling import compiled
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Scaled
 from dassim_jax.diagnostics.innovations import Innovations, by_type, count, linearization, require_sound
@@ -82,7 +83,7 @@ def information(problem: Problem, analysis: Analysis | None = None, *, neighbors
     return found
 
 
-@eqx.filter_jit
+@compiled
 def _information(problem: Problem, increment: PyTree | None, weights: Array, sets: np.ndarray | None) -> Information:
     """Both follow from f(s) = ½ log det(s HBHᵀ + R): they are 2 f′(1) and f(1) − f(0)."""
     covariance = Innovations(problem).covariance

@@ -1,6 +1,5 @@
 """The innovations d = y − H(xb) and their covariance HBHᵀ + R, whole or in small blocks."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, ravel, require_memory
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import linearize, stop_gradient
 from dassim_jax.analysis import Analysis
 from dassim_jax.errors import InputError
@@ -77,7 +77,7 @@ class Innovations:
         return kept, jnp.where(kept, self.noise * (1 / jnp.where(kept, weights, 1) - 1), 0)
 
 
-@eqx.filter_jit
+@compiled
 def innovations_of(problem: Problem) -> Array:
     return Innovations(problem).values
 
@@ -104,7 +104,7 @@ def places(problem: Problem, *, of_state: bool = False) -> np.ndarray | None:
     return None if found is None or is_traced(found) else np.asarray(found, float)
 
 
-@eqx.filter_jit
+@compiled
 def _places(problem: Problem, of_state: bool) -> Array | None:
     stencil, covariance, layout = joint_stencil(problem), problem.covariance, problem._layout
     if stencil is None or covariance is None or any(m.whitener.scale is None for m in problem._penalty().misfits):

@@ -2,7 +2,6 @@
 
 import math
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import map_blocks, matmul
+from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import (
     EXACT_LIMIT,
     NEEDS_PLACES,
@@ -63,8 +63,7 @@ def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndar
     return sets[np.append(common_order(used), own[~used])]
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def log_density(
     problem: Problem, increment: PyTree | None, weights: Array, sets: Array | np.ndarray | None, centered: bool = False
 ) -> Array:

@@ -1,6 +1,5 @@
 """The analysis and its error, tile by tile, in time that is linear in the unknowns and the observations."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import map_blocks, matmul, ravel
+from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import Innovations, among, count, known_used, places
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.tiles import Tiles, plan_tiles
@@ -34,8 +34,7 @@ def tiles_of_state(problem: Problem, neighbors: int = NEIGHBORS) -> Tiles | None
     return tiles._replace(sources=np.where(tiles.sources >= 0, rows[tiles.sources], -1))
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def analyze_tiles(problem: Problem, weights: ArrayLike, tiles: Tiles) -> tuple[PyTree, PyTree]:
     """The increment and its error variance, exact for the observations that each tile uses.
 

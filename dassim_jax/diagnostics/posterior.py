@@ -22,6 +22,7 @@ from dassim_jax._arrays import (
     safe_sqrt,
     sum_of_squares,
 )
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import Function, linearize, stop_gradient, transpose
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Mapped
@@ -130,7 +131,7 @@ class _Posterior(Covariance):
         elif estimator == "local":
             raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
         elif estimator == "exact" or (estimator == "auto" and not self.has_sqrt and self.is_dense):
-            variance = eqx.filter_jit(type(self)._exact_variance)(self, after)
+            variance = compiled(type(self)._exact_variance)(self, after)
         else:
             variance = _sampled_variance(self, after)
         if not is_traced(variance) and not all_finite(variance):
@@ -265,7 +266,7 @@ class _FromControl(_Posterior):
         return root, control_hessian(self.problem, root, curvature)
 
 
-@eqx.filter_jit
+@compiled
 def _sampled_variance(error: _Posterior, after: Function | None) -> PyTree:
     """A background error is an analysis error plus an independent increment, so samples can share B's variance out."""
     error, prior = replace(error, solver=PSAS(rtol=1e-3)), error.problem.covariance

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul, safe_sqrt
+from dassim_jax._compiling import compiled
 from dassim_jax.analysis import Analysis
 from dassim_jax.diagnostics.innovations import (
     EXACT_LIMIT,
@@ -79,8 +79,7 @@ class Predictor:
         return self.found[0].copy(), self.found[1].copy()
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def predict_left_out(
     problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles | None
 ) -> tuple[Array, Array]:

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, is_traced, map_blocks, matmul, ravel, require_count
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import stop_gradient
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods import analyze
@@ -56,8 +56,7 @@ def point_estimates(problem: Problem, *, points: int | None = None) -> PointEsti
     return jax.tree.map(lambda x: jnp.where(is_resolved, x, jnp.nan), found)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -> tuple[PointEstimates, Array]:
     frozen, size, dtype = stop_gradient(problem), problem.control_size, problem._layout.dtype
     hessian = control_hessian(frozen, frozen._sqrt(), gauss_newton_curvature(frozen._penalty(), increment))

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import as_float, is_traced, map_basis, matmul, require_memory, require_not_negative, safe_sqrt
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import linearize
 from dassim_jax.covariances import Dense
 from dassim_jax.errors import InputError
@@ -18,7 +18,7 @@ from dassim_jax.problem import Problem
 
 
 class Fit(NamedTuple):
-    """Where the data do not determine the estimate, it and its covariance are NaN."""
+    """Where the data do not determine the estimate, or the search for it failed, it and its covariance are NaN."""
 
     estimate: PyTree
     covariance: Array
@@ -43,10 +43,9 @@ def maximum_likelihood(
     fit = require_determined(solved(rows, jnp.zeros(count, rows.dtype)), rows)
     if not is_traced(analysis.status) and not analysis.converged:
         analyze(problem, method)
-    keep = jnp.where(fit.determined & analysis.converged, 1, jnp.nan).astype(rows.dtype)
-    return fit._replace(
-        estimate=jax.tree.map(lambda x: keep * x, analysis.state) if is_traced(keep) else analysis.state
-    )
+    determined = fit.determined & analysis.converged
+    estimate, covariance = jax.tree.map(lambda x: jnp.where(determined, x, jnp.nan), (analysis.state, fit.covariance))
+    return Fit(estimate, covariance, determined)
 
 
 def least_squares(matrix: ArrayLike, values: ArrayLike, weights: Any = 1.0) -> Fit:
@@ -128,7 +127,7 @@ def _singular(rows: Array) -> tuple[Array, Array]:
     return values > 10 * len(values) ** 0.5 * jnp.finfo(rows.dtype).eps * values[0], directions
 
 
-@eqx.filter_jit
+@compiled
 def _jacobian(problem: Problem, increment: PyTree) -> Array:
     penalty, layout = problem._penalty(), problem._layout
     gain, (residual, tangent, _) = safe_sqrt(penalty.weights(increment)), linearize(penalty.residual, increment)

@@ -37,7 +37,9 @@ def regression(predictors: ArrayLike, targets: ArrayLike, *, intercept: bool = T
         raise InputError(f"The predictors have shape {x.shape} and the targets {y.shape}. Give a row for each target.")
     used = ~jnp.isnan(y) & ~jnp.isnan(x).any(axis=1)
     table = jnp.where(used[:, None], jnp.column_stack([x, y]), 0)
-    mean = intercept * jnp.sum(table, axis=0) / jnp.maximum(jnp.sum(used), 1)
+    # Measured from one sample, a constant predictor centers to exactly zero, and is then seen to be undetermined.
+    first = table[jnp.argmax(used)]
+    mean = intercept * (first + jnp.sum(used[:, None] * (table - first), axis=0) / jnp.maximum(jnp.sum(used), 1))
     table = jnp.where(used[:, None], table - mean, 0)
     coefficients, covariance, _ = least_squares(table[:, :-1], table[:, -1])
     left, total = (jnp.sum(z**2) for z in (table[:, -1] - matmul(table[:, :-1], coefficients), table[:, -1]))

@@ -8,16 +8,31 @@ from scipy.spatial import KDTree
 from dassim_jax._arrays import BLOCK_ENTRIES
 from dassim_jax.grids.neighbors import nearest
 
-_BATCH = 128
+_BATCH, _GROUP = 128, 8
 
 
 class NeighborSets(NamedTuple):
-    sources: Any
-    """(batches, width): those that a batch draws on, padded with −1."""
+    """Sources come in groups that lie together. A matrix over them is needed only in blocks between near groups."""
+
+    groups: Any
+    """(groups, size): the sources, padded with −1."""
+    pairs: Any
+    """(blocks, 2): the groups of each block."""
+    drawn_on: Any
+    """(batches, width): the groups that each batch of sets has members in."""
+    blocks: Any
+    """(batches, width, width): the block between two of those. Beyond the last come the blocks transposed."""
     sets: Any
-    """(batches, size, count): each set, as positions among its batch's sources."""
+    """(batches, sets, count): each set, as positions among the sources of its batch's groups."""
     owner: Any
     """(targets,): the number of each target's set, over all the batches."""
+
+    @classmethod
+    def in_one_group(cls, sets: Any, owner: Any, total: int) -> "NeighborSets":
+        """From (sets, count) indices of this many sources, with −1 for none. They may be traced."""
+        zeros = np.zeros((len(sets), 1), np.int32)
+        groups = np.append(np.arange(total), -1)[None]
+        return cls(groups, np.zeros((1, 2), np.int32), zeros, zeros[..., None], sets[:, None] % (total + 1), owner)
 
 
 def neighbor_sets(
@@ -38,8 +53,13 @@ def neighbor_sets(
     order = np.argsort(distinct[:, 0], kind="stable")
     size = min(_BATCH, max(BLOCK_ENTRIES // count**2, 1), _rounded(len(order)))
     padded = np.pad(distinct[order], [(0, _rounded(-(-len(order) // size)) * size - len(order)), (0, 0)], mode="edge")
-    members, sets = _renumbered(padded.reshape(-1, size * count), len(rows))
-    return NeighborSets(rows[members], sets.reshape(-1, size, count), np.argsort(order)[owner].astype(np.int32))
+    groups = np.pad(rows, (0, _rounded(-(-len(rows) // _GROUP)) * _GROUP - len(rows)), constant_values=-1).reshape(
+        -1, _GROUP
+    )
+    drawn_on, local = _renumbered(padded.reshape(-1, size * count) // _GROUP, len(groups))
+    sets = local.reshape(-1, size, count) * _GROUP + padded.reshape(-1, size, count) % _GROUP
+    pairs, blocks = _blocks(drawn_on, len(groups))
+    return NeighborSets(groups, pairs, drawn_on, blocks, sets, np.argsort(order)[owner].astype(np.int32))
 
 
 def _renumbered(batches: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
@@ -49,10 +69,15 @@ def _renumbered(batches: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray
         members.append(np.unique(batch))
         position[members[-1]] = np.arange(len(members[-1]))
         own[:] = position[batch]
-    table = np.full((len(members), _rounded(max(map(len, members)))), total - 1)
-    for line, own in zip(table, members, strict=True):
-        line[: len(own)] = own
-    return table, local
+    width = _rounded(max(map(len, members)))
+    return np.array([np.resize(own, width) for own in members], np.int64), local
+
+
+def _blocks(drawn_on: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = drawn_on[:, :, None], drawn_on[:, None]
+    keys, blocks = np.unique(np.minimum(rows, columns) * total + np.maximum(rows, columns), return_inverse=True)
+    pairs = np.column_stack(np.divmod(np.resize(keys, _rounded(len(keys))), total))
+    return pairs, (blocks + len(pairs) * (rows > columns)).astype(np.int32)
 
 
 def _rounded(size: int) -> int:

@@ -26,7 +26,7 @@ class _Round(NamedTuple):
     barrier: Barrier
     miss: Array
     rtol: Array
-    count: int
+    number: int
 
 
 def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
@@ -36,7 +36,7 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
         return in_stages(problem, minimize, start, rtol)
     bounds, scale = problem._bounds_on_change(), _scale(problem, root)
 
-    slack, loose = max(10 * rtol, rtol**0.5 / 10), max(rtol, 0.01)
+    slack, loose = 10 * rtol, max(rtol, 0.01)
 
     def judge(solution: Solution, barrier: Barrier) -> tuple[Barrier, Array]:
         """The barrier with its next multipliers, and their change as a share of the state's."""
@@ -47,7 +47,7 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
 
     def unfinished(loop: _Round) -> Array:
         healthy = loop.solution.converged | (loop.solution.status == Status.STALLED)
-        return healthy & ((loop.miss > slack) | (loop.rtol > rtol)) & (loop.count < _MAX_ROUNDS)
+        return healthy & ((loop.miss > slack) | (loop.rtol > rtol)) & (loop.number < _MAX_ROUNDS)
 
     def again(loop: _Round) -> _Round:
         # While the multipliers are still moving, a precise minimum would be wasted.
@@ -56,7 +56,7 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
         barrier, miss = judge(solution, loop.barrier)
         is_slow = (miss > loop.miss / 2) & (miss > slack)
         stiffness = jnp.minimum(barrier.stiffness * jnp.where(is_slow, 2, 1), _stiffest(scale))
-        return _Round(solution, replace(barrier, stiffness=stiffness), miss, own, loop.count + 1)
+        return _Round(solution, replace(barrier, stiffness=stiffness), miss, own, loop.number + 1)
 
     barrier = Barrier(scale, jnp.asarray(_FIRST_STIFFNESS, scale.dtype), jnp.zeros_like(scale))
     first = in_stages(replace(problem, _barrier=barrier), minimize, start, loose)

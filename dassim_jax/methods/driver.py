@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from dassim_jax._arrays import is_traced, replace
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import stop_gradient
 from dassim_jax.analysis import Analysis, Cost
 from dassim_jax.errors import InputError
@@ -70,8 +71,7 @@ def explaining_loops() -> Iterator[None]:
         ) from error
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def run(problem: Problem, method: Method | None, derivative: Implicit | None = None) -> Analysis:
     """`analyze` for a problem whose arrays are all leaves, with no work on the host."""
     method = choose(stop_gradient(problem)) if method is None else method

@@ -16,10 +16,11 @@ from dassim_jax.grids.grid import Stencil
 from dassim_jax.kernels import Gaussian
 from dassim_jax.methods.stencils import joint_stencil
 from dassim_jax.problem import Problem
+from dassim_jax.solvers import vectors
 
 NEEDS_POSITIONS = (
-    "Give operators straight from grid.interpolator, probe.observe(name) or operators.Entries, and a B built from "
-    "kernels."
+    "That takes both a B built from kernels, and operators straight from grid.interpolator, probe.observe(name) or "
+    "operators.Entries."
 )
 
 
@@ -42,10 +43,10 @@ class Geometry(NamedTuple):
         if len(list(covariance._leaves())) == 1:
             targets = covariance._places(entry_sites(covariance), True)
             assert targets is not None
-            return cls(targets, sources)
+            return covariance.layout.cast(cls(targets, sources))
         both = covariance._places(covariance._sites(*jax.tree.map(lambda *x: jnp.concatenate(x), own, stencil)), True)
         assert both is not None
-        return cls(both[:count], both[count:])
+        return covariance.layout.cast(cls(both[:count], both[count:]))
 
     @classmethod
     def of(cls, problem: Problem) -> "Geometry | None":
@@ -70,7 +71,7 @@ class Geometry(NamedTuple):
     def nearest(self, used: Array, count: int, radius: ArrayLike | None) -> Array:
         """(n, count) indices of the nearest used sources, with −1 for none. It compares every pair."""
         known = jax.lax.stop_gradient(self)
-        extent = jnp.max(jnp.abs(known.sources), initial=jnp.finfo(known.sources.dtype).tiny)
+        extent = vectors.normalize(known)[1]
 
         def search(targets: Array) -> Array:
             squares = known.squares(targets)

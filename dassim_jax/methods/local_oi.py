@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import as_number, is_traced, map_blocks, ravel, replace, require_count, row
+from dassim_jax._compiling import compiled
 from dassim_jax._tracing import stop_gradient
 from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.errors import InputError
@@ -104,11 +105,14 @@ class LocalOI(Method):
         return self.radius is None and self.neighbors >= sum(group.size for group in problem.observations)
 
     def _search(self, problem: Problem, geometry: Geometry, used: Array) -> NeighborSets:
-        size, count = problem._layout.size, min(self.neighbors, len(used))
+        size, total = problem._layout.size, len(used)
         if self._is_global(problem):
-            return NeighborSets(jnp.arange(count)[None], jnp.arange(count)[None, None], jnp.zeros(size, jnp.int32))
-        own = jnp.broadcast_to(jnp.arange(count), (size, 1, count))
-        return NeighborSets(geometry.nearest(used, count, self.radius), own, jnp.arange(size))
+            return NeighborSets.in_one_group(jnp.arange(total)[None], jnp.zeros(size, jnp.int32), total)
+        found, own = geometry.nearest(used, min(self.neighbors, total), self.radius), jnp.arange(size)
+        if total**2 <= found.size * found.shape[1]:
+            return NeighborSets.in_one_group(found, own, total)
+        sets = jnp.broadcast_to(jnp.arange(found.shape[1]), found.shape)[:, None]
+        return NeighborSets(found, jnp.column_stack([own, own]), own[:, None], own[:, None, None], sets, own)
 
     def _from_products(self, problem: Problem, penalty: Penalty, increment: PyTree) -> PyTree:
         space, geometry = observation_space(problem, increment, penalty), None
@@ -137,7 +141,7 @@ class LocalOI(Method):
         return layout.unravel(map_blocks(some_rows, (chosen, cross), 8 * count**2))
 
 
-@eqx.filter_jit
+@compiled
 def _located(problem: Problem) -> tuple[Geometry, Array] | None:
     """The positions and which observations are used, if B can be evaluated between them and R is diagonal."""
     stencil, misfits = joint_stencil(problem), problem._penalty().misfits
@@ -155,21 +159,28 @@ def _from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, incremen
     # A last observation of no weight fills the empty places, whose index is −1.
     scale = jnp.append(gain * penalty.join([misfit.whitener.scale for misfit in penalty.misfits]), 0)  # type: ignore
     innovation = jnp.append(gain * penalty.residual(layout.zeros()), 0)
-    (_, size, count), nodes = plan.sets.shape, stencil.indices.shape[1]
+    (_, size, count), width, nodes = plan.sets.shape, plan.groups.shape[1], stencil.indices.shape[1]
+    groups = jnp.asarray(plan.groups)
 
-    def blocks_of(sources: Array, sets: Array) -> Array:
-        near = row(stencil, sources)
-        return (stencil_block(covariance, near, near) * scale[sources, None] * scale[sources])[sets.T[:, None], sets.T]
+    def block(pair: Array) -> Array:
+        rows, columns = groups[pair]
+        return stencil_block(covariance, row(stencil, rows), row(stencil, columns)) * scale[rows, None] * scale[columns]
 
-    def some_sets(batches: tuple[Array, Array]) -> Array:
-        chosen = jax.vmap(row)(*batches).reshape(-1, count).T
-        blocks = jax.vmap(blocks_of, out_axes=2)(*batches).reshape(count, count, -1)
-        solved = solve_each(blocks + jnp.eye(count, dtype=layout.dtype)[..., None], innovation[chosen])
-        return (scale[chosen] * solved).T.reshape(-1, size, count)
+    store = map_blocks(jax.vmap(block), plan.pairs, (nodes * width) ** 2)
+    store = (jnp.concatenate([store, store.mT]) if plan.blocks.shape[1] > 1 else store).ravel()
 
-    coefficients = map_blocks(some_sets, (plan.sources, plan.sets), 16 * size * count**2).reshape(-1, count)
-    members = jax.vmap(row)(plan.sources, plan.sets).reshape(-1, count)
-    corners = [entry_sites(covariance, stencil.indices[:, i]) for i in range(nodes)]
+    def matrices(blocks: Array, sets: Array) -> Array:
+        group, place = jnp.divmod(sets.T, width)
+        return store[(blocks[group[:, None], group] * width + place[:, None]) * width + place]
+
+    def some_sets(batches: tuple[Array, Array, Array]) -> Array:
+        chosen, identity = batches[0].reshape(-1, count).T, jnp.eye(count, dtype=layout.dtype)[..., None]
+        signal = jax.vmap(matrices, out_axes=2)(*batches[1:]).reshape(count, count, -1)
+        return (scale[chosen] * solve_each(signal + identity, innovation[chosen])).T.reshape(-1, size, count)
+
+    members = jax.vmap(lambda drawn_on, sets: groups[drawn_on[sets // width], sets % width])(plan.drawn_on, plan.sets)
+    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 16 * size * count**2).reshape(-1, count)
+    members, corners = members.reshape(-1, count), [entry_sites(covariance, x) for x in stencil.indices.T]
 
     def some_targets(targets: tuple[Array, Array]) -> Array:
         entries, owner = targets

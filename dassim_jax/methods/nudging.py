@@ -7,12 +7,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import as_float, as_number, map_basis, matmul, ravel, require_memory
-from dassim_jax._tracing import Function, as_pytree, linearize
+from dassim_jax._tracing import Function, as_pytree, linearize, stop_gradient
 from dassim_jax.errors import InputError
 from dassim_jax.methods.corrections import require_no_cost
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.stencils import joint_stencil
 from dassim_jax.problem import Problem
+from dassim_jax.solvers import Status, vectors
+from dassim_jax.solvers.line_search import halved
 
 
 class Nudging(Method):
@@ -20,8 +22,9 @@ class Nudging(Method):
 
     Args:
         gain: A number is the share of the innovation that is closed: 1 − exp(−Δt/τ) for the relaxation time τ. The
-            entries that an observation reads move, by the mean of what their observations ask for. An (n, m) matrix is
-            K itself. A function or module maps the innovations, as one vector with 0 where missing, to the increment.
+            entries that an observation reads move, by the mean of what their observations ask for. With a nonlinear H,
+            that step is halved until the misfit does not grow. An (n, m) matrix is K itself. A function or module maps
+            the innovations, as one vector with 0 where missing, to the increment.
     """
 
     gain: Any
@@ -39,10 +42,16 @@ class Nudging(Method):
         require_no_cost(problem, self)
         penalty = problem._penalty()
         innovation = penalty.join([misfit.innovation for misfit in penalty.misfits])
-        return Estimate.from_increment(problem, as_gain(self.gain, problem)(innovation))
+        increment = _as_function(self.gain, problem)(innovation)
+        if penalty.is_quadratic or callable(self.gain) or self.gain.ndim:
+            return Estimate.from_increment(problem, increment)
+        frozen, move = stop_gradient(problem)._penalty(), stop_gradient(increment)
+        ceiling = frozen(problem._layout.zeros())
+        share = halved(lambda share: ~(frozen(vectors.scale(share, move)) <= ceiling), ceiling)
+        return Estimate.from_increment(problem, vectors.scale(share, increment), Status.LINEARIZED)
 
 
-def as_gain(gain: Any, problem: Problem) -> Function:
+def _as_function(gain: Any, problem: Problem) -> Function:
     """The map from the innovations to the increment, for each form of `Nudging.gain`."""
     layout, count = problem._layout, sum(group.size for group in problem.observations)
     if callable(gain):
@@ -65,7 +74,7 @@ def as_gain(gain: Any, problem: Problem) -> Function:
 
 
 def _averaging(problem: Problem) -> Function:
-    """Hᵀ between the inverse sums of |H| over its rows and its columns, which never overshoots."""
+    """Hᵀ between the inverse sums of |H| over its rows and its columns, which cannot overshoot a linear H."""
     penalty, layout = problem._penalty(), problem._layout
     used = penalty.join([misfit.used for misfit in penalty.misfits]) != 0
     _, _, adjoint = linearize(

@@ -12,9 +12,8 @@ from dassim_jax.methods.incremental import gauss_newton_curvature
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import History, Status, vectors
+from dassim_jax.solvers.line_search import halved
 from dassim_jax.solvers.solution import first_status
-
-_MAX_HALVINGS = 30
 
 
 class _Pair(NamedTuple):
@@ -102,10 +101,6 @@ def _ratio(a: Array, b: Array, wanted: Array) -> Array:
 
 
 def _safe_share(cost: Callable[[_Pair], Array], now: _Iterate, move: _Pair) -> Array:
-    """Halve a move until the cost does not rise. The result is piecewise constant, so it has no derivative."""
+    """Halve a move until the cost does not rise."""
     ceiling = now.cost + jnp.finfo(now.cost.dtype).eps ** 0.5 * jnp.abs(now.cost)
-
-    def too_long(share: Array) -> Array:
-        return ~(cost(vectors.add(now.x, move, share)) <= ceiling) & (share > 2.0**-_MAX_HALVINGS)
-
-    return jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones_like(now.cost))
+    return halved(lambda share: ~(cost(vectors.add(now.x, move, share)) <= ceiling), now.cost)

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ import scipy.special
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
+from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import Innovations, known_used, places
 from dassim_jax.grids.neighbors import nearest
 from dassim_jax.problem import Problem
@@ -130,8 +130,7 @@ def _gross_rate(lone: float) -> float:
     return rate
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _moments(problem: Problem, dense: bool) -> tuple[Array, Array]:
     """The innovations, and their covariance or only its diagonal."""
     innovations = Innovations(problem)
@@ -139,6 +138,6 @@ def _moments(problem: Problem, dense: bool) -> tuple[Array, Array]:
     return innovations.values, innovations.total() if dense else jax.vmap(innovations.total_among)(each).ravel()
 
 
-@eqx.filter_jit
+@compiled
 def _blocks(problem: Problem, sets: np.ndarray) -> Array:
     return jax.vmap(Innovations(problem).total_among)(jnp.asarray(sets))

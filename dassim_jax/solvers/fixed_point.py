@@ -8,9 +8,8 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import all_finite
 from dassim_jax.solvers import vectors
+from dassim_jax.solvers.line_search import halved
 from dassim_jax.solvers.solution import History, Solution, Status, first_status
-
-_LEAST_SHARE = 2.0**-30
 
 
 def fixed_point(
@@ -29,11 +28,8 @@ def fixed_point(
     def advance(x: PyTree) -> tuple[PyTree, Array, Array]:
         move = vectors.add(step(x), x, -1)
         known, known_move = jax.lax.stop_gradient((x, move))
-
-        def too_long(share: Array) -> Array:
-            return ~all_finite(measure(vectors.add(known, known_move, share))) & (share > _LEAST_SHARE)
-
-        new = vectors.add(x, move, jax.lax.while_loop(too_long, lambda share: share / 2, jnp.ones_like(size)))
+        share = halved(lambda share: ~all_finite(measure(vectors.add(known, known_move, share))), size)
+        new = vectors.add(x, move, share)
         before, after = jax.lax.stop_gradient((measure(x), measure(new)))
         return new, vectors.norm(after), vectors.norm(after - before)
 

@@ -11,7 +11,7 @@ from dassim_jax.solvers.descent import Point, cost_noise, search_status
 
 Evaluate = Callable[[PyTree], tuple[Array, PyTree]]
 
-_MAX_TRIALS = 40
+_MAX_TRIALS, _MAX_HALVINGS = 40, 30
 
 
 def backtrack(
@@ -49,3 +49,10 @@ def secant_length(evaluate: Evaluate, point: Point, direction: PyTree, trial: Ar
     end_slope = vectors.dot(evaluate(vectors.add(point.x, direction, trial))[1], direction)
     factor = jnp.where(end_slope > slope, jnp.minimum(slope / (slope - end_slope), 1e6), 4)
     return trial * jnp.where(jnp.isfinite(end_slope), factor, 0.5)
+
+
+def halved(is_too_long: Callable[[Array], Array], like: Array) -> Array:
+    """The first of 1, ½, ¼, ... that is not too long. It has no derivative, and the test must carry none."""
+    return jax.lax.while_loop(
+        lambda x: is_too_long(x) & (x > 2.0**-_MAX_HALVINGS), lambda x: x / 2, jnp.ones_like(like)
+    )

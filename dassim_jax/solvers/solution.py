@@ -20,7 +20,7 @@ class Status(enum.IntEnum):
     NOT_POSITIVE_DEFINITE = 5
     LINE_SEARCH_FAILED = 6
     LINEARIZED = 7
-    """A filter took its one linear step, as it is meant to, although H is nonlinear or the loss is not Gaussian."""
+    """A method took its one linear step, as it is meant to, although H is nonlinear or the loss is not Gaussian."""
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:

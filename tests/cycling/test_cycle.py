@@ -86,6 +86,8 @@ def test_it_stops_and_resumes_to_the_same_result(method, tmp_path, capsys):
     assert list(tmp_path.iterdir()) == [path]
     with pytest.raises(dassim.InputError, match="other inputs"):
         run(series(VALUES + 1), restart_file=path)
+    with pytest.raises(dassim.InputError, match="other inputs or settings"):
+        dassim.cycle(lambda x: -model(x), START, Dense(B), series(), method, model_error=Dense(Q), restart_file=path)
     with pytest.raises(dassim.InputError, match="stopped at 2 of 6"):
         run(series()[2:], resume=part)
 
@@ -97,6 +99,8 @@ def test_it_goes_on_with_the_next_observations(method):
     first = dassim.cycle(model, START, Dense(B), series()[:3], method)
     second = dassim.cycle(model, START, Dense(B), series()[3:], method, resume=first)
     whole = dassim.cycle(model, START, Dense(B), series(), method, stop=5)
+    with pytest.raises(dassim.InputError, match="overlap of windows"):
+        dassim.cycle(model, START, Dense(B), series()[3:], dassim.IEnKF(3, window=3, key=KEY), resume=first)
     np.testing.assert_allclose(np.vstack([first.kept, second.kept])[:5], whole.kept, rtol=1e-12)
 
 
@@ -153,6 +157,9 @@ def test_the_background_check():
         ({"observations": [None, dassim.Observations(np.ones(2), H, std=1.0)]}, "at time 1 returns shape"),
         ({"observations": []}, "no observations"),
         ({"model": lambda x, f: x + f, "forcing": np.ones(3)}, "forcing has 3 entries"),
+        ({"model_error": np.eye(4)}, "model error must be a Covariance"),
+        ({"model_error": Dense(-Q)}, "model error is not positive"),
+        ({"model_error": Dense(Q), "method": dassim.IEnKF(5)}, "takes the model as perfect"),
         ({"method": dassim.ETKF}, "must be an instance"),
         ({"method": dassim.ETKF(3), "key": 0}, "needs one key"),
     ],

@@ -142,6 +142,28 @@ def test_elimination(seed, size):
     np.testing.assert_allclose(found.T * scale, x * scale, atol=1e-10)
 
 
+def test_nudging_does_not_overshoot_a_logarithm():
+    observations = dassim.Observations([1e-2], lambda x: x["q"], std=1e-3)
+    analysis = dassim.analyze(
+        dassim.Problem({"q": [1e-3]}, Blocks({"log_q": Diagonal(np.ones(1))}), observations), dassim.Nudging(1.0)
+    )
+    assert 2e-3 < analysis.state["q"][0] < 2e-2
+    assert analysis.reason == "linearized"
+
+
+@pytest.mark.parametrize(
+    "method", only_some([dassim.LocalOI(radius=2.5), dassim.Cressman(2.5, damping=0.25)], quick=[0])
+)
+def test_one_observation_at_the_origin_in_float32_under_jit(method):
+    line = dassim.grids.Cartesian(5)
+    problem = dassim.Problem(
+        np.zeros(5, "f4"), Stationary(line, SOAR(2.0)), dassim.Observations([1.0], line.interpolator([0.0]), std=0.5)
+    )
+    state = jax.jit(lambda problem: dassim.analyze(problem, method).state)(problem)
+    assert state.dtype == "float32"
+    np.testing.assert_allclose(state[::3], [0.8, 0], rtol=1e-6)
+
+
 def test_mistakes():
     anywhere = dassim.Problem(np.zeros(2), Diagonal(1.0), dassim.Observations([1.0, 2.0], np.eye(2), std=1.0))
     for problem, method, message in [
