@@ -12,16 +12,17 @@ def method_name(method):
     return "auto" if method is None else type(method).__name__
 
 
-every_method = pytest.mark.parametrize("method", METHODS, ids=method_name)
-named_methods = pytest.mark.parametrize("method", METHODS[1:], ids=method_name)
-
-
 def only_some(cases, quick):
     """Parameters of which all but the `quick` positions run only in the exhaustive suite."""
     return [
         pytest.param(*(case if type(case) is tuple else [case]), marks=[pytest.mark.exhaustive] * (i not in quick))
         for i, case in enumerate(cases)
     ]
+
+
+# OI is PSAS with another preconditioner, and it is the automatic choice for most small problems.
+every_method = pytest.mark.parametrize("method", only_some(METHODS, quick=range(4)), ids=method_name)
+named_methods = pytest.mark.parametrize("method", only_some(METHODS[1:], quick=range(3)), ids=method_name)
 
 
 def gaspari_cohn(r):

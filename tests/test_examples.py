@@ -33,16 +33,19 @@ def test_ten_lines():
     assert run("ten_lines", picture=False)["error"] < 0.15
 
 
+@pytest.mark.exhaustive
 def test_single_observation():
     increment = run("single_observation")["increments"]["Gaussian, 50 km"]
     np.testing.assert_allclose(increment[40], 0.8 * np.exp(-(np.linspace(-4, 4, 81) ** 2) / 2), atol=1e-5)
 
 
+@pytest.mark.exhaustive
 def test_irradiance():
     names = run("irradiance")
     assert names["after"] < names["before"] / 3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_learn_statistics(data, monkeypatch):
     monkeypatch.setenv("DASSIM_DATA", str(data))
@@ -59,6 +62,7 @@ def test_thermal_wind():
     np.testing.assert_allclose(south["v"], -north["v"][:, ::-1], atol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_retrievals(data, monkeypatch):
     monkeypatch.setenv("DASSIM_DATA", str(data))
     names = run("retrievals", "24")
@@ -72,6 +76,7 @@ def test_neural_operator():
     assert names["errors"][40] < 1.05 * names["best"] < 0.9 * names["errors"][0]
 
 
+@pytest.mark.exhaustive
 def test_sensor_placement():
     names = run("sensor_placement", "40")
     assert names["placed"] < names["random"].min()

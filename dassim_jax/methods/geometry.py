@@ -9,7 +9,6 @@ from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import BLOCK_ENTRIES, map_blocks
 from dassim_jax.covariances import Covariance, Pairwise, Stationary
-from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.grids import Cartesian, Interpolator, LatLon
 from dassim_jax.grids.grid import Stencil
@@ -34,19 +33,13 @@ class Geometry(NamedTuple):
 
     @classmethod
     def within(cls, covariance: Covariance, stencil: Stencil) -> "Geometry | None":
-        if (sites := covariance._sites(*stencil)) is None or (sources := covariance._places(sites, True)) is None:
-            return None
         # Blocks sets its variables apart by the extent of what it is given, so it is given all at once.
         count, width = covariance.layout.size, stencil.indices.shape[1]
-        entries = jnp.arange(count, dtype=stencil.indices.dtype)[:, None]
-        own = Stencil(jnp.tile(entries, width), jnp.zeros((count, width), sources.dtype).at[:, 0].set(1))
-        if len(list(covariance._leaves())) == 1:
-            targets = covariance._places(entry_sites(covariance), True)
-            assert targets is not None
-            return covariance.layout.cast(cls(targets, sources))
-        both = covariance._places(covariance._sites(*jax.tree.map(lambda *x: jnp.concatenate(x), own, stencil)), True)
-        assert both is not None
-        return covariance.layout.cast(cls(both[:count], both[count:]))
+        entries = jnp.tile(jnp.arange(count, dtype=stencil.indices.dtype)[:, None], width)
+        weights = jnp.zeros(entries.shape, stencil.weights.dtype).at[:, 0].set(1)
+        sites = covariance._sites(jnp.vstack([entries, stencil.indices]), jnp.vstack([weights, stencil.weights]))
+        both = None if sites is None else covariance._places(sites, True)
+        return None if both is None else covariance.layout.cast(cls(both[:count], both[count:]))
 
     @classmethod
     def of(cls, problem: Problem) -> "Geometry | None":

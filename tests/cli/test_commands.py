@@ -35,6 +35,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_real_stations(data, tmp_path):
     case = data / "surface-temperature"

@@ -47,6 +47,7 @@ def test_soundings_are_refused_for_a_level_that_does_not_say_which_it_is(backgro
         fields.analyze(background.sel(level=500, drop=True), table, **GIVEN)
 
 
+@pytest.mark.exhaustive
 def test_hybrid_levels_from_grib(data):
     forecast = fields.read_background(data / "columns/model-levels.grib").isel(latitude=slice(3), longitude=slice(3))
     a, b = forecast["t"].attrs["GRIB_pv"].reshape(2, -1)[:, 99:101].mean(axis=1)
@@ -90,6 +91,7 @@ def test_a_coupled_analysis_in_other_units_with_stored_statistics(background):
     assert fields.plot_maps(first).axes[0].get_title() == "z at 500 hPa: background"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_the_fit_tells_a_soundings_own_error_from_the_forecasts(background):
     rng, pressure = np.random.default_rng(0), np.array([850, 700, 500, 400, 300])

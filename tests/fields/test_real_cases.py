@@ -23,6 +23,7 @@ def test_surface_temperature_at_withheld_stations(data):
     assert 0.92 <= np.mean((error.abs() <= 1.96 * expected)[withheld]) <= 0.98
 
 
+@pytest.mark.exhaustive
 def test_hourly_pressure_as_it_came(data):
     table = pd.read_csv(data / "hourly/reports.csv").query("time == '1995-03-18T13:00'").reset_index()
     axes = {"lat": np.linspace(15, 75, 31), "lon": np.linspace(-170, -50, 61)}

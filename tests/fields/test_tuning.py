@@ -87,6 +87,7 @@ def test_a_later_run_takes_the_fitted_statistics(fitted, tmp_path):
         xr.testing.assert_identical(fields.analyze(BACKGROUND, TABLE, terrain=TERRAIN, statistics=stored)[0], fitted[0])
 
 
+@pytest.mark.exhaustive
 def test_the_fit_is_free_of_units(fitted):
     scaled = fields.analyze(1e-6 * BACKGROUND, TABLE.assign(t=1e-6 * VALUES), terrain=TERRAIN)
     np.testing.assert_allclose(1e6 * np.array(everywhere(scaled)), everywhere(fitted), atol=0.01)
@@ -105,6 +106,7 @@ def test_gross_errors_are_named_and_cost_little(fitted):
     assert rms((everywhere(result)[0] - TRUTH)[COUNT:]) < 1.06 * rms((BEST - TRUTH)[COUNT:])
 
 
+@pytest.mark.exhaustive
 def test_cross_validation_repeats_the_fit_without_each_fold():
     inputs = {"length": "80km", "kernel": "soar", "cross_validate": 2}
     table, spoiled = TABLE[-50:], np.arange(50) % 2 == 0
@@ -131,6 +133,7 @@ def test_equal_values_and_a_code_fall_back_on_defaults():
     np.testing.assert_allclose(result.dataset["t"], 280)
 
 
+@pytest.mark.exhaustive
 def test_what_is_given_stays_fixed():
     with pytest.warns(UserWarning, match="heights were interpolated"):
         found = summary_of(fields.analyze(BACKGROUND, TABLE, kernel="soar", observation_std=0.7))["statistics"]
@@ -165,6 +168,7 @@ def test_tiles_come_close_to_the_exact_analysis(monkeypatch):
     assert 1 - 1e-6 < np.min(std / BEST_STD) < np.max(std / BEST_STD) < 1.05
 
 
+@pytest.mark.exhaustive
 def test_reweighting_by_tiles_agrees_with_the_exact_minimum(monkeypatch):
     bad = (np.arange(COUNT) % 50 == 0) & ~np.isnan(VALUES)
     inputs = {"table": TABLE.assign(t=VALUES + 15 * bad), "terrain": TERRAIN, "statistics": TRUE, "loss": "student-t"}

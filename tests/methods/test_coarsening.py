@@ -40,6 +40,7 @@ def test_a_control_vector_keeps_its_increment_as_the_resolution_rises():
     assert all(relative_error(coarse[name], refined[name]) < 0.02 for name in "abc")
 
 
+@pytest.mark.exhaustive
 def test_rising_truncations_end_at_the_minimum_of_the_last_and_so_does_the_gradient():
     globe, spectrum = LatLon.gaussian(12), 1 / (1 + np.arange(12.0)) ** 3
     sample, y = globe.interpolator(RNG.uniform([-80, 0], [80, 360], (40, 2))), RNG.uniform(0.5, 2, 40)

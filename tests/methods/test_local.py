@@ -34,14 +34,15 @@ def cell_by_cell(farness, count, radius=np.inf):
     return found.reshape(GRID.shape)
 
 
-@pytest.mark.parametrize(("count", "radius"), [(6, 4.0), (30, None)])
-def test_local_oi_with_known_and_traced_positions(count, radius):
+@pytest.mark.parametrize(("count", "radius"), only_some([(6, 4.0), (30, 100.0), (2, None), (30, None)], quick=[0, 2]))
+def test_local_oi_with_known_and_traced_positions(count, radius, monkeypatch):
+    monkeypatch.setattr("dassim_jax.methods.local_oi._SMALL", 0)
     method, expected = dassim.LocalOI(neighbors=count, radius=radius), cell_by_cell(DISTANCE, count, radius or np.inf)
     analysis = dassim.analyze(make(), method)
     np.testing.assert_allclose(analysis.state, expected, atol=1e-9)
     np.testing.assert_allclose(jax.jit(lambda x: dassim.analyze(make(x), method).state)(POINTS), expected, atol=1e-9)
     assert analysis.converged
-    if radius is None:
+    if count > len(VALUES):
         d = np.nan_to_num(VALUES)[np.arange(25) != 4]
         total = np.delete(np.delete(H @ B @ H.T + np.diag(STD**2), 4, 0), 4, 1)
         np.testing.assert_allclose(2 * analysis.cost.total, d @ np.linalg.solve(total, d))
@@ -60,11 +61,10 @@ def test_it_iterates_to_the_exact_minimum(case):
         problem = make(values=np.where(np.arange(25) == 7, 40, VALUES), loss=dassim.losses.StudentT())
         expected = dassim.analyze(problem, dassim.OI(rtol=1e-10)).state
     else:
-        problem, expected = (
-            dassim.Problem(1.0, Diagonal(1.0), dassim.Observations(np.log(0.01), jnp.log, std=0.01)),
-            0.01000001,
-        )
-    analysis = dassim.analyze(problem, dassim.LocalOI(25, rtol=1e-10))
+        observations = dassim.Observations(np.log([0.01, 0.01]), jnp.log, std=0.01)
+        problem, expected = dassim.Problem(np.ones(2), Diagonal(1.0), observations), 0.01000001
+    # One fewer than all of them is every one that matters, and still takes the local path.
+    analysis = dassim.analyze(problem, dassim.LocalOI(problem.observations[0].size - 1, rtol=1e-10))
     np.testing.assert_allclose(analysis.state, expected, atol=1e-8)
     assert analysis.converged
 
