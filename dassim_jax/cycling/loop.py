@@ -1,36 +1,29 @@
 """`cycle`: forecast and analysis, time after time."""
 
 import os
-import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, as_number, is_traced, require_count, row
-from dassim_jax._compiling import compiled
+from dassim_jax._arrays import as_number, is_traced, require_count
 from dassim_jax._tracing import Function, as_pytree
 from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.dynamics import Dynamics, Model, require_key, require_valid
 from dassim_jax.cycling.filter import Filter
-from dassim_jax.cycling.restart import RestartFile
-from dassim_jax.cycling.results import Run, Step
+from dassim_jax.cycling.results import CycleError, Run, Step
+from dassim_jax.cycling.running import drive, origin_of
 from dassim_jax.cycling.series import as_series
 from dassim_jax.cycling.smoothers import FourDVar, WindowStepper
-from dassim_jax.cycling.stepping import Carry, Record, Stepper
-from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.cycling.stepping import Stepper
+from dassim_jax.errors import ConvergenceWarning, InputError
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import explaining_loops
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status
-
-_STRETCHES = 50
-"""A run that reports or saves its progress does so this often."""
 
 _CAUSES = {
     Status.NON_FINITE_INPUT: "The forecast or an observation is not finite. If the model blew up, shorten its step; "
@@ -92,29 +85,19 @@ def cycle(
     """
     base = Problem(background, covariance, constraints=constraints, bounds=bounds)._lifted()
     dynamics, series = Dynamics(model, base, forcing, model_error), as_series(observations, base)
-    windowed, inner = (method, method.method) if isinstance(method, FourDVar) else (None, method)
-    if not isinstance(inner, Method | None):
-        raise InputError(f"The method must be an instance such as dassim.ETKF(20), not {method!r}.")
-    if windowed and isinstance(inner, Filter) and model_error is not None:
-        raise InputError(
-            "A filter within a window takes the model as perfect. For a model_error, use the filter by itself or "
-            "FourDVar with a fixed B. Or leave it out, and raise the inflation."
-        )
+    inner, windows = _split(method, model_error is not None)
     if base.covariance is not None:
         require_valid(base.covariance, "The background covariance")
-    origin, length = _origin(resume, len(series), windowed.shift if windowed else 1), len(series)
+    origin, length = origin_of(resume, len(series), windows.shift if windows else 1), len(series)
     dynamics.require_steps(origin + length - 1)
     key = getattr(inner, "key", None) if key is None else key
-    parts = (
-        *(base, dynamics, series, inner, None if key is None else require_key(key, "The cycle")),
-        *(None if reject is None else as_number(reject, "reject"), as_pytree(keep or _state), jnp.int32(origin)),
-    )
-    stepper = (
-        WindowStepper(*parts, windowed.window, windowed.shift, windowed.checkpoint) if windowed else Stepper(*parts)
-    )
-    end = length if stop is None else min(require_count(stop, "stop"), length)
+    key = None if key is None else require_key(key, "The cycle")
+    reject = None if reject is None else as_number(reject, "reject")
+    parts = base, dynamics, series, inner, key, reject, as_pytree(keep or _state), jnp.int32(origin)
+    stepper = WindowStepper(*parts, windows.window, windows.shift, windows.checkpoint) if windows else Stepper(*parts)
     with explaining_loops():
-        carry, records = _drive(stepper, resume, end, _reporter(progress), restart_file)
+        end = length if stop is None else require_count(stop, "stop")
+        carry, records = drive(stepper, resume, end, progress, restart_file)
     last = carry.last
     run = Run(*records, dynamics.to_state(last.mean), last.covariance, carry.memory, origin, length, stepper.lag)
     if check and not is_traced(run.status):
@@ -126,109 +109,30 @@ def _state(step: Step) -> PyTree:
     return step.state
 
 
-def _origin(resume: Run | None, length: int, shift: int) -> int:
-    if resume is None:
-        return 0
-    if not isinstance(resume, Run):
-        raise InputError("resume takes the Run that cycle returned. To go on from a file, give it as restart_file.")
-    done = resume.status.shape[-1]
-    if not resume.finished and length != resume._length:
+def _split(method: Any, has_model_error: bool) -> tuple[Method | None, FourDVar | None]:
+    """What analyzes, and the windows that it works through."""
+    inner, windows = (method.method, method) if isinstance(method, FourDVar) else (method, None)
+    if not isinstance(inner, Method | None):
+        raise InputError(f"The method must be an instance such as dassim.ETKF(20), not {method!r}.")
+    if windows and isinstance(inner, Filter) and has_model_error:
         raise InputError(
-            f"That run was stopped at {done} of {resume._length} times, but these observations have {length}. Give it "
-            "all the same observations."
+            "A filter within a window takes the model as perfect. For a model_error, use the filter by itself or "
+            "FourDVar with a fixed B. Or leave it out, and raise the inflation."
         )
-    if done % shift:
-        raise InputError(f"That run ended within a window, after {done} times. Give each part a multiple of {shift}.")
-    return resume._origin + resume.finished * done
-
-
-def _drive(
-    stepper: Stepper, resume: Run | None, end: int, report: Callable[[int, int], Any] | None, path: Any
-) -> tuple[Carry, Record]:
-    """In one scan, or in stretches with the host's work between them."""
-    carry, parts, shift = _start(stepper), [], stepper.shift
-    if resume is not None:
-        if not Layout.of(resume._memory).matches(Layout.of(carry.memory)) or resume._lag != stepper.lag:
-            raise InputError(
-                "That run had another state, kind of method or overlap of windows. Resume it with the same ones, or "
-                "start a new cycle from model(run.state)."
-            )
-        last = carry.last._replace(mean=stepper.dynamics.from_state(resume.state), covariance=resume.covariance)
-        carry, parts = (
-            Carry(resume._memory, last),
-            [] if resume.finished else [Record(resume.kept, resume.status, resume.iterations)],
-        )
-    in_stretches, file = report is not None or path is not None, None
-    if in_stretches and is_traced((stepper, carry)):
-        raise InputError("progress and restart_file work outside jit, vmap and grad. Leave them out here.")
-    if path is not None:
-        file = RestartFile(path, (stepper, resume and resume._memory))
-        if stored := file.read(eqx.filter_eval_shape(_scan, stepper, carry, jnp.int32(0), None, 1)):
-            carry, parts = stored[0], [stored[1]]
-    done = sum(len(part.status) for part in parts)
-    turns = -(-len(stepper.series) // (shift * _STRETCHES)) if in_stretches else -((done - end) // shift)
-    while done < end:
-        carry, records = _scan(stepper, carry, jnp.int32(done), jnp.int32(end) if in_stretches else None, turns)
-        count = min(turns * shift, len(stepper.series) - done, -((done - end) // shift) * shift)
-        parts, done = [*parts, row(records, slice(count))], done + count
-        if file is not None:
-            parts = [_joined(parts)]
-            file.write((carry, parts[0]))
-        if report is not None and report(jax.block_until_ready((carry, done))[1], len(stepper.series)):
-            break
-    return carry, _joined(parts)
-
-
-def _joined(parts: list[Record]) -> Record:
-    if len({jax.tree.structure(part) for part in parts}) > 1:
-        raise InputError("That run kept other things. Resume it with the same `keep`.")
-    xp = jnp if is_traced(parts) else np
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: jnp.asarray(xp.concatenate(x)), *parts)
-
-
-@compiled
-def _start(stepper: Stepper) -> Carry:
-    return stepper.start()
-
-
-@compiled
-def _scan(stepper: Stepper, carry: Carry, first: Array, end: Any, turns: int) -> tuple[Carry, Record]:
-    """Turns from `end` on are skipped, so that the last stretch of a run shares the others' program."""
-
-    # A gradient then stores only what is carried from one turn to the next.
-    @jax.checkpoint
-    def turn(carry: Carry, index: Array) -> tuple[Carry, Record]:
-        return stepper.turn(carry, index)
-
-    def unless_past(carry: Carry, index: Array) -> tuple[Carry, Record]:
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, carry, index)[1])
-        return jax.lax.cond(index < end, turn, lambda *_: (carry, blank), carry, index)
-
-    indices = first + stepper.shift * jnp.arange(turns, dtype=jnp.int32)
-    carry, records = jax.lax.scan(turn if end is None else unless_past, carry, indices)
-    return carry, jax.tree.map(lambda x: x.reshape(turns * stepper.shift, *x.shape[2:]), records)
-
-
-def _reporter(progress: Any) -> Callable[[int, int], Any] | None:
-    def count(done: int, total: int) -> None:
-        print(f"\rCycle {done:,} of {total:,}", end="\n" * (done == total), file=sys.stderr, flush=True)
-
-    return progress if callable(progress) else count if progress else None
+    return inner, windows
 
 
 def _report(run: Run, stops_short: bool) -> None:
     status = np.asarray(run.status)
     if (failed := np.flatnonzero(np.isin(status, list(_CAUSES)))).size:
         first = Status(int(status[failed[0]]))
-        error = AnalysisError(
+        raise CycleError(
             f"{len(failed):,} of {len(status):,} analyses failed, the first at time {failed[0]}: "
-            f"{first.name.lower().replace('_', ' ')}. {_CAUSES[first]} With check=False the run is returned."
+            f"{first.name.lower().replace('_', ' ')}. {_CAUSES[first]} With check=False the run is returned.",
+            run,
         )
-        error.run = run  # type: ignore
-        raise error
-    if (
-        short := np.flatnonzero((status == Status.STALLED) | ((status == Status.ITERATION_LIMIT) & (not stops_short)))
-    ).size:
+    short = np.flatnonzero(np.isin(status, [Status.STALLED] + [Status.ITERATION_LIMIT] * (not stops_short)))
+    if short.size:
         warnings.warn(
             f"{len(short):,} of {len(status):,} analyses did not converge, the first at time {short[0]}; see "
             "Run.status. Raise max_iterations, loosen rtol, or use float64.",

@@ -120,16 +120,11 @@ def _padded(operators: list[Any], groups: Sequence[Observations], state: PyTree,
     for operator, group in zip(operators, groups, strict=True):
         leaves, structure = jax.tree.flatten(operator)
         for i, (leaf, shape) in enumerate(zip(leaves, shapes, strict=True)):
-            if np.shape(leaf) == shape:
-                continue
-            pairs = list(zip(np.shape(leaf), shape, strict=False))
-            if (
-                not is_flat
-                or np.ndim(leaf) != len(shape)
-                or any(a != b and (a, b) != (group.size, size) for a, b in pairs)
-            ):
+            gaps = [b - a for a, b in zip(np.shape(leaf), shape, strict=False)]
+            if np.ndim(leaf) != len(shape) or (any(gaps) and not (is_flat and set(gaps) <= {0, size - group.size})):
                 return None
-            leaves[i] = (jnp if is_traced(leaf) else np).pad(leaf, [(0, b - a) for a, b in pairs], mode="edge")
+            if any(gaps):
+                leaves[i] = (jnp if is_traced(leaf) else np).pad(leaf, [(0, gap) for gap in gaps], mode="edge")
         padded.append(structure.unflatten(leaves))
     return padded
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Ensemble
+from dassim_jax.errors import AnalysisError
 from dassim_jax.logarithms import Exponentials
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status
@@ -90,3 +91,11 @@ class Run(eqx.Module):
     def finished(self) -> bool:
         """Whether it reached the last of its observations."""
         return self.status.shape[-1] == self._length
+
+
+class CycleError(AnalysisError):
+    """Some of a cycle's analyses failed. `run` is its result all the same."""
+
+    def __init__(self, message: str, run: Run | None = None):
+        super().__init__(message)
+        self.run = run
