@@ -20,9 +20,17 @@ def only_some(cases, quick):
     ]
 
 
-# OI is PSAS with another preconditioner, and it is the automatic choice for most small problems.
-every_method = pytest.mark.parametrize("method", only_some(METHODS, quick=range(4)), ids=method_name)
-named_methods = pytest.mark.parametrize("method", only_some(METHODS[1:], quick=range(3)), ids=method_name)
+def _in_turn(methods):
+    """The quick suite takes PSAS for every test, and ThreeDVar or Incremental as the test's name happens to fall."""
+
+    def parametrize(test):
+        quick = [methods.index(METHODS[3]), methods.index(METHODS[1 + len(test.__name__) % 2])]
+        return pytest.mark.parametrize("method", only_some(methods, quick), ids=method_name)(test)
+
+    return parametrize
+
+
+every_method, named_methods = _in_turn(METHODS), _in_turn(METHODS[1:])
 
 
 def gaspari_cohn(r):

@@ -8,7 +8,7 @@ import scipy.stats
 import dassim_jax as dassim
 from dassim_jax import estimators
 from dassim_jax.covariances import Dense, Diagonal, Stationary
-from tests.reference import blue, kernel_matrix, random_covariance
+from tests.reference import blue, kernel_matrix, only_some, random_covariance
 
 RNG = np.random.default_rng(0)
 H, Y, WEIGHTS = RNG.normal(size=(8, 3)) * [1e-6, 1, 1e6], RNG.normal(size=8), RNG.uniform(0.5, 2, 8)
@@ -68,7 +68,7 @@ def test_regression():
         estimators.regression(np.full(31, 0.1), np.append(y, 5))
 
 
-@pytest.mark.parametrize("kind", ["matrix", "method"])
+@pytest.mark.parametrize("kind", only_some(["matrix", "method"], quick=[1]))
 def test_the_analysis_error_for_any_gain(kind):
     grid, h = dassim.grids.Cartesian(6), np.eye(6)[[1, 4]]
     b, r = kernel_matrix("SOAR", grid.points(), grid.points(), 2.0), np.diag([0.25, 0.25])

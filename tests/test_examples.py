@@ -54,6 +54,7 @@ def test_learn_statistics(data, monkeypatch):
     assert errors[-1] <= 2.12
 
 
+@pytest.mark.exhaustive
 def test_thermal_wind():
     """North of the observation and above it, the wind is westerly in the north and easterly in the south."""
     north, south = run("thermal_wind")["increments"].values()
@@ -102,6 +103,7 @@ def test_learn_forcing():
     assert run("learn_forcing")["forcing"] == pytest.approx(8, abs=0.1)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_with_a_small_ensemble_the_hybrid_beats_both_of_its_parts():
     errors = run("twin")["errors"]

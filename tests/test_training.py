@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import dassim_jax as dassim
 from dassim_jax.covariances import Stationary
 from dassim_jax.training import pad, trainable
-from tests.reference import blue, cells, interpolation_matrix, kernel_matrix
+from tests.reference import blue, cells, interpolation_matrix, kernel_matrix, only_some
 
 GRID = dassim.grids.Cartesian(20)
 
@@ -90,7 +90,9 @@ def test_padding_refuses_to_drop_or_misalign_rows():
         pad([(np.zeros(3), np.zeros(2))])
 
 
-@pytest.mark.parametrize("method", [dassim.Incremental(), dassim.PSAS()], ids=["Incremental", "PSAS"])
+@pytest.mark.parametrize(
+    "method", only_some([dassim.Incremental(), dassim.PSAS()], quick=[1]), ids=["Incremental", "PSAS"]
+)
 def test_a_padded_batch_has_each_members_own_gradient(method):
     rng = np.random.default_rng(0)
     cases = [(rng.uniform(0, 19, count), rng.normal(size=count)) for count in (7, 0, 3)]

@@ -7,7 +7,7 @@ import scipy.stats
 import dassim_jax as dassim
 from dassim_jax.calibration import fit
 from tests.networks import network
-from tests.reference import cells, interpolation_matrix, kernel_matrix
+from tests.reference import cells, interpolation_matrix, kernel_matrix, only_some
 
 pytestmark = pytest.mark.usefixtures("optimized")
 
@@ -19,7 +19,7 @@ def found(result):
     return [float(result.parameters[name]) for name in NAMES]
 
 
-@pytest.mark.parametrize("neighbors", [None, 20])
+@pytest.mark.parametrize("neighbors", only_some([None, 20], quick=[1]))
 def test_it_recovers_known_parameters(neighbors):
     result = fit(network(900).problem(**POOR), neighbors=neighbors)
     np.testing.assert_allclose(found(result), [6, 2, 0.5], rtol=0.15)

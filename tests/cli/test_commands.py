@@ -15,6 +15,7 @@ from typer.testing import CliRunner
 
 from dassim_jax import AnalysisError, methods
 from dassim_jax.cli.commands import app
+from tests.reference import only_some
 
 STATISTICS = "--kernel gaussian --length 100km --background-std 1.8 --observation-std 1.8"
 
@@ -82,7 +83,7 @@ def test_the_installed_demo_lowers_the_error(tmp_path):
     assert (tmp_path / "new" / "analysis.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("method", ["auto", "3dvar", "Incremental", "psas"])
+@pytest.mark.parametrize("method", only_some(["auto", "3dvar", "Incremental", "psas"], quick=[0, 1]))
 def test_the_summary_and_the_answer(method, folder):
     run = dassim(f"analyze f.nc s.csv -o out.nc {STATISTICS} --method {method}")
     assert run.exit_code == 0

@@ -44,6 +44,7 @@ def build(spectra, coefficients):
     return Multivariate(GRID, blocks, balance)
 
 
+@pytest.mark.exhaustive
 def test_gradients_of_the_error_with_respect_to_the_spectra_and_the_balance():
     """Humidity is observed far below the background, and stays positive."""
     spectra, coefficients = np.array([random_covariance(RNG, 8) / 25 for _ in range(5)]), RNG.normal(size=(2, 2, 2, 2))

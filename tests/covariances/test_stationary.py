@@ -6,7 +6,7 @@ import pytest
 import dassim_jax as dassim
 from dassim_jax.covariances import Stationary
 from dassim_jax.grids import Cartesian
-from tests.reference import PROFILES, cells, kernel_matrix
+from tests.reference import PROFILES, cells, kernel_matrix, only_some
 
 
 @eqx.filter_jit
@@ -35,7 +35,7 @@ def assert_columns(covariance, name, length, *, product=1e-12, root=1e-3):
 
 
 @pytest.mark.parametrize("name", PROFILES)
-@pytest.mark.parametrize("shape", [(45,), (60, 63), (9, 12, 11)])
+@pytest.mark.parametrize("shape", only_some([(45,), (60, 63), (9, 12, 11)], quick=[1]))
 def test_nothing_wraps_at_a_third_of_the_domain(name, shape):
     spacing = np.array([2.0, 3.0, 50.0][: len(shape)])
     length = spacing * shape / 3
@@ -60,7 +60,7 @@ def test_a_kernel_too_long_for_its_ring_becomes_the_nearest_covariance():
     np.testing.assert_allclose(matrix, kernel_matrix("Gaussian", cells((30,)), cells((30,)), 10, 30), atol=0.1)
 
 
-@pytest.mark.parametrize("name", ["Gaussian", "SOAR"])
+@pytest.mark.parametrize("name", only_some(["Gaussian", "SOAR"], quick=[0]))
 def test_a_large_grid_stays_exact_for_any_length_without_compiling_again(name, compilations):
     """These lengths cross every shortcut, as a length does when it is trained."""
     shape = (640, 600)
@@ -91,7 +91,7 @@ def test_a_traced_length_has_a_safe_default():
     np.testing.assert_allclose(column.ravel(), PROFILES["SOAR"](np.hypot(*cells(grid.shape).T) / 16), atol=1e-3)
 
 
-@pytest.mark.parametrize(("padding", "length"), [(2, 10.0), (1, 1.0)])
+@pytest.mark.parametrize(("padding", "length"), only_some([(2, 10.0), (1, 1.0)], quick=[0]))
 def test_too_little_padding_is_reported_and_spares_the_product(padding, length):
     grid = Cartesian((30, 30))
     covariance = Stationary(grid, dassim.kernels.SOAR(length), padding=padding)

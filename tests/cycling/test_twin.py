@@ -72,7 +72,7 @@ def published():
 
 
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("number", only_some(range(16), quick=[2, 6, 8, 14]))
+@pytest.mark.parametrize("number", only_some(range(16), quick=[6, 7, 14]))
 def test_short_versions_of_the_published_scores(published, number):
     row = published["rows"]()[number]
     assert published["score"](row, 0, row.setup.burn_in + 400) == pytest.approx(row.published, rel=0.2)

@@ -62,6 +62,7 @@ def test_with_a_biased_model_the_weak_constraint_beats_the_strong():
     assert error(Diagonal(0.1)) < error(None) / 2
 
 
+@pytest.mark.exhaustive
 def test_a_parameter_is_estimated_with_the_state_despite_an_outlier():
     def step(state):
         return {**state, "x": Lorenz96(state["forcing"])(state["x"])}

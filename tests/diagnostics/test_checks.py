@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from dassim_jax import check_adjoint, check_taylor
+from tests.reference import only_some
 
 STATE = np.linspace(270, 290, 12)
 
@@ -15,7 +16,7 @@ def with_rule(factor):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("scale", [1e-8, 1.0, 1e5])
+@pytest.mark.parametrize("scale", only_some([1e-8, 1.0, 1e5], quick=[0]))
 @pytest.mark.parametrize(
     "operator", [lambda x: x[::2] ** 4, jnp.diff, jnp.log, lambda x: {"sum": x.sum()}, with_rule(2)]
 )

@@ -30,7 +30,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("file", only_some(AWKWARD, quick=[0, 1, 4, 6, 7, 8]))
+@pytest.mark.parametrize("file", only_some(AWKWARD, quick=[1, 6, 8]))
 def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tmp_path):
     folder = data / "grids" if (data / "grids" / file).exists() else Path(iris_sample_data.path)
     (name, select), dataset = AWKWARD[file], fields.read_background(folder / file)
@@ -107,6 +107,7 @@ def test_a_file_that_is_cut_short_is_refused(series, tmp_path):
         fields.read_background(tmp_path / "f.nc")
 
 
+@pytest.mark.exhaustive
 def test_winds_along_a_projected_grid_are_turned():
     """At 90° east of the map's central meridian, its y axis points east."""
     crs = pyproj.CRS("+proj=stere +lat_0=90 +lon_0=0 +R=6371000")

@@ -63,6 +63,7 @@ def test_a_stations_rows_share_a_fold_though_it_drifts():
     assert station_folds(stations, np.arange(6) < 5, 3).tolist() == [0, 1, 0, 1, 2, -1]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_real_radiosondes_through_the_command(data, tmp_path):
     inputs = [str(data / "upper-air" / name) for name in ("forecast.nc", "soundings.csv")]

@@ -8,7 +8,6 @@ import pytest
 import dassim_jax as dassim
 from dassim_jax.cli import process
 from dassim_jax.fields.outputs import write_feedback, write_together
-from tests.reference import only_some
 
 
 def test_text_stays_text_in_the_feedback(tmp_path):
@@ -47,7 +46,8 @@ except (KeyboardInterrupt, SystemExit):
 """
 
 
-@pytest.mark.parametrize("name", only_some(["SIGINT", "SIGHUP"], quick=[1]))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["SIGINT", "SIGHUP"])
 def test_a_signal_during_a_collection_still_stops_the_command(name):
     command = [sys.executable, "-c", SIGNALLED, str(int(getattr(signal, name))), process.__file__]
     result = subprocess.run(command, capture_output=True, text=True, check=False)

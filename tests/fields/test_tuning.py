@@ -118,6 +118,7 @@ def test_cross_validation_repeats_the_fit_without_each_fold():
         assert np.all(first[column][~spoiled] != second[column][~spoiled])
 
 
+@pytest.mark.exhaustive
 def test_a_true_extreme_survives():
     storm = (chord_matrix(POINTS[:COUNT], np.array([[45.0, 7]]))[:, 0] < 70e3) & ~np.isnan(VALUES)
     result = fields.analyze(BACKGROUND, TABLE.assign(t=VALUES + 12 * storm), terrain=TERRAIN)
@@ -125,6 +126,7 @@ def test_a_true_extreme_survives():
     assert result.dataset["t"].sel(lat=45, lon=7) > TRUTH[COUNT:].reshape(21, 29)[10, 14] + 9
 
 
+@pytest.mark.exhaustive
 def test_equal_values_and_a_code_fall_back_on_defaults():
     table = TABLE.assign(t=np.where(np.arange(COUNT) == 200, -555.5, 280.0))[170:220]
     with pytest.warns(UserWarning, match="These defaults stand in"):

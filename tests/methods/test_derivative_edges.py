@@ -17,6 +17,7 @@ from tests.reference import (
     interpolation_matrix,
     kernel_matrix,
     named_methods,
+    only_some,
     relative_error,
 )
 
@@ -67,7 +68,7 @@ def test_coincident_points_of_a_kernel(name):
     assert curvature == pytest.approx(0 if name == "Exponential" else (PROFILES[name](1e-4) - 1) / 1e-8, rel=1e-3)
 
 
-@pytest.mark.parametrize("kind", [dassim.ThreeDVar, dassim.Incremental, dassim.PSAS])
+@pytest.mark.parametrize("kind", only_some([dassim.ThreeDVar, dassim.Incremental, dassim.PSAS], quick=[2]))
 @pytest.mark.parametrize("failing", ["forward", "backward"])
 def test_a_failed_solve_gives_nan(kind, failing):
     forward, backward = (1, 1000) if failing == "forward" else (1000, 1)
@@ -83,6 +84,7 @@ def test_a_failed_solve_gives_nan(kind, failing):
     assert np.isnan(gradient)
 
 
+@pytest.mark.exhaustive
 def test_a_failed_member_spoils_only_itself_and_can_be_left_out():
     def one(std, limit):
         analysis = dassim.analyze(smooth_problem(8.0, std), dassim.Incremental(max_iterations=limit))
@@ -113,7 +115,7 @@ def test_a_users_method_inherits_derivatives_of_both_orders():
     np.testing.assert_allclose(jax.value_and_grad(jax.grad(state))(2.0), [-0.24, 0.064])
 
 
-@pytest.mark.parametrize("method", [dassim.ThreeDVar(), dassim.PSAS()], ids=["ThreeDVar", "PSAS"])
+@pytest.mark.parametrize("method", only_some([dassim.ThreeDVar(), dassim.PSAS()], quick=[1]), ids=["ThreeDVar", "PSAS"])
 def test_a_network_as_operator_and_a_decoder_as_transform(method):
     keys = jax.random.split(jax.random.key(0))
     networks = [eqx.nn.MLP(a, b, 6, 1, jnp.tanh, key=key) for (a, b), key in zip([(2, 5), (5, 3)], keys, strict=True)]
@@ -165,7 +167,9 @@ def test_a_singular_background_covariance(method):
     assert relative_error(jax.jit(jax.jacrev(state))(members), jax.jacrev(closed_form)(members)) < 1e-5
 
 
-@pytest.mark.parametrize("activation", [jnp.tanh, jax.nn.relu, jax.nn.softplus], ids=["tanh", "relu", "softplus"])
+@pytest.mark.parametrize(
+    "activation", only_some([jnp.tanh, jax.nn.relu, jax.nn.softplus], quick=[1]), ids=["tanh", "relu", "softplus"]
+)
 def test_a_second_gradient_compiles_nothing_even_without_jit(activation, compilations):
     def loss(weight):
         stations = dassim.Observations(jnp.ones(3), lambda x: activation(weight * x), std=1.0)

@@ -87,9 +87,8 @@ def every_problem(*quick):
     return pytest.mark.parametrize(("method", "bend"), only_some(cases, quick), ids=names)
 
 
-@pytest.mark.parametrize(
-    ("method", "bend"), only_some([(dassim.PSAS(), 0), (dassim.Incremental(), 0.4)], quick=[0]), ids=["linear", "bent"]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("method", "bend"), [(dassim.PSAS(), 0), (dassim.Incremental(), 0.4)], ids=["linear", "bent"])
 def test_grad_inside_scan(method, bend):
     def total(theta):
         return jax.lax.scan(lambda total, k: (total + score(k * theta, method, bend), None), 0.0, jnp.array([1, 1.1]))[
@@ -117,7 +116,7 @@ def test_vmap_of_grad(method, bend):
     np.testing.assert_allclose(actual, [dense_gradient(theta, bend) for theta in thetas], rtol=1e-5)
 
 
-@every_problem(3, 4)
+@every_problem(4)
 def test_grad_and_jacfwd_of_grad(method, bend):
     def twice(theta):
         return (jax.grad(score)(theta, method, bend),) * 2

@@ -24,6 +24,7 @@ from tests.reference import (
     kernel_matrix,
     method_name,
     named_methods,
+    only_some,
     random_covariance,
     relative_error,
 )
@@ -47,7 +48,7 @@ def test_any_linear_problem_with_a_sample_covariance(method, seed, members, miss
 
 
 @named_methods
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 2e-3), ("float64", 1e-5)])
+@pytest.mark.parametrize(("dtype", "tolerance"), only_some([("float32", 2e-3), ("float64", 1e-5)], quick=[0]))
 def test_irradiance_matches_scipy_in_any_units(method, dtype, tolerance):
     rng, sigma = np.random.default_rng(1), 5.67e-8
     root = np.linalg.cholesky(100 * kernel_matrix("SOAR", cells((40,)), cells((40,)), 3.0))
@@ -171,7 +172,7 @@ def test_pairwise_shortcuts_are_exact(method, m, stored, monkeypatch):
     )
 
 
-@pytest.mark.parametrize("periodic", [False, True])
+@pytest.mark.parametrize("periodic", only_some([False, True], quick=[0]))
 def test_the_preconditioner_cuts_iterations_and_keeps_the_answer(periodic):
     grid, (points, y) = Cartesian((150, 150), periodic=periodic), scattered((150, 150), 1500)
     points[1], y[5] = points[0], np.nan

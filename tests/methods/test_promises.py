@@ -18,7 +18,6 @@ from tests.reference import (
     every_method,
     method_name,
     named_methods,
-    only_some,
     random_covariance,
     relative_error,
 )
@@ -160,7 +159,8 @@ def test_float32_keeps_a_small_increment_on_a_large_background(method):
     np.testing.assert_allclose(analyze(problem, method).increment, [0.5, 0.8, 0.9], rtol=1e-3)
 
 
-@pytest.mark.parametrize("method", only_some([dassim.Incremental(), dassim.PSAS()], quick=[1]), ids=method_name)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", [dassim.Incremental(), dassim.PSAS()], ids=method_name)
 def test_padding_with_no_position_costs_nothing(method):
     grid = Cartesian((6, 6))
 

@@ -9,7 +9,7 @@ import scipy.optimize
 import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze, posterior
 from dassim_jax.covariances import Dense, Diagonal
-from tests.reference import named_methods
+from tests.reference import named_methods, only_some
 
 
 def scalar(values, *, background=0.0, background_std=1.0, std=1.0, **options):
@@ -54,7 +54,7 @@ def test_the_second_instrument_that_reaches_a_wanted_variance(method):
 
 
 @named_methods
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("dtype", only_some(["float32", "float64"], quick=[0]))
 def test_perfect_observations_are_interpolated(method, dtype):
     b = 0.5 ** np.abs(np.subtract.outer(np.arange(5), np.arange(5)))
     problem = Problem(np.zeros(5, dtype), Dense(b), Observations([1.0, -2.0], lambda x: x[::4], std=1e-6))

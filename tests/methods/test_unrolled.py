@@ -5,7 +5,7 @@ import pytest
 
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Diagonal
-from tests.reference import random_covariance, relative_error
+from tests.reference import only_some, random_covariance, relative_error
 
 rng = np.random.default_rng(0)
 B, H, Y = random_covariance(rng, 8), rng.normal(size=(6, 8)), rng.normal(size=6)
@@ -32,7 +32,9 @@ def test_value_and_derivative_are_those_of_the_truncated_solver(transform):
     assert relative_error(slope, (krylov_minimum(0.70001, 3) - krylov_minimum(0.69999, 3)) / 2e-5) < 1e-6
 
 
-@pytest.mark.parametrize("covariance", [Dense(B[:3, :3]), None], ids=["background", "maximum likelihood"])
+@pytest.mark.parametrize(
+    "covariance", only_some([Dense(B[:3, :3]), None], quick=[1]), ids=["background", "maximum likelihood"]
+)
 def test_many_steps_on_a_nonlinear_problem_reach_the_implicit_derivative(covariance):
     def state(gain, method):
         stations = dassim.Observations(1 + Y**2, lambda x: jnp.exp(gain * H[:, :3] @ x), std=0.5)
