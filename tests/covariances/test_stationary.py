@@ -35,7 +35,7 @@ def assert_columns(covariance, name, length, *, product=1e-12, root=1e-3):
 
 
 @pytest.mark.parametrize("name", PROFILES)
-@pytest.mark.parametrize("shape", only_some([(45,), (60, 63), (9, 12, 11)], quick=[1]))
+@pytest.mark.parametrize("shape", only_some([[45], [60, 63], [9, 12, 11]], quick=[1]))
 def test_nothing_wraps_at_a_third_of_the_domain(name, shape):
     spacing = np.array([2.0, 3.0, 50.0][: len(shape)])
     length = spacing * shape / 3
