@@ -12,11 +12,14 @@ from dassim_jax._arrays import is_traced
 F = TypeVar("F", bound=Callable[..., Any])
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""With JAX 0.10's older code generator, compiling takes half the time, and evaluating a kernel a quarter."""
+"""JAX 0.10's older code generator evaluates a kernel four times as fast. On the global transform it is slower."""
 
 
 def compiled(function: F) -> F:
-    """`jit` at full matrix precision, where whatever is no array is static. Only an outermost call can have options."""
+    """`jit` at full matrix precision, where whatever is no array is static.
+
+    It gets `CPU_OPTIONS` if an argument `_evaluates_kernels`, and the call is the outermost, as options must be.
+    """
 
     def precise(*arguments: Any, **named: Any) -> Any:
         with jax.default_matmul_precision("highest"):
@@ -28,10 +31,10 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
+        is_wanted = CPU_OPTIONS and any(getattr(x, "_evaluates_kernels", False) for x in arguments)
         # Under someone else's jit even a constant is traced.
-        is_plain = (
-            not CPU_OPTIONS or jax.default_backend() != "cpu" or is_traced((arguments, named, jax.lax.iota(int, 1)))
-        )
-        return (nested if is_plain else outermost)(*arguments, **named)
+        if is_wanted and jax.default_backend() == "cpu" and not is_traced((arguments, named, jax.lax.iota(int, 1))):
+            return outermost(*arguments, **named)
+        return nested(*arguments, **named)
 
     return cast(F, call)

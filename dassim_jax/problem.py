@@ -109,6 +109,10 @@ class Problem(eqx.Module):
         return tuple(group.name or f"observations[{i}]" for i, group in enumerate(self.observations))
 
     @property
+    def _evaluates_kernels(self) -> bool:
+        return self.covariance is not None and self.covariance._is_pairwise
+
+    @property
     def _is_entrywise(self) -> bool:
         """Whether the transform is at most the exponential of some variables."""
         return self.transform is None or (isinstance(self.transform, Exponentials) and self.transform.then is None)

@@ -31,6 +31,7 @@ class Corrections(Method):
 
     damping: eqx.AbstractVar[Array]
     implicit: ClassVar[bool] = False
+    _evaluates_kernels: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _scales(self) -> Array:

@@ -49,6 +49,7 @@ class LocalOI(Method):
     radius: Array | None
     _sets: NeighborSets | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
+    _evaluates_kernels: ClassVar[bool] = True
 
     def __init__(
         self,
