@@ -22,8 +22,8 @@ class ParticleFilter(Members):
     """Weight each particle by its likelihood. The analysis is their weighted mean.
 
     It assumes nothing of H, the model or the distribution, and needs ever more particles as observations grow in
-    number. Before a forecast, uneven particles are resampled systematically, and the copies are jittered. Resampling
-    is discrete: a derivative ignores its choices, and so is biased.
+    number. Before a forecast, uneven particles are resampled systematically, and those drawn twice or more are
+    jittered. Resampling is discrete: a derivative ignores its choices, and so is biased.
 
     Args:
         members: How many particles to draw from B. Leave it out if B is a `covariances.Ensemble`.
@@ -92,7 +92,7 @@ class ParticleFilter(Members):
         root = jax.lax.stop_gradient(jnp.where(jnp.max(weights) > _COLLAPSED, even._rows, particles._rows))
         root = jnp.linalg.qr(by_rows(root), mode="r") if count > layout.size else root
         jitter = matmul(jax.random.normal(shake, (count, len(root)), layout.dtype), root)
-        is_copy = jnp.append(False, parents[1:] == parents[:-1])
+        is_copy = jnp.bincount(parents, length=count)[parents] > 1
         size = (self.bandwidth * count ** (-1 / (layout.size + 4))).astype(layout.dtype)
         rows = jax.vmap(ravel)(particles.anomalies)[parents] + size * is_copy[:, None] * jitter
         return replace(even, anomalies=jax.vmap(layout.unravel)(rows))
