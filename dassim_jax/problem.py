@@ -109,6 +109,11 @@ class Problem(eqx.Module):
         return tuple(group.name or f"observations[{i}]" for i, group in enumerate(self.observations))
 
     @property
+    def _observation_count(self) -> int:
+        """m, missing values included."""
+        return sum(group.size for group in self.observations)
+
+    @property
     def _evaluates_kernels(self) -> bool:
         return self.covariance is not None and self.covariance._is_pairwise
 

@@ -37,9 +37,10 @@ class Dynamics(eqx.Module):
                 "give `lambda x: M @ x`."
             )
         self.forcing, state = by_time(forcing, "forcing"), problem._abstract_state()
+        arguments = state, jax.eval_shape(lambda x: row(x, 0), self.forcing)
         with tracing("The model"):
-            self.model = Lifted(_Call(as_pytree(model)), (state, jax.eval_shape(lambda x: row(x, 0), self.forcing)))
-        returned = Layout.of(jax.eval_shape(self.model, (state, jax.eval_shape(lambda x: row(x, 0), self.forcing))))
+            self.model = Lifted(_Call(as_pytree(model)), arguments)
+        returned = Layout.of(jax.eval_shape(self.model, arguments))
         if not returned.matches(Layout.of(state)):
             raise InputError(f"The model returns shape {returned}. Make it return the state's, {Layout.of(state)}.")
         self.error = None

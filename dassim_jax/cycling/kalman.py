@@ -33,7 +33,7 @@ class Kalman(Filter):
         covariance, layout = self._prior(problem), problem._layout
         if isinstance(covariance, Factored):
             return problem
-        entries = 6 * layout.size * (layout.size + sum(group.size for group in problem.observations))
+        entries = 6 * layout.size * (layout.size + problem._observation_count)
         require_memory(entries, layout.dtype, f"A Kalman filter for {layout.size:,} unknowns", "Use LETKF or ETKF.")
         rows = jnp.where(covariance.is_valid(), square_root(covariance.to_dense()).T, jnp.nan)
         return replace(problem, covariance=Factored(rows, _bound=layout))

@@ -76,11 +76,10 @@ class WindowStepper(Stepper):
 
     def turn(self, carry: Carry, index: Array) -> tuple[Carry, Record]:
         time, lead, prior = self.origin + index, self.lag + 1, carry.memory
-        is_weak = self.dynamics.error is not None
-        observer = Observer(self.dynamics, self.series, index, time, lead, self.shift, is_weak, self.checkpoint)
+        observer = Observer(self.dynamics, self.series, index, time, lead, self.shift, self.checkpoint)
         problem, analysis = self._analyze(over_time(self._problem(prior), observer)._lifted(), time)
         increment = analysis.increment
-        increment, errors = (increment["start"], increment["errors"]) if is_weak else (increment, None)
+        increment, errors = (increment["start"], increment["errors"]) if observer.is_weak else (increment, None)
         posterior = self._updated(prior, increment, analysis)
 
         def onward(loop: tuple[Belief, Belief, Carry], position: Array) -> tuple[tuple[Belief, Belief, Carry], PyTree]:

@@ -54,8 +54,8 @@ class Window(Problem):
         base = Problem(background, covariance, constraints=constraints, bounds=bounds)
         dynamics, series = Dynamics(model, base, forcing, model_error), as_series(observations, base)
         dynamics.require_steps(len(series) - 1)
-        zero, is_weak = jnp.int32(0), model_error is not None
-        observer = Observer(dynamics, series, zero, zero, 0, len(series), is_weak, checkpoint)
+        zero = jnp.int32(0)
+        observer = Observer(dynamics, series, zero, zero, 0, len(series), checkpoint)
         for name, value in vars(over_time(base, observer)).items():
             setattr(self, name, value)
 
@@ -77,11 +77,14 @@ class Observer(eqx.Module):
     """And as the number of cycles before it. Nothing happens before time 0."""
     lead: int = eqx.field(static=True)
     count: int = eqx.field(static=True)
-    is_weak: bool = eqx.field(static=True)
     checkpoint: bool = eqx.field(static=True)
 
     def __call__(self, state: PyTree) -> tuple[Array, ...]:
         return self.along(state, lambda x, k: tuple(group.predict(x) for group in self.groups(k)))
+
+    @property
+    def is_weak(self) -> bool:
+        return self.dynamics.error is not None
 
     def groups(self, offset: ArrayLike) -> Groups:
         index = self.first + offset

@@ -13,7 +13,7 @@ from dassim_jax._arrays import Layout, ravel, replace, require_memory
 from dassim_jax._compiling import compiled
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Scaled
-from dassim_jax.diagnostics.innovations import Innovations, by_type, count, linearization, require_sound
+from dassim_jax.diagnostics.innovations import Innovations, by_type, linearization, require_sound
 from dassim_jax.diagnostics.likelihood import conditioning_sets, log_density
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze
@@ -44,7 +44,7 @@ class Representers(eqx.Module):
 
     def fields(self, indices: jax.typing.ArrayLike | list[int] | None = None) -> PyTree:
         """Columns of BHᵀ for these observations, or for all, stacked along a first axis."""
-        m, layout = count(self.problem), self.problem._layout
+        m, layout = self.problem._observation_count, self.problem._layout
         chosen = jnp.arange(m) if indices is None else jnp.atleast_1d(jnp.asarray(indices))
         if jnp.any((chosen < 0) | (chosen >= m)):
             raise InputError(f"There are {m} observations. Give indices from 0 to {m - 1}.")

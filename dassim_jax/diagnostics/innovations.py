@@ -87,15 +87,10 @@ def among(matrix: Array, kept: Array) -> Array:
     return jnp.where(kept[:, None] & kept, matrix, jnp.eye(len(kept), dtype=matrix.dtype))
 
 
-def count(problem: Problem) -> int:
-    """m, missing values included."""
-    return sum(group.size for group in problem.observations)
-
-
 def known_used(problem: Problem) -> np.ndarray:
     """Which observations are used, on the host. In a trace, any may be."""
     used = [group.used for group in problem.observations]
-    return np.ones(count(problem), bool) if is_traced(used) else np.concatenate(used)
+    return np.ones(problem._observation_count, bool) if is_traced(used) else np.concatenate(used)
 
 
 def places(problem: Problem, *, of_state: bool = False) -> np.ndarray | None:

@@ -15,7 +15,6 @@ from dassim_jax.diagnostics.innovations import (
     NEEDS_PLACES,
     Innovations,
     among,
-    count,
     known_used,
     linearization,
     places,
@@ -51,7 +50,7 @@ def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndar
     """
     if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
         raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {NEIGHBORS}.")
-    if neighbors is None and count(problem) <= EXACT_LIMIT:
+    if neighbors is None and problem._observation_count <= EXACT_LIMIT:
         return None
     if (points := places(problem)) is None:
         if neighbors is None:

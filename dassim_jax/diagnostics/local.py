@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import map_blocks, matmul, ravel
 from dassim_jax._compiling import compiled
-from dassim_jax.diagnostics.innovations import Innovations, among, count, known_used, places
+from dassim_jax.diagnostics.innovations import Innovations, among, known_used, places
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.tiles import Tiles, plan_tiles
 from dassim_jax.methods.stencils import stencil_block
@@ -19,7 +19,7 @@ NEIGHBORS = 512
 
 def single_tile(problem: Problem) -> Tiles:
     """The whole state with all the observations, which makes `analyze_tiles` exact."""
-    sources = np.arange(count(problem))[None]
+    sources = np.arange(problem._observation_count)[None]
     return Tiles(np.arange(problem._layout.size)[None], sources, sources >= 0)
 
 

@@ -27,7 +27,7 @@ from dassim_jax._tracing import Function, linearize, stop_gradient, transpose
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import PROBE_LIMIT, VarianceKind
-from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES, count, require_solved
+from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES, require_solved
 from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods import PSAS
@@ -75,7 +75,7 @@ def posterior(
     require_solved(problem, analysis)
     if variance not in ("auto", "exact", "local", "sampled") or not isinstance(samples, int) or samples < 1:
         raise InputError("Give variance as 'auto', 'exact', 'local' or 'sampled', and samples as a whole number.")
-    covariance, m = problem.covariance, count(problem)
+    covariance, m = problem.covariance, problem._observation_count
     use_control = (
         covariance is None or bool(problem.constraints) or (covariance.has_sqrt and covariance.control_size <= m)
     )
@@ -186,7 +186,7 @@ class _FromObservations(_Posterior):
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size + count(self.problem) if self.has_sqrt else self.layout.size
+        return self.problem.control_size + self.problem._observation_count if self.has_sqrt else self.layout.size
 
     def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
         """x + B Gᵀ S⁻¹ (e − G x)."""
@@ -240,7 +240,7 @@ class _FromControl(_Posterior):
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size + (0 if self.is_dense else count(self.problem))
+        return self.problem.control_size + (0 if self.is_dense else self.problem._observation_count)
 
     def _exact_variance(self, after: Function | None) -> PyTree:
         return _column_squares(*self._factor(), after)
@@ -258,7 +258,9 @@ class _FromControl(_Posterior):
         what = f"The exact analysis error for {size:,} control variables"
         require_memory(5 * size**2, layout.dtype, what, "Use variance='auto'.")
         root, hessian = self._hessian()
-        return root, _inverse_root(map_basis(hessian, size, layout.dtype, 4 * layout.size + count(self.problem)))
+        return root, _inverse_root(
+            map_basis(hessian, size, layout.dtype, 4 * layout.size + self.problem._observation_count)
+        )
 
     def _hessian(self) -> tuple[Function, Function]:
         root, _ = scaled_root(self.problem)

@@ -16,7 +16,6 @@ from dassim_jax.diagnostics.innovations import (
     Innovations,
     among,
     by_type,
-    count,
     linearization,
     places,
     require_sound,
@@ -55,7 +54,7 @@ def leave_one_out(problem: Problem, analysis: Analysis | None = None) -> LeftOut
 
 def tiles_for(problem: Problem) -> Tiles | None:
     """The tiles in which to predict the observations, or None where one dense matrix has to do."""
-    if count(problem) <= EXACT_LIMIT or (points := places(problem)) is None:
+    if problem._observation_count <= EXACT_LIMIT or (points := places(problem)) is None:
         return None
     return plan_tiles(np.zeros((0, points.shape[1])), points, size=0, count=_NEIGHBORS)
 
@@ -65,7 +64,10 @@ class Predictor:
 
     def __init__(self, problem: Problem):
         self.problem, self.tiles = problem._lifted(), tiles_for(problem)
-        self.weights, self.found = np.full(count(problem), np.nan), np.zeros((2, count(problem)))
+        self.weights, self.found = (
+            np.full(problem._observation_count, np.nan),
+            np.zeros((2, problem._observation_count)),
+        )
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         tiles, weights, redone = self.tiles, np.asarray(weights, self.problem._layout.dtype), slice(None)

@@ -80,7 +80,7 @@ def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -
             )
             return jnp.append(state, jnp.where(is_allowed & jnp.isfinite(value), value, jnp.inf))
 
-        width = problem._layout.size + sum(group.size for group in problem.observations)
+        width = problem._layout.size + problem._observation_count
         table = map_blocks(jax.vmap(at), matmul(nodes, axes.T), width)
         return nodes, table[:, :-1], table[:, -1]
 

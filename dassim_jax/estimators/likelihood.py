@@ -35,7 +35,7 @@ def maximum_likelihood(
         InputError: Outside a trace, if the observations do not determine it.
     """
     problem = Problem(first_guess, None, observations)
-    size, count = problem._layout.size, sum(group.size for group in problem.observations)
+    size, count = problem._layout.size, problem._observation_count
     remedy = "Use dassim.analyze and dassim.posterior, which need none."
     require_memory(4 * size * (size + count), problem._layout.dtype, f"A dense fit of {size:,} unknowns", remedy)
     analysis = analyze(problem, method, check=False)

@@ -22,7 +22,7 @@ def choose(problem: Problem) -> Method:
         return Incremental(max_iterations=10_000)  # A smooth field that rests on a bound is a stiff problem.
     if covariance is None or problem.constraints:
         return Incremental()
-    n, m = problem._layout.size, sum(group.size for group in problem.observations)
+    n, m = problem._layout.size, problem._observation_count
     # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.
     preconditioned = can_precondition(problem)
     is_cheap = m <= 256 and n * m <= 2**16 and all(misfit.is_linear for misfit in penalty.misfits)

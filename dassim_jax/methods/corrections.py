@@ -44,7 +44,7 @@ class Corrections(Method):
     def solve(self, problem: Problem) -> Estimate:
         require_no_cost(problem, self)
         layout, misfits = problem._layout, problem._penalty().misfits
-        if not sum(group.size for group in problem.observations):
+        if not problem._observation_count:
             return Estimate.from_increment(problem, layout.zeros())
         geometry, stencil = Geometry.of(problem), joint_stencil(problem)
         if geometry is None or stencil is None:

@@ -65,7 +65,7 @@ class LocalOI(Method):
 
     def prepared(self, problem: Problem) -> "LocalOI":
         """With known positions, the neighbors come from a tree, and each distinct set of them is solved once."""
-        size, total = problem._layout.size, sum(group.size for group in problem.observations)
+        size, total = problem._layout.size, problem._observation_count
         if self._is_global(problem) or size * max(total, self.neighbors**2) <= _SMALL:
             return self
         found, radius = _located(stop_gradient(problem)), stop_gradient(self.radius)
@@ -104,7 +104,7 @@ class LocalOI(Method):
         return replace(estimate, iterations=solution.iterations, history=history)
 
     def _is_global(self, problem: Problem) -> bool:
-        total = sum(group.size for group in problem.observations)
+        total = problem._observation_count
         return not total or (self.radius is None and self.neighbors >= total)
 
     def _search(self, problem: Problem, geometry: Geometry, used: Array) -> NeighborSets:

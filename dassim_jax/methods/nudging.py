@@ -53,7 +53,7 @@ class Nudging(Method):
 
 def _as_function(gain: Any, problem: Problem) -> Function:
     """The map from the innovations to the increment, for each form of `Nudging.gain`."""
-    layout, count = problem._layout, sum(group.size for group in problem.observations)
+    layout, count = problem._layout, problem._observation_count
     if callable(gain):
         apply = gain
     elif gain.ndim == 0:
