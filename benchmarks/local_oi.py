@@ -8,7 +8,7 @@ import os
 import gridpp
 import jax
 import numpy as np
-from measure import describe_machine, peak_memory, race
+from measure import Contest
 from regional import BACKGROUND_STD, LENGTH, OBSERVATION_STD, SPACING
 
 import dassim_jax as dassim
@@ -45,18 +45,12 @@ def with_dassim(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.asarray(dassim.analyze(problem, dassim.LocalOI(NEIGHBORS)).state)
 
 
-def main() -> None:
+def contest() -> Contest:
     gridpp.set_omp_threads(os.cpu_count())
     truth, *case = make_case()
-    peer, ours = race({"peer": lambda: with_gridpp(*case), "ours": lambda: with_dassim(*case)}, 3).values()
-    errors = [np.sqrt(np.mean((x.result - truth) ** 2)) for x in (peer, ours)]
-    print(describe_machine(), end="\n\n")
-    print("| gridpp | dassim | ratio | first call | error against the truth | peak memory |\n" + "| --- " * 6 + "|")
-    print(
-        f"| {peer.warm:.2f} s | {ours.warm:.2f} s | {peer.warm / ours.warm:.1f}× | {ours.first:.1f} s "
-        f"| {errors[1]:.4f}, and gridpp's {errors[0]:.4f} | {peak_memory(with_dassim, *case):.2f} GB |"
-    )
 
+    def judge(*states: np.ndarray) -> tuple[str, bool]:
+        ours, peer = (np.sqrt(np.mean((state - truth) ** 2)) for state in states)
+        return f"RMS error {ours:.4f}, against {peer:.4f}", ours <= 1.01 * peer
 
-if __name__ == "__main__":
-    main()
+    return Contest(lambda: with_dassim(*case), lambda: with_gridpp(*case), judge, repeats=3)

@@ -14,6 +14,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Timing(NamedTuple):
@@ -22,6 +23,35 @@ class Timing(NamedTuple):
     """Seconds for the first call, compilation included."""
     warm: float
     """The median of the later calls."""
+
+
+class Contest(NamedTuple):
+    """Two ways to the same answer."""
+
+    ours: Callable[[], Any]
+    peer: Callable[[], Any]
+    judge: Callable[[Any, Any], tuple[str, bool]]
+    """From our result and the peer's: their accuracy in words, and whether ours is as good."""
+    repeats: int = 7
+
+
+def agreement(ours: np.ndarray, peer: np.ndarray, tolerance: float) -> tuple[str, bool]:
+    difference = np.abs(ours - peer).max()
+    return f"differ by {difference:.0e}", difference <= tolerance
+
+
+def solved_alike(ours: tuple[np.ndarray, int], peer: tuple[np.ndarray, int]) -> tuple[str, bool]:
+    """Each is a state and the iterations that it took."""
+    words, is_close = agreement(ours[0], peer[0], 1e-3)
+    return f"{words}; {ours[1]} iterations, against {peer[1]}", is_close
+
+
+def clusters(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Points in the unit square. A tenth are uniform, and the rest lie in 20 clusters of different widths."""
+    centers, widths = rng.uniform(size=(20, 2)), np.geomspace(0.002, 0.05, 20)[:, None]
+    own = rng.integers(20, size=count)
+    points = (centers[own] + widths[own] * rng.normal(size=(count, 2))) % 1
+    return np.where(rng.uniform(size=(count, 1)) < 0.1, rng.uniform(size=(count, 2)), points)
 
 
 def race(contenders: dict[str, Callable[[], Any]], repeats: int = 7) -> dict[str, Timing]:

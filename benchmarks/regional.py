@@ -1,17 +1,17 @@
 """The regional case beside SciPy: 1000 × 1000 cells, 20,000 observations, a length of 10 cells, in float64.
 
 Each side is timed from building its grid and covariance to a NumPy field, and solves to a relative
-residual of 1e-6 on all cores. Exits with 1 if the Gaussian case misses a target.
+residual of 1e-6 on all cores.
 """
 
-import sys
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import scipy.fft
 import scipy.sparse
-from measure import describe_machine, peak_memory, race
+from measure import Contest, solved_alike
 
 import dassim_jax as dassim
 
@@ -70,17 +70,25 @@ def with_scipy(case: Case) -> tuple[np.ndarray, int]:
         waves *= spectrum
         return scipy.fft.irfft2(waves, (size, size), workers=-1, overwrite_x=True)
 
-    # Written out, because the BLAS threads behind scipy.sparse.linalg.cg's dot products slow the FFT by half.
-    residual = case.values - scipy_interpolation(case.points) @ case.background.ravel()
-    coefficients, direction, square = np.zeros(COUNT), residual, np.sum(residual**2)
+    innovation = case.values - scipy_interpolation(case.points) @ case.background.ravel()
+    coefficients, iterations = plain_cg(lambda b: sample @ spread(b).ravel(), innovation)
+    return case.background + spread(coefficients)[:SIZE, :SIZE], iterations
+
+
+def plain_cg(signal: Callable[[np.ndarray], np.ndarray], residual: np.ndarray) -> tuple[np.ndarray, int]:
+    """Solves (HBHᵀ + R) b = d to 1e-6, given the product with HBHᵀ.
+
+    It is written out, because the BLAS threads behind scipy.sparse.linalg.cg's dot products slow an FFT by half.
+    """
+    coefficients, direction, square = np.zeros_like(residual), residual, np.sum(residual**2)
     target, iterations = 1e-12 * square, 0
     while square > target:
-        product = sample @ spread(direction).ravel() + OBSERVATION_STD**2 * direction
+        product = signal(direction) + OBSERVATION_STD**2 * direction
         step = square / np.sum(direction * product)
         coefficients, residual = coefficients + step * direction, residual - step * product
         square, previous = np.sum(residual**2), square
         direction, iterations = residual + square / previous * direction, iterations + 1
-    return case.background + spread(coefficients)[:SIZE, :SIZE], iterations
+    return coefficients, iterations
 
 
 def make_problem(case: Case, length: float = LENGTH) -> dassim.Problem:
@@ -96,25 +104,6 @@ def with_dassim(case: Case) -> tuple[np.ndarray, int]:
     return np.asarray(analysis.state), int(analysis.iterations)
 
 
-def main() -> int:
-    print(describe_machine(), end="\n\n")
-    print("| kernel | SciPy | dassim | ratio | first call | largest difference | peak memory |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    met = True
-    for kernel in PROFILES:
-        case = make_case(kernel)
-        jax.clear_caches()
-        timings = race({"peer": lambda case=case: with_scipy(case), "ours": lambda case=case: with_dassim(case)})
-        peer, ours = timings["peer"], timings["ours"]
-        ratio, difference = peer.warm / ours.warm, np.abs(ours.result[0] - peer.result[0]).max()
-        memory = peak_memory(with_dassim, case)
-        print(
-            f"| {kernel} | {peer.warm:.2f} s, {peer.result[1]} iterations | {ours.warm:.3f} s, {ours.result[1]} "
-            f"iterations | {ratio:.1f}× | {ours.first:.1f} s | {difference:.0e} | {memory:.2f} GB |"
-        )
-        met &= kernel != "Gaussian" or (ratio >= 4 and difference <= 1e-3 and memory < 1)
-    return 0 if met else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+def contest(kernel: str) -> Contest:
+    case = make_case(kernel)
+    return Contest(lambda: with_dassim(case), lambda: with_scipy(case), solved_alike)

@@ -1,6 +1,7 @@
 """Arrays and pytrees of arrays: conversion, shapes, and sizes."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import os
@@ -113,6 +114,13 @@ def safe_sqrt(x: Array) -> Array:
 def matmul(a: Array, b: Array) -> Array:
     """The matrix product at full precision, which GPUs do not use by default."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def sum_last(array: Any) -> Any:
+    """The sum along the last axis. A short one is spelled out, so that it fuses with the gather that made it."""
+    if not isinstance(array, jax.Array) or not 0 < array.shape[-1] <= 32:
+        return array.sum(axis=-1)
+    return functools.reduce(jnp.add, jnp.unstack(array, axis=-1))
 
 
 def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Array:

@@ -1,6 +1,7 @@
 """What tracing tells about a user's function: its hidden arrays, its linearity, and its derivatives."""
 
 import functools
+import math
 import os
 from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 Function = Callable[[Any], Any]
@@ -160,6 +161,22 @@ _LINEAR = frozenset(
 )
 _BILINEAR = frozenset(["conv_general_dilated", "dot_general", "mul"])
 _CALLS = frozenset(["checkpoint", "jit", "remat2"])
+
+
+def work(function: Function, like: PyTree) -> float:
+    """About how many numbers a function computes. It is infinite where that is not plain to see, as with a loop."""
+    return _work(jax.make_jaxpr(function)(like).jaxpr)
+
+
+def _work(jaxpr: Jaxpr) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if name in ("while", "scan", "conv_general_dilated", "custom_linear_solve") or "callback" in name:
+            return math.inf
+        arrays = equation.invars if name == "dot_general" else equation.outvars
+        total += sum(map(_work, inner)) if inner else sum(getattr(array.aval, "size", 0) for array in arrays)
+    return total
 
 
 _CONSTANT, _AFFINE, _OTHER = range(3)

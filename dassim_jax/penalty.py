@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, ravel
-from dassim_jax._tracing import Function, is_affine
+from dassim_jax._tracing import Function, is_affine, work
 from dassim_jax.losses import Gaussian
 from dassim_jax.observations import Observations
 from dassim_jax.solvers import vectors
@@ -69,6 +69,13 @@ class Penalty:
         """Whether one linear solve finds the minimum."""
         gaussian = all(type(misfit.observations.loss) is Gaussian for misfit in self.misfits)
         return gaussian and all(misfit.is_linear for misfit in self.misfits) and not self.constraints
+
+    @property
+    def is_light(self) -> bool:
+        """Whether H and R take only a few dozen operations for each unknown and observation."""
+        size = Layout.of(self.background).size + sum(len(misfit.values) for misfit in self.misfits)
+        is_diagonal = all(misfit.whitener.scale is not None for misfit in self.misfits)
+        return is_diagonal and work(self.residual, self.background) <= 50 * size
 
     def __call__(self, increment: PyTree) -> Array:
         return jnp.sum(self.observation_costs(increment)) + self.constraint_cost(increment)

@@ -34,6 +34,12 @@ class Torus(NamedTuple):
             tuple(int(share * (size // 2)) + 1 for size, share in zip(sizes, shares, strict=True)),
         )
 
+    def coarsened(self, factor: float) -> "Torus":
+        """A periodic grid of the same extent, with fewer cells by about this factor."""
+        sizes = [coarser_size(size, factor) for size in self.sizes]
+        spacing = np.multiply(self.grid.spacing, self.sizes) / sizes
+        return Torus.around(Cartesian(sizes, spacing.tolist(), periodic=True), [1] * len(sizes))
+
     def spectrum(self, kernel: Kernel, dtype: Any, *, decayed: bool = False) -> Array:
         """The eigenvalues at the kept wavenumbers from zero up. Those at negative ones mirror them.
 
@@ -113,6 +119,10 @@ class Torus(NamedTuple):
             size // 2 if wraps else min(size // 2, size - n + 1)
             for size, n, wraps in zip(self.sizes, self.grid.shape, self.grid.periodic, strict=True)
         ]
+
+
+def coarser_size(size: int, factor: float) -> int:
+    return min(size, next_fast_len(math.ceil(size / factor), real=True) or size)
 
 
 def _multiplicity(count: int, size: int, dtype: Any) -> Array:

@@ -7,12 +7,12 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from scipy.fft import next_fast_len
 
 from dassim_jax._arrays import Layout, replace
 from dassim_jax._tracing import Function
-from dassim_jax.covariances.circulant import Torus
+from dassim_jax.covariances.circulant import Torus, coarser_size
 from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.knots import along, cubic_spline, spline_gain
 from dassim_jax.grids import Cartesian
 
 if TYPE_CHECKING:
@@ -31,9 +31,8 @@ class Coarse(Covariance):
         coarser = [axis for axis, size in enumerate(self.sizes) if size < torus.sizes[axis]]
         for axis in coarser:
             size = self.sizes[axis]
-            # Dividing by the spline's response at its knots makes it pass through the waves' values.
-            gain = math.sqrt(size / torus.sizes[axis]) * 3 / (2 + np.cos(2 * np.pi * np.arange(size // 2 + 1) / size))
-            amplitudes = amplitudes * _along(gain.astype(amplitudes.dtype), axis, amplitudes.ndim)
+            gain = math.sqrt(size / torus.sizes[axis]) * spline_gain(size)
+            amplitudes = amplitudes * along(gain.astype(amplitudes.dtype), axis, amplitudes.ndim)
         kept = [size if axis in coarser else grid.shape[axis] for axis, size in enumerate(self.sizes)]
         knots = Torus(Cartesian(kept), self.sizes, amplitudes.shape)
 
@@ -50,7 +49,7 @@ class Coarse(Covariance):
 
     def coarsened(self, factor: float) -> Self:
         """The last two axes count as the horizontal ones, and any others stay as they are."""
-        horizontal = [min(size, next_fast_len(math.ceil(size / factor), real=True) or size) for size in self.sizes[-2:]]
+        horizontal = [coarser_size(size, factor) for size in self.sizes[-2:]]
         return replace(self, sizes=(*self.sizes[:-2], *horizontal))
 
     @property
@@ -76,14 +75,10 @@ class Coarse(Covariance):
 def _spline(knots: Array, positions: np.ndarray, axis: int) -> Array:
     """A periodic cubic B-spline along one axis, at positions that count in knots."""
     first, t = np.divmod(positions, 1)
-    shares = np.array([(1 - t) ** 3, 4 - 3 * t**2 * (2 - t), 4 - 3 * (1 - t) ** 2 * (1 + t), t**3]) / 6
+    shares = cubic_spline(t + 1 - np.arange(4)[:, None])
     terms = [
         jnp.take(knots, (first.astype(int) + i - 1) % knots.shape[axis], axis, mode="clip")
-        * _along(share.astype(knots.dtype), axis, knots.ndim)
+        * along(share.astype(knots.dtype), axis, knots.ndim)
         for i, share in enumerate(shares)
     ]
     return terms[0] + terms[1] + terms[2] + terms[3]
-
-
-def _along(vector: np.ndarray, axis: int, ndim: int) -> np.ndarray:
-    return vector.reshape(-1, *[1] * (ndim - axis - 1))

@@ -14,6 +14,7 @@ from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance, VarianceKind, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
+from dassim_jax.grids.grid import Stencil
 from dassim_jax.solvers import vectors
 
 
@@ -97,6 +98,10 @@ class Sum(Combination):
         return _total(part.to_dense() for part in self._parts)
 
     @property
+    def _is_stored(self) -> bool:
+        return all(part._is_stored for part in self.parts)
+
+    @property
     def _parts(self) -> list[Covariance]:
         layout = self._bound or self._own_layout()
         return [part._bind(layout) if layout else part for part in self.parts]
@@ -118,6 +123,13 @@ class Sum(Combination):
     def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
         found = (part._places(own, physical) for part, own in zip(self._parts, sites, strict=True))
         return next((places for places in found if places is not None), None)
+
+    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
+        found = [shortcut for part in self._parts if (shortcut := part._interpolated(stencil))]
+        if len(found) < len(self.parts):
+            return None
+        products, errors = zip(*found, strict=True)
+        return lambda vector: _total(product(vector) for product in products), jnp.max(jnp.stack(errors))
 
 
 class Scaled(Combination):
@@ -144,6 +156,9 @@ class Scaled(Combination):
     def variance(self) -> PyTree:
         return vectors.scale(self._factor, self.covariance.variance())
 
+    def to_dense(self) -> Array:
+        return self._factor * self.covariance.to_dense()
+
     def whitener(self, mask: Array) -> Whitener:
         inner, gain = self.covariance.whitener(mask), self._factor**-0.5
         log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
@@ -151,6 +166,10 @@ class Scaled(Combination):
 
     def is_valid(self) -> Array:
         return self.covariance.is_valid() & (self.factor >= 0)
+
+    @property
+    def _is_stored(self) -> bool:
+        return self.covariance._is_stored
 
     @property
     def _factor(self) -> Array:
@@ -170,6 +189,9 @@ class Scaled(Combination):
 
     def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
         return self.covariance._places(sites, physical)
+
+    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
+        return self.covariance._interpolated(stencil._replace(weights=safe_sqrt(self._factor) * stencil.weights))
 
 
 def _total(terms: Iterable[PyTree]) -> PyTree:

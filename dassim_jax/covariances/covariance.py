@@ -24,6 +24,7 @@ from dassim_jax._arrays import (
 from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
 from dassim_jax.errors import InputError
+from dassim_jax.grids.grid import Stencil
 from dassim_jax.solvers import vectors
 
 FACTOR_LIMIT = 4096
@@ -218,6 +219,10 @@ class Covariance(eqx.Module):
         """
         return None
 
+    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
+        """A shortcut to about H B Hᵀ for an interpolation H, if there is one, and its error as a share of B."""
+        return None
+
     @property
     def _has_exact_sites(self) -> bool:
         return False
@@ -225,6 +230,11 @@ class Covariance(eqx.Module):
     @property
     def _is_pairwise(self) -> bool:
         """Whether a product visits every pair of entries, so that working from sites is the cheaper way."""
+        return False
+
+    @property
+    def _is_stored(self) -> bool:
+        """Whether `to_dense` only reads a matrix."""
         return False
 
     @property

@@ -46,6 +46,10 @@ class Dense(Covariance):
     def is_valid(self) -> Array:
         return is_semidefinite(self.matrix, self.layout.dtype)
 
+    @property
+    def _is_stored(self) -> bool:
+        return True
+
     def _own_layout(self) -> Layout:
         return Layout.array(self.matrix.shape[-1:], self.matrix.dtype)
 

@@ -52,9 +52,11 @@ def is_semidefinite(matrix: Array, dtype: Any) -> Array:
     eps = max(float(jnp.finfo(kind).eps) for kind in (matrix.dtype, dtype))
     std, correlation = _standardize(jax.lax.stop_gradient(matrix))
     slack = max(10 * len(matrix) * eps, min(eps**0.5, 1e-5))
-    root = jnp.linalg.cholesky(correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype))
+    shifted = correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype)
+    # Transposed, it is already in the order that LAPACK reads. A failure fills the whole factor with NaN.
+    corner = jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1:, -1:]
     coupled = (std[:, None] == 0) & (matrix != 0)
-    return jnp.isfinite(root).all() & _is_symmetric(correlation) & ~coupled.any()
+    return jnp.isfinite(corner).all() & _is_symmetric(correlation) & ~coupled.any()
 
 
 def matrix_map(matrix: Array) -> Callable[[Array], Array]:

@@ -17,7 +17,8 @@ from dassim_jax.cycling.filter import Filter
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
-from dassim_jax.solvers.polar import polar, random_rotation
+from dassim_jax.solvers.polar import polar
+from dassim_jax.solvers.rotation import random_rotation
 
 
 class Draw(enum.IntEnum):

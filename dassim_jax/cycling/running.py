@@ -12,10 +12,12 @@ from jaxtyping import Array
 
 from dassim_jax._arrays import Layout, is_traced, row
 from dassim_jax._compiling import compiled
+from dassim_jax._tracing import stop_gradient
 from dassim_jax.cycling.restart import RestartFile
 from dassim_jax.cycling.results import Belief, Run
 from dassim_jax.cycling.stepping import Carry, Record, Stepper
 from dassim_jax.errors import InputError
+from dassim_jax.methods.failures import Soundness
 
 _STRETCHES = 50
 """A run that reports or saves its progress does so this often."""
@@ -92,11 +94,12 @@ def _start(stepper: Stepper) -> Carry:
 @compiled
 def _scan(stepper: Stepper, carry: Carry, first: Array, end: Any, turns: int) -> tuple[Carry, Record]:
     """Turns from `end` on are skipped, so that the last stretch of a run shares the others' program."""
+    known = Soundness.of(stop_gradient(stepper.base.covariance))
 
     # A gradient then stores only what is carried from one turn to the next.
     @jax.checkpoint
     def turn(carry: Carry, index: Array) -> tuple[Carry, Record]:
-        return stepper.turn(carry, index)
+        return stepper.turn(carry, index, known)
 
     def unless_past(carry: Carry, index: Array) -> tuple[Carry, Record]:
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(turn, carry, index)[1])

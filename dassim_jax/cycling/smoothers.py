@@ -14,6 +14,7 @@ from dassim_jax.cycling.stepping import Carry, Record, Stepper
 from dassim_jax.cycling.window import Observer, over_time
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method
+from dassim_jax.methods.failures import Soundness
 from dassim_jax.solvers import vectors
 
 
@@ -74,7 +75,7 @@ class WindowStepper(Stepper):
     def lag(self) -> int:
         return self.window - self.stride
 
-    def turn(self, carry: Carry, index: Array) -> tuple[Carry, Record]:
+    def turn(self, carry: Carry, index: Array, known: Soundness) -> tuple[Carry, Record]:
         time, lead, prior = self.origin + index, self.lag + 1, carry.memory
         observer = Observer(self.dynamics, self.series, index, time, lead, self.shift, self.checkpoint)
         problem, analysis = self._analyze(over_time(self._problem(prior), observer)._lifted(), time)

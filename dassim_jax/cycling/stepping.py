@@ -16,6 +16,7 @@ from dassim_jax.cycling.results import Belief, Step
 from dassim_jax.cycling.series import Series
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import run
+from dassim_jax.methods.failures import Soundness
 from dassim_jax.problem import Problem
 from dassim_jax.quality import background_check
 from dassim_jax.solvers import vectors
@@ -64,11 +65,12 @@ class Stepper(eqx.Module):
         )
         return Carry(belief, belief)
 
-    def turn(self, carry: Carry, index: Array) -> tuple[Carry, Record]:
-        """The records have a first axis of length `shift`."""
+    def turn(self, carry: Carry, index: Array, known: Soundness) -> tuple[Carry, Record]:
+        """The records have a first axis of length `shift`. What is `known` is about the fixed B."""
         time = self.origin + index
         prior = self._advance(carry.memory, time - 1)
-        problem, analysis = self._analyze(replace(self._problem(prior), observations=self.series[index]), time)
+        problem = replace(self._problem(prior), observations=self.series[index])
+        problem, analysis = self._analyze(problem, time, None if prior.covariance else known)
         posterior = self._updated(prior, analysis.increment, analysis)
         record = self._record(time, problem, analysis, prior, posterior)
         return Carry(posterior, posterior), jax.tree.map(lambda x: jnp.asarray(x)[None], record)
@@ -95,9 +97,9 @@ class Stepper(eqx.Module):
     def _problem(self, prior: Belief) -> Problem:
         return replace(self.base, background=prior.mean, covariance=prior.covariance or self.base.covariance)
 
-    def _analyze(self, problem: Problem, time: Array) -> tuple[Problem, Analysis]:
+    def _analyze(self, problem: Problem, time: Array, known: Soundness | None = None) -> tuple[Problem, Analysis]:
         problem = problem if self.reject is None else background_check(problem, self.reject)
-        return problem, run(problem, self._method_at(time))
+        return problem, run(problem, self._method_at(time), None, known)
 
     def _updated(self, prior: Belief, increment: PyTree, analysis: Analysis) -> Belief:
         """An analysis that is not finite is passed over, so that one bad time does not cost the rest."""

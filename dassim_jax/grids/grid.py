@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from dassim_jax._arrays import as_float, is_traced
+from dassim_jax._arrays import as_float, is_traced, sum_last
 from dassim_jax.errors import InputError
 from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
 
@@ -25,7 +25,7 @@ class Stencil(NamedTuple):
 
     def apply(self, flat: Array) -> Array:
         """Along the last axis, in its precision."""
-        return (flat[..., self.indices] * self.weights.astype(flat.dtype)).sum(axis=-1)
+        return sum_last(flat[..., self.indices] * self.weights.astype(flat.dtype))
 
 
 class Grid(eqx.Module):

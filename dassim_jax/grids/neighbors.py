@@ -22,7 +22,7 @@ def nearest(tree: KDTree, targets: np.ndarray, count: int, radius: float = np.in
 
     Where there are fewer within the radius, the index is the tree's size.
     """
-    workers = -1 if len(targets) * count > 30_000 else 1
+    workers = -1 if len(targets) * count > 15_000 else 1
     gaps, indices = tree.query(targets, count, distance_upper_bound=radius * (1 + 1e-12), workers=workers)
     return np.reshape(gaps, (len(targets), count)), np.reshape(indices, (len(targets), count))
 
@@ -39,8 +39,8 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
         tree = KDTree(points[order[:stop]], balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[tree.indices >= start]  # Asking in the tree's own order is kinder to the cache.
         found = nearest(tree, tree.data[ranks], wanted)[1]
-        later = found >= ranks[:, None]
-        first = np.argsort(later, axis=1, kind="stable")[:, :count]
+        places = np.arange(wanted, dtype=np.int32)
+        first = np.sort(np.where(found < ranks[:, None], places, places + wanted), axis=1)[:, :count] % wanted
         chosen = np.minimum(np.take_along_axis(found, first, axis=1), ranks[:, None])
         neighbors[order[ranks], : chosen.shape[1]] = order[chosen]
         stop = start

@@ -26,7 +26,9 @@ def choose(problem: Problem) -> Method:
     # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.
     preconditioned = can_precondition(problem)
     is_cheap = m <= 256 and n * m <= 2**16 and all(misfit.is_linear for misfit in penalty.misfits)
-    is_small = m <= (8 if preconditioned else 32) or is_cheap
+    # From a stored B it takes none, and then only its factor has to cost less than they do.
+    is_read_off = covariance._is_stored and m <= n and m**3 <= 300 * n**2 and penalty.is_light
+    is_small = m <= (8 if preconditioned else 32) or is_cheap or is_read_off
     lean_root = covariance.has_sqrt and covariance.control_size <= 8 * n
     if lean_root and not preconditioned and (m > n or not (penalty.is_quadratic or is_small)):
         return Incremental()

@@ -14,7 +14,7 @@ from dassim_jax.analysis import Analysis, Cost
 from dassim_jax.errors import InputError
 from dassim_jax.methods.choice import choose
 from dassim_jax.methods.derivative import Implicit, attach_derivatives
-from dassim_jax.methods.failures import checked_status, report
+from dassim_jax.methods.failures import Soundness, checked_status, report
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status, vectors
@@ -72,8 +72,10 @@ def explaining_loops() -> Iterator[None]:
 
 
 @compiled
-def run(problem: Problem, method: Method | None, derivative: Implicit | None = None) -> Analysis:
-    """`analyze` for a problem whose arrays are all leaves, with no work on the host."""
+def run(
+    problem: Problem, method: Method | None, derivative: Implicit | None = None, known: Soundness | None = None
+) -> Analysis:
+    """`analyze` for a problem whose arrays are all leaves, with no work on the host. A loop checks its B beforehand."""
     method = choose(stop_gradient(problem)) if method is None else method
     if problem.bounds is not None and not method.takes_bounds:
         raise InputError(
@@ -83,9 +85,9 @@ def run(problem: Problem, method: Method | None, derivative: Implicit | None = N
     problem = method.restricted(problem)
     if method.implicit:
         stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
-        estimate = _solve(problem, stop_gradient(method), stopping)
+        estimate = _solve(problem, stop_gradient(method), stopping, known)
     else:
-        estimate = _solve_in_view(problem, method)
+        estimate = _solve_in_view(problem, method, known)
     penalty, increment = problem._penalty(), estimate.increment
     cost = Cost(
         estimate.background_cost,
@@ -100,27 +102,27 @@ def run(problem: Problem, method: Method | None, derivative: Implicit | None = N
     return Analysis(state, increment, cost, weights, *outcome, type(method).__name__, estimate.covariance)
 
 
-def _solve_in_view(problem: Problem, method: Method) -> Estimate:
+def _solve_in_view(problem: Problem, method: Method, known: Soundness | None) -> Estimate:
     """Let derivatives pass through the method's steps, unless those failed."""
     estimate = method.solve(problem)
-    status = checked_status(*stop_gradient((problem, method, estimate)))
+    status = checked_status(*stop_gradient((problem, method, estimate)), known)
     sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT) | (status == Status.LINEARIZED)
     flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
 
 
 @eqx.filter_custom_jvp
-def _solve(problem: Problem, method: Method, _stopping: Stopping) -> Estimate:
+def _solve(problem: Problem, method: Method, _stopping: Stopping, known: Soundness | None) -> Estimate:
     estimate = method.solve(problem)
-    return replace(estimate, status=checked_status(problem, method, estimate))
+    return replace(estimate, status=checked_status(problem, method, estimate, known))
 
 
 @_solve.def_jvp
 @jax.default_matmul_precision("highest")
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
     """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
-    problem, method, stopping = primals
-    estimate = _solve(stop_gradient(problem), method, stopping)
+    problem, method, stopping, known = primals
+    estimate = _solve(stop_gradient(problem), method, stopping, known)
     return eqx.filter_jvp(
         lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]
     )

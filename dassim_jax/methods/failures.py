@@ -1,6 +1,7 @@
 """Checks of a problem's values, as a status inside a trace and as a message outside."""
 
 import warnings
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jaxtyping import Array
 
 from dassim_jax._arrays import all_finite, every, ravel
 from dassim_jax.analysis import Analysis
-from dassim_jax.covariances.covariance import INVALID
+from dassim_jax.covariances.covariance import INVALID, Covariance
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.penalty import Misfit
@@ -18,11 +19,23 @@ from dassim_jax.solvers import Status
 from dassim_jax.solvers.solution import first_status
 
 
-def checked_status(problem: Problem, method: Method, estimate: Estimate) -> Array:
+class Soundness(NamedTuple):
+    """What is wrong with B, if anything."""
+
+    finite: Array
+    valid: Array
+
+    @classmethod
+    def of(cls, covariance: Covariance | None) -> "Soundness":
+        return cls(all_finite(covariance), jnp.asarray(covariance is None or covariance.is_valid()))
+
+
+def checked_status(problem: Problem, method: Method, estimate: Estimate, known: Soundness | None) -> Array:
     """A method's status, unless a fault of the input overrules it."""
+    known = known or Soundness.of(problem.covariance)
     penalty, status, norms = problem._penalty(), estimate.status, estimate.history.gradient_norm
-    finite = every([all_finite((problem.background, problem.covariance)), *map(_is_finite, penalty.misfits)])
-    valid = every([problem.covariance is None or problem.covariance.is_valid(), *map(_is_definite, penalty.misfits)])
+    finite = every([all_finite(problem.background), known.finite, *map(_is_finite, penalty.misfits)])
+    valid = every([known.valid, *map(_is_definite, penalty.misfits)])
     # A gradient that is nothing but rounding in H cannot fall. The default tolerance allows for that, and any does
     # if that is so from the start, for then the background is the answer.
     floor = penalty.gradient_floor()

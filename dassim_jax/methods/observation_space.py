@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_basis, map_blocks, matmul, require_memory, safe_sqrt, sum_of_squares
+from dassim_jax._arrays import by_rows, map_basis, map_blocks, matmul, require_memory, safe_sqrt, sum_of_squares
 from dassim_jax._tracing import Function, linearize, transpose
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.pairwise import cross_product, entry_sites
@@ -89,7 +89,10 @@ class ObservationSpace:
         )
 
     def _dense(self) -> Array:
-        return map_basis(self.matvec, self.size, self.layout.dtype, self.covariance._work)
+        if not (self.covariance._is_stored and self.penalty.is_light):
+            return map_basis(self.matvec, self.size, self.layout.dtype, self.covariance._work)
+        observe = jax.vmap(lambda row: self.tangent(self.layout.unravel(row)))
+        return by_rows(observe(observe(self.covariance.to_dense()).T)) + jnp.eye(self.size, dtype=self.layout.dtype)
 
 
 class _PairwiseSpace(ObservationSpace):

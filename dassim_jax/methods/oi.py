@@ -1,14 +1,13 @@
 """Optimal interpolation: the analysis from a dense factorization."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
-from jaxtyping import Array
 
+from dassim_jax._tracing import Function
 from dassim_jax.covariances.factors import matrix_map
 from dassim_jax.methods.observation_space import ObservationSpace
 from dassim_jax.methods.psas import PSAS
+from dassim_jax.solvers.cg import Rough
 
 
 class OI(PSAS):
@@ -19,9 +18,10 @@ class OI(PSAS):
     against its true residual like any other.
     """
 
-    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    def _system(self, space: ObservationSpace) -> tuple[Function, Function, Rough]:
         matrix = space.dense()
         root = jnp.linalg.cholesky(matrix)
         # If rounding or an indefinite B spoils the factor, plain CG either recovers or finds the cause.
-        root = jnp.where(jnp.isfinite(root).all(), root, jnp.eye(space.size, dtype=root.dtype))
-        return matrix_map(matrix), lambda residual: cho_solve((root, True), residual)
+        is_sound = jnp.isfinite(root).all()
+        root = jnp.where(is_sound, root, jnp.eye(space.size, dtype=root.dtype))
+        return matrix_map(matrix), lambda residual: cho_solve((root, True), residual), Rough(None, ~is_sound)

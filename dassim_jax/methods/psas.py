@@ -13,10 +13,12 @@ from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._tracing import Function
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
+from dassim_jax.methods.rough import rough_system
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
+from dassim_jax.solvers.cg import Rough
 
 
 class _Iterate(NamedTuple):
@@ -64,7 +66,7 @@ class PSAS(Method):
 
     def _linear_solver(self, space: ObservationSpace, stopping: Stopping) -> Callable[..., Solution]:
         """Solves S b = rhs, and passes further arguments on to CG."""
-        matvec, preconditioner = self._system(space)
+        matvec, preconditioner, rough = self._system(space)
 
         def solve(rhs: Array, **more: Any) -> Solution:
             unit, factor = vectors.normalize(rhs)
@@ -74,15 +76,16 @@ class PSAS(Method):
                 rtol=stopping.tolerance(rhs.dtype),
                 max_iterations=stopping.max_iterations,
                 preconditioner=preconditioner,
+                rough=rough,
                 size=lambda b: factor * safe_sqrt(vectors.dot(unit, b / factor)),
                 **more,
             )
 
         return solve
 
-    def _system(self, space: ObservationSpace) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
-        """The product with S, and its preconditioner."""
-        return space.matvec, space.preconditioner()
+    def _system(self, space: ObservationSpace) -> tuple[Function, Function | None, Rough | None]:
+        """The product with S, its preconditioner, and a cheaper product."""
+        return space.matvec, space.preconditioner(), rough_system(space)
 
     def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
         product, zero = background_covariance(problem).as_product(), problem._layout.zeros()

@@ -7,7 +7,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
 from dassim_jax._arrays import matmul
 
@@ -58,10 +58,3 @@ def _(least: float, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     # The part of dM within U's span only turns U. Taking that apart avoids a difference of large terms.
     within, inverse = matmul(u.T, change), sylvester(2 * jnp.eye(len(h), dtype=h.dtype))
     return u, matmul(u, sylvester(within - within.T)) + matmul(change - matmul(u, within), inverse)
-
-
-def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
-    """A uniformly random orthogonal matrix that leaves the vector of ones alone."""
-    center = jnp.eye(size, dtype=dtype) - 1 / size
-    noise = matmul(matmul(center, jax.random.normal(key, (size, size), dtype)), center)
-    return polar(noise + 1 / size, 0.3 / size**0.5)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dassim_jax._arrays import map_blocks
+from dassim_jax._arrays import map_blocks, sum_last
 
 
 class SparseInverse(eqx.Module):
@@ -37,7 +37,7 @@ class SparseInverse(eqx.Module):
         self.weights = map_blocks(rows, self.columns, 8 * k * k)
 
     def __call__(self, vector: Array) -> Array:
-        whitened = jnp.sum(self.weights * vector[self.columns], axis=1, keepdims=True)
+        whitened = sum_last(self.weights * vector[self.columns])[:, None]
         return jnp.zeros_like(vector).at[self.columns].add(self.weights * whitened)
 
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Diagonal, Ensemble, Stationary
-from dassim_jax.solvers.polar import polar, random_rotation
+from dassim_jax.solvers.polar import polar
+from dassim_jax.solvers.rotation import random_rotation
 from tests.cycling.linear import MATRIX, START, VALUES, B, H, Q, R, kalman, model, series
 from tests.reference import blue, kernel_matrix, only_some
 
