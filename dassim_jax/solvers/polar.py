@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dassim_jax._arrays import matmul
+from dassim_jax._arrays import by_rows, matmul
 
 _MAX_STEPS = 100
 
@@ -33,9 +33,9 @@ def polar(matrix: Float[Array, "m n"], least: float) -> Float[Array, "m n"]:
         stretch = jnp.minimum(jnp.sqrt(3 / (1 + low + low**2)), _MAX_STRETCH)
         u = matmul(u, stretch / 2 * (3 * identity - stretch**2 * gram))
         low = jnp.minimum(stretch * low * (3 - (stretch * low) ** 2) / 2, 1)
-        return u, matmul(u.T, u), low, error, count + 1
+        return u, matmul(by_rows(u.T), u), low, error, count + 1
 
-    gram = matmul(matrix.T, matrix)
+    gram = matmul(by_rows(matrix.T), matrix)
     bound = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
     start = matrix / bound, gram / bound**2, jnp.minimum(least / bound, 1), jnp.ones_like(bound), 0
     return jax.lax.while_loop(lambda loop: (loop[3] > tolerance) & (loop[4] < _MAX_STEPS), step, start)[0]

@@ -6,7 +6,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import helmert
 
-from dassim_jax._arrays import matmul
+from dassim_jax._arrays import by_rows, matmul
 
 
 def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
@@ -21,7 +21,7 @@ def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
     draws = jnp.tril(jnp.hstack([half[1:], half[-2::-1, ::-1][:, count % 2 :]]))
     signs = jnp.where(jnp.diag(draws) < 0, -1, 1).astype(dtype)
     normals = draws + identity * signs * (jnp.linalg.norm(draws, axis=0) + jnp.finfo(dtype).eps)
-    gram = matmul(normals.T, normals)
+    gram = matmul(by_rows(normals.T), normals)
     turn = (identity - matmul(normals, solve_triangular(gram - identity * gram / 2, normals.T))) * -signs
     basis = jnp.asarray(helmert(size), dtype)
     return matmul(matmul(basis.T, turn), basis) + 1 / size
