@@ -4,11 +4,13 @@ B is a Gaussian of 300 km times one of 4 levels, σb is 1 and σo 0.5. The obser
 the levels. The peer transforms all levels in one call on all cores, and holds H as a sparse matrix.
 """
 
+import functools
 import os
 from collections.abc import Callable
 from typing import NamedTuple
 
 import ducc0
+import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse
@@ -16,6 +18,7 @@ from measure import Contest, agreement, clusters, solved_alike
 from regional import OBSERVATION_STD, plain_cg
 
 import dassim_jax as dassim
+from dassim_jax.methods.stencils import joint_stencil
 
 LENGTH, DEPTH, RADIUS = 300e3, 4.0, 6.371e6
 
@@ -123,19 +126,25 @@ def with_dassim(case: Case) -> tuple[np.ndarray, int]:
 
 
 @jax.jit
-def our_product(covariance: dassim.Covariance, operator: Callable, coefficients: jax.Array) -> jax.Array:
+def through_fields(covariance: dassim.Covariance, operator: Callable, coefficients: jax.Array) -> jax.Array:
     adjoint = jax.linear_transpose(lambda state: operator(state), covariance.layout.abstract)
     return operator(covariance.mv(*adjoint(coefficients)))
 
 
-def one_product() -> Contest:
+def one_product(by_rings: bool) -> Contest:
+    """As CG takes it, ring by ring, or as a script would compose it. Each side has set its H up beforehand."""
     case = make_case()
     problem, peer = make_problem(case), Peer(case)
-    parts = problem.covariance, problem.observations[0].operator
+    if by_rings:
+        rings = eqx.filter_jit(lambda x: x.covariance._interpolated(joint_stencil(x)).product)(problem)
+        product = functools.partial(eqx.filter_jit(type(rings).__call__), rings)
+    else:
+        product = functools.partial(through_fields, problem.covariance, problem.observations[0].operator)
     return Contest(
-        lambda: np.asarray(our_product(*parts, case.values)),
+        lambda: np.asarray(product(case.values)),
         lambda: peer.product(case.values),
         lambda ours, peer: agreement(ours, peer, 1e-9),
+        repeats=15,
     )
 
 

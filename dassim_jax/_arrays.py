@@ -15,6 +15,7 @@ import numpy as np
 from jax.core import Tracer
 from jaxtyping import Array, PyTree
 
+from dassim_jax._sharding import device_count
 from dassim_jax.errors import InputError
 
 T = TypeVar("T")
@@ -126,9 +127,12 @@ def sum_last(array: Any) -> Any:
 def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Array:
     """Apply `function`, which works on `width` entries for each row, to one block of rows at a time.
 
-    Blocks are computed again for a derivative, so that memory stays bounded there too.
+    Blocks are computed again for a derivative, so that memory stays bounded there too. With several devices, each
+    block takes as many rows from each one's share.
     """
-    count = len(jax.tree.leaves(rows)[0])
+    total = len(jax.tree.leaves(rows)[0])
+    shards = math.gcd(total, device_count())
+    count = total // shards
     blocks = math.ceil(count * width / BLOCK_ENTRIES)
     if blocks <= 1:
         return function(rows)
@@ -136,11 +140,15 @@ def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Ar
     blocks = math.ceil(count / size)
 
     def split(leaf: Array) -> Array:
-        padding = [(0, blocks * size - count)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, padding, mode="edge").reshape(blocks, size, *leaf.shape[1:])
+        rest = leaf.shape[1:]
+        padding = [(0, 0), (0, blocks * size - count)] + [(0, 0)] * len(rest)
+        padded = jnp.pad(leaf.reshape(shards, count, *rest), padding, mode="edge")
+        return padded.reshape(shards, blocks, size, *rest).swapaxes(0, 1).reshape(blocks, shards * size, *rest)
 
     result = jax.lax.map(jax.checkpoint(function), jax.tree.map(split, rows))
-    return result.reshape(blocks * size, *result.shape[2:])[:count]
+    rest = result.shape[2:]
+    by_shard = result.reshape(blocks, shards, size, *rest).swapaxes(0, 1).reshape(shards, blocks * size, *rest)
+    return by_shard[:, :count].reshape(total, *rest)
 
 
 def map_basis(function: Callable[[Array], Array], size: int, dtype: Any, width: int) -> Array:

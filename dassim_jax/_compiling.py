@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from dassim_jax._arrays import is_traced
+from dassim_jax._sharding import on_mesh_of
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -22,7 +23,7 @@ def compiled(function: F) -> F:
     """
 
     def precise(*arguments: Any, **named: Any) -> Any:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), on_mesh_of((arguments, named)):
             return function(*arguments, **named)
 
     precise.__name__ = precise.__qualname__ = function.__name__

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import Layout, ravel
+from dassim_jax._sharding import alike
 from dassim_jax._tracing import Function, is_affine, work
 from dassim_jax.losses import Gaussian
 from dassim_jax.observations import Observations
@@ -24,7 +25,7 @@ class Misfit:
         self.whitener = observations.covariance.whitener(self.used)
 
         def predict(state: PyTree) -> Array:
-            return observations.predict(transform(state))
+            return observations.predict(transform(alike(state, background)))
 
         self.is_linear = is_affine(predict, background)
         if self.is_linear:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import as_float
 from dassim_jax._constants import DRY_AIR, EARTH_ROTATION, GRAVITY
+from dassim_jax._sharding import mixing
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, Levels
 from dassim_jax.grids.legendre import epsilon
@@ -53,7 +54,7 @@ class AnalyticBalance(Balance):
         parts = {"z": geopotential / GRAVITY, "ps": self.density * geopotential[np.argmax(pressure)]}
         if "t" in shapes:
             slopes = np.asarray(np.gradient(np.eye(len(pressure)), np.log(pressure), axis=0)) / -DRY_AIR
-            parts["t"] = jnp.einsum("ab,bjl->ajl", slopes.astype(geopotential.dtype), geopotential, precision="highest")
+            parts["t"] = _across_levels("ab", slopes.astype(geopotential.dtype), geopotential)
         return _fitting({name: part for name, part in parts.items() if name in shapes}, shapes)
 
 
@@ -88,7 +89,7 @@ class RegressedBalance(Balance):
                 )
             matrices = values.astype(psi.dtype).reshape(len(values), -1, len(layers))
             by_row = jnp.einsum("jc,cab->jab", shares, matrices, precision="highest")
-            parts[name] = jnp.einsum("jab,bjl->ajl", by_row, layers, precision="highest").reshape(shapes[name])
+            parts[name] = _across_levels("jab", by_row, layers).reshape(shapes[name])
         return parts
 
 
@@ -104,6 +105,10 @@ def linear_balance(harmonics: Harmonics, psi: Array) -> Array:
     terms = [(below, own - 2 * n), (above * (n < n[-1]), np.minimum(own + 2 * n + 2, own[-1]))]
     first, second = ((2 * EARTH_ROTATION * factor).astype(psi.dtype) * psi.T[index].T for factor, index in terms)
     return first + second
+
+
+def _across_levels(axes: str, matrix: Array, layers: Array) -> Array:
+    return mixing(lambda x: jnp.einsum(f"{axes},bjl->ajl", matrix, x, precision="highest"), layers, 0)
 
 
 def _fitting(parts: dict[str, Array], shapes: Shapes) -> dict[str, Array]:

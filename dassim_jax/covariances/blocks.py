@@ -1,6 +1,7 @@
 """One covariance for each variable."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import Layout, replace
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.composite import Combination
-from dassim_jax.covariances.covariance import Covariance, require_covariance
+from dassim_jax.covariances.covariance import Covariance, Shortcut, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
+from dassim_jax.grids.grid import Stencil
 
 
 class Blocks(Combination):
@@ -95,12 +97,18 @@ class Blocks(Combination):
         parts = [part._bind(own) for part, own in zip(self._parts, layouts, strict=True)]
         return replace(self, blocks=self._structure.unflatten(parts), _bound=layout)
 
+    def _within_parts(self, stencil: Stencil) -> Iterator[tuple[Covariance, Stencil]]:
+        """Each block, with the stencil's nodes that lie in it."""
+        for part, start in zip(self._parts, self._starts, strict=True):
+            within = (stencil.indices >= start) & (stencil.indices < start + part.layout.size)
+            yield part, Stencil(jnp.where(within, stencil.indices - start, 0), jnp.where(within, stencil.weights, 0))
+
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        return Shortcut.total([part._interpolated(own) for part, own in self._within_parts(stencil)])
+
     def _sites(self, indices: Array, weights: Array) -> PyTree | None:
         """Each block's own description, and the number of the block that each site lies in."""
-        sites = []
-        for part, start in zip(self._parts, self._starts, strict=True):
-            within = (indices >= start) & (indices < start + part.layout.size)
-            sites.append(part._sites(jnp.where(within, indices - start, 0), jnp.where(within, weights, 0)))
+        sites = [part._sites(*own) for part, own in self._within_parts(Stencil(indices, weights))]
         owner = jnp.sum(indices[..., :1] >= jnp.array(self._starts[1:], indices.dtype), axis=-1)
         return None if any(site is None for site in sites) else (sites, owner)
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 from scipy.fft import next_fast_len
 
+from dassim_jax._sharding import by_lines
 from dassim_jax.grids import Cartesian
 from dassim_jax.kernels import Kernel
 
@@ -86,15 +87,15 @@ class Torus(NamedTuple):
         are carried through the other axes' transforms.
         """
         last = field.ndim - 1
-        waves = jnp.fft.rfft(field, self.sizes[last])[..., : self.bands[last]]
+        waves = by_lines(jnp.fft.rfft, field, self.sizes[last])[..., : self.bands[last]]
         for axis in reversed(range(last)):
-            waves = _keep_band(jnp.fft.fft(waves, self.sizes[axis], axis), self.bands[axis], axis)
+            waves = _keep_band(by_lines(jnp.fft.fft, waves, self.sizes[axis], axis), self.bands[axis], axis)
             spectrum = _mirror(spectrum, waves.shape[axis], axis)
         waves = waves * spectrum
         for axis in range(last):
-            waves = jnp.fft.ifft(_restore_band(waves, self.sizes[axis], axis), axis=axis)
+            waves = by_lines(jnp.fft.ifft, _restore_band(waves, self.sizes[axis], axis), axis=axis)
             waves = _take(waves, slice(self.grid.shape[axis]), axis)
-        return jnp.fft.irfft(waves, self.sizes[last])[..., : self.grid.shape[last]]
+        return by_lines(jnp.fft.irfft, waves, self.sizes[last])[..., : self.grid.shape[last]]
 
     def synthesize(self, amplitudes: Array, control: Array) -> Array:
         """Sum Hartley's waves, cos + sin, which are real eigenvectors of any even convolution."""
@@ -102,7 +103,7 @@ class Torus(NamedTuple):
             amplitudes = _mirror(amplitudes, size, axis) / math.sqrt(size)
         field = amplitudes * control.reshape(self.sizes)
         for axis in reversed(range(field.ndim)):
-            waves = jnp.fft.rfft(field, axis=axis)
+            waves = by_lines(jnp.fft.rfft, field, axis=axis)
             upper = _take(waves.real + waves.imag, slice((self.sizes[axis] - 1) // 2, 0, -1), axis)
             field = _take(jnp.concatenate([waves.real - waves.imag, upper], axis), slice(self.grid.shape[axis]), axis)
         return field
@@ -132,7 +133,7 @@ def _multiplicity(count: int, size: int, dtype: Any) -> Array:
 
 def _cosine_transform(half: Array, size: int) -> Array:
     """The Fourier transform of an even function, from its values at lags 0, 1, ... along the last axis."""
-    return jnp.fft.rfft(half * _multiplicity(half.shape[-1], size, half.dtype), size).real
+    return by_lines(jnp.fft.rfft, half * _multiplicity(half.shape[-1], size, half.dtype), size).real
 
 
 def _take(array: Array, part: slice, axis: int) -> Array:

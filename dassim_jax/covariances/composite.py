@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import Layout, as_float, every, replace, require_not_negative, safe_sqrt
 from dassim_jax._tracing import Function
-from dassim_jax.covariances.covariance import Covariance, VarianceKind, require_covariance
+from dassim_jax.covariances.covariance import Covariance, Shortcut, VarianceKind, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import Stencil
@@ -25,7 +25,7 @@ class Composite(Covariance):
         return every(part.is_valid() for part in self._parts)
 
     def coarsened(self, factor: float) -> Self:
-        return jax.tree.map(lambda x: x.coarsened(factor) if self._is_part(x) else x, self, is_leaf=self._is_part)
+        return self._map_parts(lambda part: part.coarsened(factor))
 
     @property
     def has_sqrt(self) -> bool:
@@ -41,6 +41,9 @@ class Composite(Covariance):
 
     def _is_part(self, node: object) -> bool:
         return node is not self and isinstance(node, Covariance)
+
+    def _map_parts(self, function: Callable[[Covariance], Covariance]) -> Self:
+        return jax.tree.map(lambda x: function(x) if self._is_part(x) else x, self, is_leaf=self._is_part)
 
     def _leaves(self) -> Iterator[Covariance]:
         return (leaf for part in self._parts for leaf in part._leaves())
@@ -61,6 +64,9 @@ class Composite(Covariance):
 
 class Combination(Composite):
     """Each entry is a sum of the parts' entries, so whatever can be had of all the parts can be had of the whole."""
+
+    def _with_sites(self) -> Self:
+        return self._map_parts(lambda part: part._with_sites())
 
     @property
     def _variance_kind(self) -> VarianceKind:
@@ -124,12 +130,8 @@ class Sum(Combination):
         found = (part._places(own, physical) for part, own in zip(self._parts, sites, strict=True))
         return next((places for places in found if places is not None), None)
 
-    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
-        found = [shortcut for part in self._parts if (shortcut := part._interpolated(stencil))]
-        if len(found) < len(self.parts):
-            return None
-        products, errors = zip(*found, strict=True)
-        return lambda vector: _total(product(vector) for product in products), jnp.max(jnp.stack(errors))
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        return Shortcut.total([part._interpolated(stencil) for part in self._parts])
 
 
 class Scaled(Combination):
@@ -190,7 +192,7 @@ class Scaled(Combination):
     def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
         return self.covariance._places(sites, physical)
 
-    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         return self.covariance._interpolated(stencil._replace(weights=safe_sqrt(self._factor) * stencil.weights))
 
 

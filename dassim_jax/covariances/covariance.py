@@ -3,7 +3,7 @@
 import enum
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -46,6 +46,23 @@ class VarianceKind(enum.IntEnum):
     FORMULA = 0
     ESTIMATE = 1
     PROBES = 2
+
+
+class Shortcut(NamedTuple):
+    """A product with H B Hᵀ that never forms a state. It need have no derivatives."""
+
+    product: Function
+    error: Array | None = None
+    """As a share of B, or None if it is exact."""
+
+    @classmethod
+    def total(cls, terms: "list[Shortcut | None]") -> "Shortcut | None":
+        known = [term for term in terms if term is not None]
+        if len(known) < len(terms):
+            return None
+        errors = [term.error for term in known if term.error is not None]
+        error = jnp.max(jnp.stack(errors)) if errors else None
+        return cls(lambda vector: sum(term.product(vector) for term in known), error)
 
 
 class Covariance(eqx.Module):
@@ -219,9 +236,13 @@ class Covariance(eqx.Module):
         """
         return None
 
-    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
-        """A shortcut to about H B Hᵀ for an interpolation H, if there is one, and its error as a share of B."""
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        """A shortcut for an interpolation H, if there is one."""
         return None
+
+    def _with_sites(self) -> Self:
+        """Where this has no `_sites`, a likeness of it that has, if there is one. It serves only to precondition."""
+        return self
 
     @property
     def _has_exact_sites(self) -> bool:

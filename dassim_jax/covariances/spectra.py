@@ -33,6 +33,26 @@ def kernel_spectrum(kernel: Kernel, truncation: int, dtype: Any) -> Array:
     return spectrum / jnp.sum(multiplicity(truncation).astype(dtype) * spectrum)
 
 
+class Tabulated(Kernel):
+    """The correlation with a given spectrum, interpolated between chords that crowd toward zero.
+
+    Its length is the sphere's diameter, and not the reach of the correlation.
+    """
+
+    values: Array
+
+    def __init__(self, spectrum: Array):
+        top = len(spectrum) - 1
+        table = legvander(1 - 2 * np.linspace(0, 1, 2 * top + 256) ** 4, top) * multiplicity(top)
+        values = matmul(jnp.asarray(table, spectrum.dtype), spectrum)
+        self.length, self.values = 2 * EARTH_RADIUS, values / jnp.where(values[0] > 0, values[0], 1)  # type: ignore
+
+    def profile(self, r: Array) -> Array:
+        place = jnp.sqrt(r) * (len(self.values) - 1)
+        below = jnp.clip(place.astype(jnp.int32), 0, len(self.values) - 2)
+        return self.values[below] + (place - below) * jnp.diff(self.values)[below]
+
+
 def multiplicity(truncation: int) -> np.ndarray:
     """How many harmonics each total wavenumber has."""
     return 2 * np.arange(truncation + 1) + 1

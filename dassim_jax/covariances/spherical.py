@@ -21,16 +21,26 @@ from dassim_jax._arrays import (
     require_not_negative,
     safe_sqrt,
 )
+from dassim_jax._sharding import mixing, whole_lines
 from dassim_jax._tracing import Function, transpose
-from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.covariances.kernel_covariance import in_units, require_kernel
-from dassim_jax.covariances.spectra import kernel_spectrum, multiplicity, suitable_truncation, warn_if_unresolved
+from dassim_jax.covariances.rings import Rings
+from dassim_jax.covariances.spectra import (
+    Tabulated,
+    kernel_spectrum,
+    multiplicity,
+    suitable_truncation,
+    warn_if_unresolved,
+)
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
+from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.harmonics import largest_truncation
 from dassim_jax.grids.latlon import on_sphere
 from dassim_jax.kernels import Kernel
+from dassim_jax.solvers import vectors
 
 
 class _Sites(NamedTuple):
@@ -145,10 +155,12 @@ class Spherical(Covariance):
         """Multiply (size, K) coefficients by their total wavenumber's number or matrix, and by a common matrix."""
         n, m = self.harmonics.wavenumbers
         if by_wavenumber.ndim == 1:
-            return by_wavenumber[n, None] * (coefficients if vertical is None else matmul(coefficients, vertical.T))
+            scaled = by_wavenumber[n, None] * coefficients
+            return scaled if vertical is None else whole_lines(mixing(lambda x: matmul(x, vertical.T), scaled, 1), 0)
         # Each wavenumber's row is filled up from the next ones, which makes it one batched product.
         rows = np.arange(n[-1] + 1)[:, None] ** 2 + np.arange(2 * n[-1] + 1)
-        return matmul(coefficients[rows], by_wavenumber.mT)[n, n + m]
+        mixed = mixing(lambda x: matmul(x, by_wavenumber.mT), whole_lines(coefficients, 0)[rows], 2)
+        return whole_lines(mixed, 0)[n, n + m]
 
     def _to_state(self, coefficients: Array) -> PyTree:
         fields = jax.tree.map(self.harmonics.synthesize, self._split(coefficients.T))
@@ -212,11 +224,33 @@ class Spherical(Covariance):
                 "Give a row for each. For variables that are not correlated, use covariances.Blocks."
             )
 
+    def _rows_and_cells(self, indices: Array) -> tuple[Array, Array]:
+        """Which of the K fields each entry of the flattened state is in, and where."""
+        place, cell = jnp.divmod(indices, math.prod(self.harmonics.grid.shape))
+        return ravel(self._split(jnp.arange(self._count, dtype=indices.dtype)))[place], cell
+
+    def _interpolated(self, stencil: Stencil) -> Shortcut:
+        row, cell = self._rows_and_cells(stencil.indices)
+        weights = stencil.weights * ravel(self._stds)[stencil.indices]
+        nodes = Stencil(row * math.prod(self.harmonics.grid.shape) + cell, weights)
+        return Shortcut(Rings(self.harmonics, self._spectrum, self._vertical, nodes, self._count))
+
+    def _with_sites(self) -> Self:
+        """A spectrum's mean correlation takes the place of a kernel, and its total that of `vertical`."""
+        if self.spectrum is None:
+            return self
+        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self.layout.dtype)
+        if spectrum.ndim == 1:
+            kernel, total = Tabulated(spectrum), jnp.sum(shares * spectrum)
+            return replace(self, kernel=kernel, spectrum=None, std=vectors.scale(safe_sqrt(total), self.std))
+        own, total = jnp.diagonal(spectrum, axis1=1, axis2=2), jnp.sum(shares[:, None, None] * spectrum, axis=0)
+        mean = jnp.sum(jnp.nan_to_num(own / jnp.diag(total)), axis=1)
+        return replace(self, kernel=Tabulated(mean), spectrum=None, vertical=total)
+
     def _sites(self, indices: Array, weights: Array) -> _Sites | None:
-        if self.kernel is None or self.variables is not None:
+        if self.kernel is None:
             return None
-        grid = self.harmonics.grid
-        row, cell = jnp.divmod(indices, math.prod(grid.shape))
+        grid, (row, cell) = self.harmonics.grid, self._rows_and_cells(indices)
         i, j = jnp.divmod(cell, grid.shape[1])
         nodes = jnp.stack([jnp.asarray(grid.lat, weights.dtype)[i], jnp.asarray(grid.lon, weights.dtype)[j]], axis=-1)
         position = jnp.sum(weights[..., None] * on_sphere(nodes, jnp), axis=-2)

@@ -16,7 +16,7 @@ from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse
-from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian
@@ -170,13 +170,13 @@ class Stationary(KernelCovariance):
             position.append(cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1))
         return Sites(tuple(position), self._std_at(indices, weights))
 
-    def _interpolated(self, stencil: Stencil) -> tuple[Function, Array] | None:
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         shape = self.grid.shape
         if min(shape) < _LONG_AXIS or len(stencil.indices) * knots.WIDTH ** len(shape) > 4 * self.layout.size:
             return None
         std = self._std_at(stencil.indices[..., None], stencil.weights[..., None])
         torus = Torus.around(self.grid, np.minimum(self.padding, 2).tolist())
-        return knots.through_knots(torus, self.kernel, Stencil(stencil.indices, std))
+        return Shortcut(*knots.through_knots(torus, self.kernel, Stencil(stencil.indices, std)))
 
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [self._shortest(offset, axis) for axis, offset in enumerate(super()._offsets(a, b))]

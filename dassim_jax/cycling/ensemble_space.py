@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dassim_jax._arrays import map_blocks, matmul, ravel, row, safe_sqrt
+from dassim_jax._sharding import whole_lines
 from dassim_jax._tracing import linearize
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.pairwise import entry_sites
@@ -29,9 +30,9 @@ def combined(
     With Y the whitened `signal` of each anomaly and A = I + YYᵀ / (N − 1), T is A^(−½). Each row of `fits` holds the
     weights A⁻¹Y t / (N − 1) of the increment for the innovation t in that row of `targets`.
     """
-    ensemble, rows = problem.covariance, anomaly_rows(problem)
+    ensemble, rows = problem.covariance, whole_lines(anomaly_rows(problem), 0)
     assert isinstance(ensemble, Ensemble)
-    scale = (len(rows) - 1) ** -0.5
+    scale, signal, targets = (len(rows) - 1) ** -0.5, whole_lines(signal, 0), whole_lines(targets, 0)
 
     def weights(signal: Array, targets: Array) -> Array:
         # The polar factor of [Yᵀ; I] is [Yᵀ T; T]. Unlike A, it does not square the condition number.

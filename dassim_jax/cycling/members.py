@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import as_number, matmul, ravel, replace, require_count, require_memory
+from dassim_jax._sharding import alike
 from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import as_localization, centered
@@ -129,7 +130,7 @@ class EnsembleFilter(Members):
         if self.rotate:
             rows = matmul(random_rotation(self._key(Draw.ROTATION), len(rows), layout.dtype), rows)
         increment = layout.unravel(shift) if increment is None else increment
-        anomalies = jax.vmap(layout.unravel)(self.inflation.astype(layout.dtype) * rows)
+        anomalies = alike(jax.vmap(layout.unravel)(self.inflation.astype(layout.dtype) * rows), ensemble.anomalies)
         return increment, replace(ensemble, mean=vectors.add(problem.background, increment), anomalies=anomalies)
 
 

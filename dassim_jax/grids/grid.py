@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dassim_jax._arrays import as_float, is_traced, sum_last
+from dassim_jax._sharding import device_count
 from dassim_jax.errors import InputError
 from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
 
@@ -26,6 +27,13 @@ class Stencil(NamedTuple):
     def apply(self, flat: Array) -> Array:
         """Along the last axis, in its precision."""
         return sum_last(flat[..., self.indices] * self.weights.astype(flat.dtype))
+
+    def read(self, field: Array, shape: tuple[int, ...]) -> Array:
+        """From a field whose last axes have this shape."""
+        if device_count() == 1:
+            return self.apply(field.reshape(*field.shape[: field.ndim - len(shape)], -1))
+        # Flattening a field that is sharded along an inner axis would gather it.
+        return sum_last(field[..., *jnp.unravel_index(self.indices, shape)] * self.weights.astype(field.dtype))
 
 
 class Grid(eqx.Module):
@@ -150,7 +158,7 @@ class Interpolator(eqx.Module):
     @eqx.filter_jit
     def _interpolate(self, field: Array) -> Array:
         stencil, inside = self.locate()
-        return jnp.where(inside, stencil.apply(field.reshape(*field.shape[: -len(self.grid.shape)], -1)), jnp.nan)
+        return jnp.where(inside, stencil.read(field, self.grid.shape), jnp.nan)
 
 
 def field_on(shape: tuple[int, ...], state: PyTree, variable: Hashable | None) -> Array:

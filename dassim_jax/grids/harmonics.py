@@ -1,5 +1,6 @@
 """Spherical harmonics of scalars and winds."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable
@@ -13,18 +14,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import as_float, replace
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._sharding import whole_lines
 from dassim_jax._tracing import transpose
 from dassim_jax.errors import InputError
 from dassim_jax.grids.latlon import LatLon
 from dassim_jax.grids.legendre import cosines, epsilon, exact_latitudes, quadrature
-from dassim_jax.grids.transforms import (
-    PlainLegendre,
-    SplitLegendre,
-    degree_count,
-    fast_fourier,
-    period_of,
-    plain_fourier,
-)
+from dassim_jax.grids.transforms import Band, Legendre, fast_fourier, period_of, plain_fourier
 
 
 class Harmonics(eqx.Module):
@@ -43,7 +38,7 @@ class Harmonics(eqx.Module):
     grid: LatLon = eqx.field(static=True)
     truncation: int = eqx.field(static=True)
     reference: bool = eqx.field(static=True)
-    _legendre: PlainLegendre | SplitLegendre = eqx.field(repr=False)
+    _legendre: Legendre = eqx.field(repr=False)
 
     def __init__(self, grid: LatLon, truncation: int | None = None, *, reference: bool = False):
         limit = largest_truncation(grid)
@@ -56,7 +51,7 @@ class Harmonics(eqx.Module):
         self.grid, self.truncation, self.reference = grid, int(truncation), reference
         lat = exact_latitudes(grid.lat)
         mirrored = np.abs(lat + lat[::-1]).max() < 1e-5 and not reference
-        self._legendre = (SplitLegendre if mirrored else PlainLegendre)(lat, self.truncation)
+        self._legendre = Legendre(lat, self.truncation, bool(mirrored))
 
     @property
     def size(self) -> int:
@@ -117,30 +112,44 @@ class Harmonics(eqx.Module):
         inverse = np.append(0, -1 / self.laplacian[1:]).astype(u.dtype)
         return psi * inverse, chi * inverse
 
+    def _band_sums(self, coefficients: Array) -> list[Array]:
+        """Legendre's sums for scalars, from (size, fields)."""
+        return self._legendre.band_sums(functools.partial(self._by_order, coefficients))
+
+    def _on_ring(self, sums: list[Array], ring: Array) -> Array:
+        """(fields, rows, longitude), from one ring's share of those."""
+        cosine = jnp.asarray(cosines(exact_latitudes(self.grid.lat)))[ring, None]
+        return self._fourier(self._unfold(sums, 1, cosine))
+
     def _scalar_waves(self, coefficients: Array) -> Array:
-        return self._sum_degrees(self._by_order(coefficients), 1, cosines(exact_latitudes(self.grid.lat)))
+        sums = self._band_sums(coefficients.reshape(-1, self.size).T)
+        return self._unfold(sums, 1, cosines(exact_latitudes(self.grid.lat)))
 
     def _wind_waves(self, psi: Array, chi: Array) -> tuple[Array, Array]:
         """u cos φ and v cos φ are scalars with one degree more."""
-        psi, chi, cosine = self._by_order(psi), self._by_order(chi), cosines(exact_latitudes(self.grid.lat))
+        psi, chi = psi.reshape(-1, self.size).T, chi.reshape(-1, self.size).T
+        cosine = cosines(exact_latitudes(self.grid.lat))
         secant = np.divide(1, cosine, where=cosine > 0, out=np.zeros_like(cosine))
-        u, v = (
-            self._sum_degrees(scalar, secant / EARTH_RADIUS, 1 / EARTH_RADIUS)
-            for scalar in (_eastward(chi) - _northward(psi), _eastward(psi) + _northward(chi))
-        )
-        return u, v
 
-    def _by_order(self, coefficients: Array) -> Array:
-        """From (..., size) to (m, n, cosine and sine, fields), with zeros where there is no harmonic."""
-        m, n, sine = jnp.ogrid[: self.truncation + 1, : degree_count(self.truncation), :2]
+        def component(a: Array, sign: int, b: Array) -> Array:
+            def scalar(band: Band) -> Array:
+                return _eastward(self._by_order(a, band), band) + sign * _northward(self._by_order(b, band), band)
+
+            return self._unfold(self._legendre.band_sums(scalar), secant / EARTH_RADIUS, 1 / EARTH_RADIUS)
+
+        return component(chi, -1, psi), component(psi, 1, chi)
+
+    def _by_order(self, coefficients: Array, band: Band) -> Array:
+        """From (size, fields) to (m, n, cosine and sine, fields), with zeros where there is no harmonic."""
+        m, n, sine = jnp.asarray(band.m[..., None]), jnp.asarray(band.n[..., None]), jnp.arange(2)
         index = jnp.where((m <= n) & (m >= sine), n * (n + 1) + m * (1 - 2 * sine), self.size)
-        return coefficients.reshape(-1, self.size).T.at[index].get(mode="fill", fill_value=0)
+        return whole_lines(coefficients, 0).at[index].get(mode="fill", fill_value=0)
 
-    def _sum_degrees(self, by_order: Array, zonal_factor: ArrayLike, wave_factor: ArrayLike) -> Array:
+    def _unfold(self, sums: list[Array], zonal_factor: ArrayLike, wave_factor: ArrayLike) -> Array:
         """The zonal waves on each row. The factors make up for the table's division by cos φ."""
-        sums = self._legendre(by_order.reshape(*by_order.shape[:2], -1))
-        factors = np.where(np.arange(len(sums))[:, None], wave_factor, zonal_factor).astype(sums.dtype)
-        return (sums * factors[..., None]).reshape(*sums.shape[:2], 2, -1)
+        waves = self._legendre.unfold(sums)
+        factors = jnp.where(jnp.arange(len(waves))[:, None], wave_factor, zonal_factor).astype(waves.dtype)
+        return waves * factors[..., None, None]
 
     def _fourier(self, waves: Array) -> Array:
         period = None if self.reference else period_of(self.grid.lon)
@@ -202,15 +211,15 @@ def require_global(grid: LatLon) -> None:
         )
 
 
-def _eastward(by_order: Array) -> Array:
+def _eastward(by_order: Array, band: Band) -> Array:
     """∂/∂λ."""
-    factors = np.arange(len(by_order))[:, None, None, None] * np.array([[1], [-1]])
+    factors = band.m[..., None, None] * np.array([[1], [-1]])
     return jnp.flip(by_order, 2) * factors.astype(by_order.dtype)
 
 
-def _northward(by_order: Array) -> Array:
+def _northward(by_order: Array, band: Band) -> Array:
     """cos φ ∂/∂φ."""
-    m, n = np.ogrid[: by_order.shape[0], : by_order.shape[1]]
+    m, n = band
     below, above = (
         factor[..., None, None].astype(by_order.dtype)
         for factor in ((1 - n) * epsilon(n, m), (n + 2) * epsilon(n + 1, m))

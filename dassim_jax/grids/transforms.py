@@ -1,11 +1,12 @@
 """The two sums of a spherical harmonic synthesis, each in a plain form and a fast one.
 
-Legendre's takes (m, n, columns) to (m, latitude, columns). Fourier's takes (m, latitude, 2, fields), with the
-amplitudes of cos mλ and sin mλ, to (fields, latitude, longitude).
+Legendre's takes (m, n, 2, fields), with the amplitudes of cos mλ and sin mλ, to (m, latitude, 2, fields). Fourier's
+takes that to (fields, latitude, longitude).
 """
 
 import functools
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,60 +15,95 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax._arrays import as_float, replace, require_memory
+from dassim_jax._sharding import by_lines, whole_lines
 from dassim_jax.grids.legendre import legendre_table
 
+_MOST_BANDS, _LEAST_WIDTH = 4, 32
 
-def degree_count(truncation: int) -> int:
+
+class Band(NamedTuple):
+    """Some zonal wavenumbers, with the degrees from the first of them up. Bands follow the triangle n ≥ m."""
+
+    m: np.ndarray
+    n: np.ndarray
+
+
+class Legendre(eqx.Module):
+    """One matrix product for each zonal wavenumber.
+
+    Rows that are `mirrored` about the equator take half the work, since Pₙᵐ(−φ) = (−1)ⁿ⁺ᵐ Pₙᵐ(φ).
+    """
+
+    tables: tuple[Array, ...]
+    """For each band, (m, parity, latitude, n). Unless the rows are mirrored, all degrees count as one parity."""
+    rows: int = eqx.field(static=True)
+
+    def __init__(self, lat: np.ndarray, truncation: int, mirrored: bool):
+        half = lat[: (len(lat) + 1) // 2] if mirrored else lat
+        self.tables, self.rows = _tables(tuple(half), truncation, 1 + mirrored, jnp.result_type(float)), len(lat)
+
+    @property
+    def rings(self) -> int:
+        """The rows that the tables hold. Any others mirror them."""
+        return self.tables[0].shape[2]
+
+    def band_sums(self, coefficients: Callable[[Band], Array]) -> list[Array]:
+        """For each band, (m, parity, ring, 2, fields)."""
+        sums = []
+        for number, table in enumerate(self.tables):
+            (orders, parities, _, degrees), first = table.shape, number * len(self.tables[0])
+            given = coefficients(Band(*np.ogrid[first : first + orders, first : first + parities * degrees]))
+            given = given.reshape(orders, degrees, parities, *given.shape[2:]).swapaxes(1, 2)
+            sums.append(jnp.einsum("mpjn,mpnck->mpjck", _fixed(table, given), given, precision="highest"))
+        return sums
+
+    def filtered(self, sums: list[Array], function: Callable[[Array, np.ndarray], Array]) -> list[Array]:
+        """The adjoint of `band_sums`, then a function of (m, parity, n, 2, fields) and of those n, then the sums."""
+        results = []
+        for number, (table, given) in enumerate(zip(self.tables, sums, strict=True)):
+            table, (_, parities, _, degrees) = _fixed(table, given), table.shape
+            n = number * len(self.tables[0]) + np.arange(degrees * parities).reshape(degrees, parities).T
+            changed = function(jnp.einsum("mpjn,mpjck->mpnck", table, given, precision="highest"), n)
+            results.append(jnp.einsum("mpjn,mpnck->mpjck", table, changed, precision="highest"))
+        return results
+
+    def unfold(self, sums: list[Array]) -> Array:
+        """The rings' rows, and then their mirror images from the last to the first."""
+        # Without fields enough to share out, devices sum their own wavenumbers, and then trade them for rows.
+        return jnp.concatenate([whole_lines(self._all_rows(x).T, 3).T for x in sums])
+
+    def _all_rows(self, sums: Array) -> Array:
+        even, *odd = jnp.unstack(sums, axis=1)
+        if not odd:
+            return even
+        signs = (1 - 2 * (jnp.arange(len(even)) % 2)).astype(even.dtype)[:, None, None, None]
+        rows = jnp.concatenate([even + odd[0], jnp.flip((signs * (even - odd[0]))[:, : self.rows // 2], 1)], axis=1)
+        return whole_lines(rows.T, 2).T
+
+    def truncated(self, truncation: int) -> Self:
+        starts = range(0, truncation + 1, len(self.tables[0]))
+        kept = [
+            table[: truncation + 1 - first, ..., : (_degree_count(truncation) - first) // table.shape[1]]
+            for table, first in zip(self.tables, starts, strict=False)
+        ]
+        return replace(self, tables=tuple(kept))
+
+
+def _degree_count(truncation: int) -> int:
     """The length of the n axis: winds need one degree more than the truncation, and the parities an even count."""
     return (truncation + 3) // 2 * 2
 
 
-class PlainLegendre(eqx.Module):
-    """One matrix product for each zonal wavenumber, at any latitudes."""
-
-    table: Array
-
-    def __init__(self, lat: np.ndarray, truncation: int):
-        self.table = _table(tuple(lat), truncation, False, jnp.result_type(float))
-
-    def __call__(self, coefficients: Array) -> Array:
-        return jnp.einsum("mjn,mnk->mjk", _fixed(self.table, coefficients), coefficients, precision="highest")
-
-    def truncated(self, truncation: int) -> Self:
-        return replace(self, table=self.table[: truncation + 1, :, : degree_count(truncation)])
-
-
-class SplitLegendre(eqx.Module):
-    """Half the work, for rows that mirror each other: Pₙᵐ(−φ) = (−1)ⁿ⁺ᵐ Pₙᵐ(φ)."""
-
-    table: Array
-    rows: int = eqx.field(static=True)
-
-    def __init__(self, lat: np.ndarray, truncation: int):
-        self.table = _table(tuple(lat[: (len(lat) + 1) // 2]), truncation, True, jnp.result_type(float))
-        self.rows = len(lat)
-
-    def __call__(self, coefficients: Array) -> Array:
-        pairs = coefficients.reshape(len(coefficients), -1, 2, coefficients.shape[-1])
-        even, odd = (
-            jnp.einsum("mjn,mnk->mjk", table, part, precision="highest")
-            for table, part in zip(_fixed(self.table, coefficients), jnp.unstack(pairs, axis=2), strict=True)
-        )
-        signs = (1 - 2 * (jnp.arange(len(even)) % 2)).astype(even.dtype)[:, None, None]
-        return jnp.concatenate([even + odd, jnp.flip((signs * (even - odd))[:, : self.rows // 2], 1)], axis=1)
-
-    def truncated(self, truncation: int) -> Self:
-        return replace(self, table=self.table[:, : truncation + 1, :, : degree_count(truncation) // 2])
-
-
 @functools.lru_cache(4)
-def _table(lat: tuple[float, ...], truncation: int, split: bool, dtype: Any) -> Array:
-    """Covariances on one grid share it."""
-    orders, degrees = truncation + 1, degree_count(truncation)
+def _tables(lat: tuple[float, ...], truncation: int, parities: int, dtype: Any) -> tuple[Array, ...]:
+    """Covariances on one grid share them."""
+    orders, degrees = truncation + 1, _degree_count(truncation)
     remedy = "Give a lower `truncation`."
     require_memory(4 * orders * degrees * len(lat), float, f"The table for T{truncation} on this grid", remedy)
-    table = legendre_table(np.array(lat), orders, degrees)
-    return as_float((np.stack([table[..., ::2], table[..., 1::2]]) if split else table).astype(dtype), "The table")
+    table = legendre_table(np.array(lat), orders, degrees).astype(dtype)
+    width = 2 * -(-orders // (2 * np.clip(orders // _LEAST_WIDTH, 1, _MOST_BANDS)))
+    bands = [table[first : first + width, :, first:] for first in range(0, orders, width)]
+    return tuple(as_float(np.moveaxis(x.reshape(*x.shape[:2], -1, parities), 3, 1), "The table") for x in bands)
 
 
 def _fixed(table: Array, like: Array) -> Array:
@@ -87,7 +123,7 @@ def fast_fourier(waves: Array, lon: np.ndarray, period: int) -> Array:
     turn = np.where(m, period / 2, period) * np.exp(1j * direction * m * np.radians(lon[0]))
     cosine, sine = jnp.unstack(waves, axis=2)
     spectrum = jax.lax.complex(cosine, -float(direction) * sine).T
-    field = jnp.fft.irfft(spectrum * turn.astype(spectrum.dtype), period)
+    field = by_lines(jnp.fft.irfft, spectrum * turn.astype(spectrum.dtype), period)
     return jnp.concatenate([field, field[..., : len(lon) - period]], axis=-1)
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
+from dassim_jax._sharding import on_mesh_of
 from dassim_jax._tracing import stop_gradient
 from dassim_jax.analysis import Analysis, Cost
 from dassim_jax.errors import InputError
@@ -50,7 +51,7 @@ def analyze(
         raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")
     if method is not None and not method.implicit and derivative is not None:
         raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
-    with explaining_loops():
+    with explaining_loops(), on_mesh_of(problem):
         problem = problem._lifted()
         analysis = run(problem, method and method.prepared(problem), derivative)
     truncated = method is not None and method.stops_short
@@ -123,6 +124,7 @@ def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
     """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
     problem, method, stopping, known = primals
     estimate = _solve(stop_gradient(problem), method, stopping, known)
-    return eqx.filter_jvp(
-        lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]
-    )
+    with on_mesh_of(problem):
+        return eqx.filter_jvp(
+            lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]
+        )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import BLOCK_ENTRIES, map_blocks
+from dassim_jax._sharding import by_lines
 from dassim_jax.covariances import Covariance, Pairwise, Stationary
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.grids import Cartesian, Interpolator, LatLon
@@ -70,10 +71,15 @@ class Geometry(NamedTuple):
             squares = known.squares(targets)
             near = used if radius is None else used & (squares <= jnp.square(radius))
             # Single precision has a much faster search.
-            scores, found = jax.lax.top_k(jnp.where(near, -squares / extent**2, -jnp.inf).astype("float32"), count)
-            return jnp.where(scores > -jnp.inf, found, -1)
+            return by_lines(_highest, jnp.where(near, -squares / extent**2, -jnp.inf).astype("float32"), count)
 
         return map_blocks(search, known.targets, len(used))
+
+
+def _highest(scores: Array, count: int, _axis: int) -> Array:
+    """The places of the highest along the last axis, and −1 for a score of −∞."""
+    found, places = jax.lax.top_k(scores, count)
+    return jnp.where(found == -jnp.inf, -1, places)
 
 
 def strongest(
@@ -96,7 +102,7 @@ def strongest(
         entries = jnp.hstack([best[1], map_blocks(jax.vmap(column), jnp.minimum(block, total - 1), work).T])
         indices = jnp.hstack([best[0], jnp.broadcast_to(jnp.where(block < total, block, -1), (rows, size))])
         scores = jnp.where(indices >= 0, jnp.abs(entries) * weights[indices], -1)
-        chosen = jax.lax.top_k(jax.lax.stop_gradient(scores), count)[1]
+        chosen = by_lines(_highest, jax.lax.stop_gradient(scores), count)
         return (jnp.take_along_axis(indices, chosen, 1), jnp.take_along_axis(entries, chosen, 1)), None
 
     start = jnp.full((rows, count), -1, jnp.int32), jnp.zeros((rows, count), weights.dtype)

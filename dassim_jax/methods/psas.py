@@ -13,7 +13,7 @@ from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._tracing import Function
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
-from dassim_jax.methods.rough import rough_system
+from dassim_jax.methods.shortcuts import products
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
@@ -85,7 +85,8 @@ class PSAS(Method):
 
     def _system(self, space: ObservationSpace) -> tuple[Function, Function | None, Rough | None]:
         """The product with S, its preconditioner, and a cheaper product."""
-        return space.matvec, space.preconditioner(), rough_system(space)
+        matvec, rough = products(space)
+        return matvec, space.preconditioner(), rough
 
     def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
         product, zero = background_covariance(problem).as_product(), problem._layout.zeros()

@@ -78,14 +78,14 @@ def _weighted_sum(weights: Array, parts: list[Array]) -> Array:
 def can_precondition(problem: Problem) -> bool:
     """Whether every observation has neighbors, and a position at which B can be evaluated."""
     stencil, covariance = joint_stencil(problem), problem.covariance
-    if stencil is None or covariance is None or covariance._sites(*stencil) is None:
+    if stencil is None or covariance is None or covariance._with_sites()._sites(*stencil) is None:
         return False
     return all(getattr(group.operator, "neighbors").shape[1] for group in problem.observations)  # noqa: B009
 
 
 def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInverse | None:
     """Approximates (D HBHᵀ D + I)⁻¹ for one type of observation, with D = diag(scale), where that is possible."""
-    stencil, covariance = state_stencil(problem, operator), problem.covariance
+    stencil, covariance = state_stencil(problem, operator), problem.covariance and problem.covariance._with_sites()
     if stencil is None or covariance is None or not len(scale) or (sites := covariance._sites(*stencil)) is None:
         return None
 

@@ -24,6 +24,9 @@ _MARGINS = {"pressure": 0.1, "height": 800.0}
 """In ln p and in metres. Where the levels move with the state, a point may get this far beyond them, so that a
 minimization does not lose the observations at the edge."""
 
+_SCALE_HEIGHT, _ASPECT = 7.5e3, 200
+"""Metres for each unit of ln p, and how much wider than deep the weather's errors are."""
+
 
 class Probe(eqx.Module):
     """Places at which fields of shape (levels, *grid.shape) are read. `observe` makes the operators.
@@ -117,7 +120,8 @@ class Probe(eqx.Module):
                 if xp is np and not allow_outside and not inside.all():
                     self._refuse(column, np.asarray(target), np.asarray(inside))
                 if xp is np and grid is not None and inside.any():
-                    self.neighbors = _neighbors(grid, np.asarray(points, float), vertical, np.asarray(inside))
+                    heights = np.asarray(target) * (_SCALE_HEIGHT if height is None else 1)
+                    self.neighbors = _neighbors(grid, np.asarray(points, float), heights, vertical, np.asarray(inside))
         self.inside = as_indices(inside, bool)
 
     def observe(self, conversion: str | Callable[..., Array], **arguments: Any) -> Callable[[PyTree], Array]:
@@ -181,12 +185,16 @@ def _on_device(stencil: Stencil) -> Stencil:
     return Stencil(as_indices(stencil.indices), as_float(stencil.weights, "The weights"))
 
 
-def _neighbors(grid: Grid, points: np.ndarray, vertical: Stencil, inside: np.ndarray) -> Array:
-    """For the preconditioner. The next level counts as about as far away as the next observation on this one."""
+def _neighbors(grid: Grid, points: np.ndarray, heights: np.ndarray, vertical: Stencil, inside: np.ndarray) -> Array:
+    """For the preconditioner, which bears a guess that is off by a factor of three.
+
+    In a dense network the next level counts as no farther away than the next observation on this one.
+    """
     places = grid._embed(np.nan_to_num(points).reshape(len(inside), -1), np)
     level = np.sum(np.asarray(vertical.indices * vertical.weights), axis=1)
     step = np.ptp(places[inside], axis=0).max() / np.sqrt(inside.sum() / (1 + np.ptp(level[inside])))
-    return as_indices(earlier_neighbors(np.column_stack([places, step * level]), inside, 10))
+    up = min(step * level, _ASPECT * heights, key=lambda x: np.ptp(x[inside]))
+    return as_indices(earlier_neighbors(np.column_stack([places, up]), inside, 10))
 
 
 class Reading:
@@ -209,7 +217,7 @@ class Reading:
         count = probe.levels.size if probe.levels else len(self._given("level_heights"))
         if field.shape != (count, *probe.shape):
             raise InputError(f"{name!r} has shape {field.shape}. For this probe, give it {(count, *probe.shape)}.")
-        return self.stencil().apply(field.ravel())
+        return self.stencil().read(field, field.shape)
 
     def where_inside(self, values: Array) -> Array:
         """NaN for the points outside. Applied after a conversion, it leaves the derivatives finite."""
@@ -265,7 +273,7 @@ class Reading:
         field, cells = field_on(self.probe.shape, self.state, name), self.probe.cells
         if cells is None:
             return field[..., None]
-        return cells.apply(field.reshape(*field.shape[: -len(self.probe.shape)], -1))
+        return cells.read(field, self.probe.shape)
 
     def _is_in_state(self, name: str) -> bool:
         return name in self.state if isinstance(self.state, Mapping) else hasattr(self.state, name)
