@@ -19,6 +19,8 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax.errors import InputError
 
+_SMALL = 2**22
+
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
     """Make the mesh that any of these arrays lies on the current one."""
@@ -44,6 +46,12 @@ def alike(tree: PyTree, like: PyTree) -> PyTree:
     if device_count() == 1:
         return tree
     return jax.tree.map(lambda x, y: jnp.where(jax.lax.stop_gradient(y) > 0, x, x), tree, like)
+
+
+def copied_if_small(table: Array) -> Array:
+    """Give each device its own copy of a small table, which a sharded batch would else gather in every iteration."""
+    is_copied = device_count() > 1 and table.size <= _SMALL
+    return jax.lax.with_sharding_constraint(table, PartitionSpec()) if is_copied else table
 
 
 def by_lines(function: Callable[..., Array], array: Array, size: int | None = None, axis: int = -1) -> Array:

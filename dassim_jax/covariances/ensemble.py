@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, as_float_tree, every, matmul, ravel, replace, row, safe_sqrt
+from dassim_jax._arrays import Layout, as_float, as_float_tree, every, ravel, replace, row, safe_sqrt
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.errors import InputError
+from dassim_jax.solvers import vectors
 
 
 class Ensemble(Covariance):
@@ -61,22 +62,21 @@ class Ensemble(Covariance):
         return len(jax.tree.leaves(self.anomalies)[0])
 
     def as_product(self) -> Function:
-        layout, rows = self.layout, self._rows
+        patterns = self._patterns
         if self.localization is None:
-            return lambda state: layout.unravel(matmul(matmul(rows, ravel(state)), rows))
-        localize = jax.vmap(self.localization._flat_product())
-        return lambda state: layout.unravel(jnp.sum(rows * localize(rows * ravel(state)), axis=0))
+            return lambda state: _combined(_overlaps(patterns, state), patterns)
+        localize = jax.vmap(self.localization.as_product())
+        return lambda state: _summed(patterns, localize(jax.tree.map(jnp.multiply, patterns, state)))
 
     def as_sqrt(self) -> Function:
-        layout, rows = self.layout, self._rows
+        patterns = self._patterns
         if self.localization is None:
-            return lambda control: layout.unravel(matmul(control, rows))
-        root = self.localization.as_sqrt()
-        fields = jax.vmap(lambda control: ravel(root(control)))
-        return lambda control: layout.unravel(jnp.sum(rows * fields(control.reshape(self.size, -1)), axis=0))
+            return lambda control: _combined(control, patterns)
+        fields = jax.vmap(self.localization.as_sqrt())
+        return lambda control: _summed(patterns, fields(control.reshape(self.size, -1)))
 
     def variance(self) -> PyTree:
-        variance = self.layout.unravel(jnp.sum(self._rows**2, axis=0))
+        variance = _summed(self._patterns, self._patterns)
         if self.localization is None:
             return variance
         return jax.tree.map(jnp.multiply, variance, self.localization.variance())
@@ -95,13 +95,19 @@ class Ensemble(Covariance):
         return self.size * (1 if self.localization is None else self.localization.control_size)
 
     @property
-    def _rows(self) -> Array:
-        """(N, n), whose products sum to the covariance."""
-        rows = jax.vmap(ravel)(self.anomalies).astype(self.layout.dtype)
+    def _patterns(self) -> PyTree:
+        """The anomalies, scaled so that their products sum to the covariance."""
+        anomalies = self.layout.cast(self.anomalies)
         if self.weights is None:
-            return rows / (self.size - 1) ** 0.5
-        weights = self.weights.astype(rows.dtype)
-        return rows * safe_sqrt(weights / jnp.maximum(1 - jnp.sum(weights**2), jnp.finfo(rows.dtype).eps))[:, None]
+            return jax.tree.map(lambda x: x / (self.size - 1) ** 0.5, anomalies)
+        weights = self.weights.astype(self.layout.dtype)
+        shares = weights / jnp.maximum(1 - jnp.sum(weights**2), jnp.finfo(weights.dtype).eps)
+        return jax.vmap(vectors.scale)(safe_sqrt(shares), anomalies)
+
+    @property
+    def _rows(self) -> Array:
+        """The same as (N, n)."""
+        return jax.vmap(ravel)(self._patterns)
 
     def _own_layout(self) -> Layout:
         return Layout.of(self.mean)
@@ -134,6 +140,20 @@ class Ensemble(Covariance):
     @property
     def _work(self) -> int:
         return super()._work if self.localization is None else self.size * self.localization._work
+
+
+def _overlaps(patterns: PyTree, state: PyTree) -> Array:
+    parts = jax.tree.map(lambda x, y: jnp.tensordot(x, y, y.ndim, precision="highest"), patterns, state)
+    return jax.tree.reduce(jnp.add, parts)
+
+
+def _combined(weights: Array, patterns: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), patterns)
+
+
+def _summed(a: PyTree, b: PyTree) -> PyTree:
+    """The products, summed over the members."""
+    return jax.tree.map(lambda x, y: jnp.sum(x * y, axis=0), a, b)
 
 
 def centered(members: PyTree, weights: Array | None = None) -> tuple[PyTree, PyTree]:

@@ -1,18 +1,20 @@
 """The analysis as combinations of the members, for the whole state or for each place."""
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
-from dassim_jax._arrays import map_blocks, matmul, ravel, row, safe_sqrt
+from dassim_jax._arrays import Layout, map_blocks, matmul, ravel, row, safe_sqrt
 from dassim_jax._sharding import whole_lines
 from dassim_jax._tracing import linearize
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.covariances.shared import Shared
-from dassim_jax.cycling.members import anomaly_rows
+from dassim_jax.cycling.members import recombined
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.methods.geometry import Geometry, strongest
 from dassim_jax.methods.stencils import joint_stencil
@@ -24,24 +26,24 @@ Combine = Callable[[Array, Array], Array]
 
 def combined(
     problem: Problem, signal: Float[Array, "N m"], targets: Float[Array, "c m"], combine: Combine, neighbors: int
-) -> Float[Array, "N n"]:
+) -> PyTree:
     """New members less the background, whose weights on the anomalies are `combine(T, fits)`.
 
     With Y the whitened `signal` of each anomaly and A = I + YYᵀ / (N − 1), T is A^(−½). Each row of `fits` holds the
     weights A⁻¹Y t / (N − 1) of the increment for the innovation t in that row of `targets`.
     """
-    ensemble, rows = problem.covariance, whole_lines(anomaly_rows(problem), 0)
+    ensemble = problem.covariance
     assert isinstance(ensemble, Ensemble)
-    scale, signal, targets = (len(rows) - 1) ** -0.5, whole_lines(signal, 0), whole_lines(targets, 0)
+    scale, signal, targets = (ensemble.size - 1) ** -0.5, whole_lines(signal, 0), whole_lines(targets, 0)
 
     def weights(signal: Array, targets: Array) -> Array:
         # The polar factor of [Yᵀ; I] is [Yᵀ T; T]. Unlike A, it does not square the condition number.
-        stacked = jnp.vstack([scale * signal.T, jnp.eye(len(rows), dtype=rows.dtype)])
+        stacked = jnp.vstack([scale * signal.T, jnp.eye(ensemble.size, dtype=signal.dtype)])
         upper, transform = jnp.split(polar(stacked, 1.0), [signal.shape[1]])
         return combine(transform, scale * matmul(matmul(targets, upper), transform))
 
     if ensemble.localization is None or not signal.shape[1]:
-        return matmul(weights(signal, targets), rows)
+        return recombined(weights(signal, targets), ensemble.anomalies)
     chosen, taper = _tapers(problem, ensemble.localization, min(neighbors, signal.shape[1]))
 
     def one_place(place: tuple[Array, Array, Array]) -> Array:
@@ -49,9 +51,23 @@ def combined(
         root = jnp.where(chosen >= 0, safe_sqrt(taper), 0)
         return matmul(weights(root * signal[:, chosen], root * targets[:, chosen]), anomalies)
 
-    by_place = jnp.moveaxis(rows.reshape(len(rows), -1, len(taper)), 2, 0)
-    width = 4 * len(rows) * (len(rows) + taper.shape[1])
-    return jnp.moveaxis(map_blocks(jax.vmap(one_place), (chosen, taper, by_place), width), 0, 2).reshape(rows.shape)
+    width = 4 * ensemble.size * (ensemble.size + taper.shape[1])
+    return _by_place(
+        lambda x: map_blocks(jax.vmap(one_place), (chosen, taper, x), width), ensemble.anomalies, len(taper)
+    )
+
+
+def _by_place(function: Callable[[Array], Array], members: PyTree, places: int) -> PyTree:
+    """Apply a function to the members as (places, N, fields). Variables that share the places are never joined flat."""
+    leaves, structure = jax.tree.flatten(members)
+    if any(math.prod(leaf.shape[1:]) % places for leaf in leaves):
+        unravel = Layout.of(row(members, 0)).unravel
+        return jax.vmap(unravel)(_by_place(function, jax.vmap(ravel)(members), places))
+    parts = [whole_lines(jnp.moveaxis(leaf.reshape(len(leaf), -1, places), 2, 0), 1) for leaf in leaves]
+    results = jnp.split(function(jnp.concatenate(parts, axis=2)), np.cumsum([x.shape[2] for x in parts])[:-1], axis=2)
+    return structure.unflatten(
+        jnp.moveaxis(x, 0, 2).reshape(leaf.shape) for x, leaf in zip(results, leaves, strict=True)
+    )
 
 
 def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Array, Array]:
@@ -70,9 +86,9 @@ def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Arr
             chosen = everything if count == len(used) else geometry.nearest(used, count, None)
             targets = entry_sites(field, jnp.arange(size)[:, None])
             return chosen, field._between(targets, row(field._sites(*stencil), chosen))
-    assert problem.covariance is not None
+    assert isinstance(problem.covariance, Ensemble)
     adjoint, product = linearize(penalty.residual, layout.zeros())[2], field._flat_product()
-    std = safe_sqrt(jnp.sum(anomaly_rows(problem) ** 2, axis=0))
+    std = safe_sqrt(jnp.sum(problem.covariance._rows**2, axis=0))
 
     def column(j: Array) -> Array:
         """The mean localization from the entries that an observation depends on. One that has none acts everywhere."""

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, matmul, ravel, replace, require_count, require_memory
-from dassim_jax._sharding import alike
+from dassim_jax._arrays import as_number, replace, require_count, require_memory
+from dassim_jax._sharding import alike, mixing
 from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import as_localization, centered
@@ -121,20 +121,21 @@ class EnsembleFilter(Members):
         return replace(problem, covariance=ensemble)
 
     def _finished(
-        self, problem: Problem, deviations: Array, increment: PyTree | None = None
+        self, problem: Problem, deviations: PyTree, increment: PyTree | None = None
     ) -> tuple[PyTree, Ensemble]:
-        """The increment and the ensemble, from each member less the background as (N, n). Its mean is the default."""
+        """The increment and the ensemble, from each member less the background. Their mean is the default."""
         ensemble, layout = problem.covariance, problem._layout
         assert isinstance(ensemble, Ensemble)
-        shift, rows = centered(deviations)
+        shift, anomalies = centered(deviations)
         if self.rotate:
-            rows = matmul(random_rotation(self._key(Draw.ROTATION), len(rows), layout.dtype), rows)
-        increment = layout.unravel(shift) if increment is None else increment
-        anomalies = alike(jax.vmap(layout.unravel)(self.inflation.astype(layout.dtype) * rows), ensemble.anomalies)
+            anomalies = recombined(random_rotation(self._key(Draw.ROTATION), ensemble.size, layout.dtype), anomalies)
+        increment = shift if increment is None else increment
+        anomalies = alike(vectors.scale(self.inflation.astype(layout.dtype), anomalies), ensemble.anomalies)
         return increment, replace(ensemble, mean=vectors.add(problem.background, increment), anomalies=anomalies)
 
 
-def anomaly_rows(problem: Problem) -> Array:
-    """(N, n)."""
-    assert isinstance(problem.covariance, Ensemble)
-    return jax.vmap(ravel)(problem.covariance.anomalies)
+def recombined(weights: Array, members: PyTree) -> PyTree:
+    """A new member for each row of weights."""
+    return jax.tree.map(
+        lambda leaf: mixing(lambda x: jnp.tensordot(weights, x, 1, precision="highest"), leaf, 0), members
+    )
