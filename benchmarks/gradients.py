@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from measure import describe_machine, peak_memory, race
+from measure import alone, describe_machine, race
 from regional import make_case, make_problem
 
 import dassim_jax as dassim
@@ -42,9 +42,9 @@ def prepare(name: str) -> tuple[Callable, Callable, tuple]:
     return jax.jit(loss), jax.jit(both), (parameters, build, jnp.asarray(case.truth))
 
 
-def one_gradient(name: str) -> object:
+def one_gradient(name: str) -> Callable:
     _, both, arguments = prepare(name)
-    return both(*arguments)
+    return functools.partial(both, *arguments)
 
 
 def main() -> int:
@@ -62,7 +62,7 @@ def main() -> int:
         reserved[name] = both.lower(*arguments).compile().memory_analysis().temp_size_in_bytes / 1e9
         print(
             f"| {name} | {value.result[1]} | {value.warm:.2f} s | {gradient.warm:.2f} s | {ratios[name]:.1f}× "
-            f"| {gradient.first:.0f} s | {reserved[name]:.2f} GB | {peak_memory(one_gradient, name):.1f} GB "
+            f"| {gradient.first:.0f} s | {reserved[name]:.2f} GB | {alone(one_gradient, name, repeats=1)[1]:.1f} GB "
             f"| {gradient.result[1]['covariance.kernel.length']:.6f} |"
         )
     flat = reserved["`PSAS(rtol=1e-12)`"] <= 1.01 * reserved["`PSAS(rtol=1e-3)`"]

@@ -16,6 +16,8 @@ from measure import Contest
 import dassim_jax as dassim
 from dassim_jax._arrays import replace
 
+jax.config.update("jax_enable_x64", True)
+
 CYCLES, BURN_IN = 5000, 400
 
 

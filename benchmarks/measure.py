@@ -4,12 +4,14 @@ import contextlib
 import multiprocessing
 import os
 import platform
+import re
 import resource
 import statistics
 import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -81,15 +83,18 @@ def compile_time() -> Iterator[SimpleNamespace]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def peak_memory(function: Callable[..., Any], *arguments: Any) -> float:
-    """The peak resident memory, in GB, of a new process that imports, compiles and calls `function`."""
+def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_run_and_weigh, function, *arguments).result()
+        return pool.submit(function, *arguments).result()
 
 
-def _run_and_weigh(function: Callable[..., Any], *arguments: Any) -> float:
-    jax.block_until_ready(function(*arguments))
-    return own_peak_memory()
+def alone(make: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int) -> tuple[Timing, float]:
+    """Time what `make` returns in a new process, and give that one's peak memory too."""
+    return in_new_process(_time_and_weigh, make, arguments, repeats)
+
+
+def _time_and_weigh(make: Callable[..., Callable[[], Any]], arguments: tuple, repeats: int) -> tuple[Timing, float]:
+    return race({"": make(*arguments)}, repeats)[""], own_peak_memory()
 
 
 def own_peak_memory() -> float:
@@ -101,7 +106,18 @@ def own_peak_memory() -> float:
 
 
 def describe_machine() -> str:
+    about = Path("/proc/cpuinfo").read_text() if sys.platform == "linux" else ""
+    processor = next(iter(re.findall(r"model name\s*: (.*)", about)), platform.machine())
+    device = jax.devices()[0]
     return (
-        f"{os.cpu_count()} cores, {platform.machine()}, {jax.devices()[0].device_kind}; "
+        f"{os.cpu_count()} cores of {processor}{f' and {device.device_kind}' * (device.platform != 'cpu')}, "
         f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
+
+
+def publish(name: str, header: str, rows: list[str]) -> None:
+    """Replace the table between this name's two marks in the manual."""
+    page, mark = Path(__file__).parents[1] / "docs" / "performance.md", f"<!-- {name} -->"
+    before, _, after = page.read_text().split(mark)
+    table = "".join(f"| {row} |\n" for row in [header, " | ".join("---" for _ in header.split("|")), *rows])
+    page.write_text(f"{before}{mark}\n\n{table}\nMeasured on {describe_machine()}.\n\n{mark}{after}")

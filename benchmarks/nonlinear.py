@@ -4,11 +4,14 @@ B is a dense SOAR of 10 cells with a σb of 2 K, and σo is 2 W/m². Each side i
 ADAO gets H's tangent and adjoint, and a tolerance that brings it within 1e-3 K of the minimum.
 """
 
+import jax
 import numpy as np
 from adao import adaoBuilder
 from measure import Contest
 
 import dassim_jax as dassim
+
+jax.config.update("jax_enable_x64", True)
 
 SIZE, COUNT, LENGTH, BACKGROUND_STD, OBSERVATION_STD, SIGMA = 2000, 500, 10.0, 2.0, 2.0, 5.670374419e-8
 
@@ -22,7 +25,7 @@ def make_case() -> tuple[np.ndarray, ...]:
     return background, matrix, cells, SIGMA * truth[cells] ** 4 + OBSERVATION_STD * rng.normal(size=COUNT)
 
 
-def with_adao(background, matrix, cells, values, variant="3DVAR", tolerance=1e-7) -> np.ndarray:
+def with_adao(background, matrix, cells, values, variant="3DVAR", tolerance=1e-9) -> np.ndarray:
     def slopes(state: np.ndarray) -> np.ndarray:
         return 4 * SIGMA * np.ravel(state)[cells] ** 3
 

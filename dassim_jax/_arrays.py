@@ -184,7 +184,10 @@ def replace(module: T, **fields: Any) -> T:
 
 def require_memory(entries: int, dtype: Any, what: str, remedy: str) -> None:
     """Refuse, before anything is allocated, work that cannot fit on the default device."""
-    available = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    chosen = jax.config.jax_default_device  # type: ignore
+    available = ((chosen if isinstance(chosen, jax.Device) else jax.local_devices()[0]).memory_stats() or {}).get(
+        "bytes_limit"
+    )
     if available is None:
         known = hasattr(os, "sysconf")
         available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 16e9

@@ -9,6 +9,8 @@ import pytest
 from dassim_jax.cli.process import prepare_process
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+os.environ["DASSIM_CACHE"] = ""
 
 # Nearly all the suite's time is tracing and compiling small programs, which these settings more than halve.
 jax.config.update("jax_disable_most_optimizations", True)

@@ -117,5 +117,6 @@ assert analysis.state.dtype == "float32" and abs(analysis.state[0] - 0.5) < 1e-6
 assert not {"xarray", "pandas", "matplotlib"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 assert callable(dassim.fields.analyze)
+assert all(getattr(dassim, name).__name__.endswith(name) for name in dassim.__all__)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from dassim_jax import fields
 from dassim_jax.cli import terminal
+from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import APPROXIMATE
 from dassim_jax.fields.outputs import check_outputs, write_feedback, write_together
@@ -110,10 +111,12 @@ def analyze(
     time_zone: Annotated[str | None, _table("That of times which state none. The default is UTC.", "ZONE")] = None,
     encoding: Annotated[str | None, _table("That of text, such as cp1251.", "NAME")] = None,
     sheet: Annotated[str | None, _table("A workbook's sheet.", "NAME")] = None,
+    device: Device = None,
+    precision: Precision = "float64",
 ) -> None:
     """Analyze a forecast with observations, or map the observations alone."""
     options = dict(locals())
-    with terminal.reporting_problems():
+    with running_on(options.pop("device")):
         options["columns"], options["missing"] = _pairs("--column", options.pop("column")), missing or ()
         options |= {
             key: _pairs("--" + key.replace("_", "-"), options[key]) for key in ("select", "units", "background_units")

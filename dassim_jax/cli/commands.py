@@ -13,6 +13,7 @@ from typer import Argument, Option
 from dassim_jax import fields
 from dassim_jax.cli import terminal
 from dassim_jax.cli.analyze import analyze, run
+from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields import synthetic
 from dassim_jax.fields.outputs import check_outputs, write_together
@@ -50,14 +51,22 @@ def calibrate(
         bool | None, Option(help="Correlate all unbalanced variables, or none. The default is all if there is no wind.")
     ] = None,
     band: Annotated[float, Option(metavar="DEGREES", help="The width of the balance's latitude bands.")] = 10.0,
+    device: Device = None,
+    precision: Precision = "float64",
 ) -> None:
     """Estimate the forecast's error statistics from an ensemble, or from pairs of forecasts."""
-    with terminal.reporting_problems(), contextlib.ExitStack() as files:
+    with running_on(device), contextlib.ExitStack() as files:
         check_outputs([output], samples)
         datasets = [files.enter_context(fields.read_background(path, lazy=True)) for path in samples]
         options: dict[str, Any] = {"truncation": truncation, "std": std, "coupled": coupled, "band": band}
         found = fields.calibrate(
-            datasets, variable=variable, pairs=pairs, scale=scale, progress=terminal.progress, **options
+            datasets,
+            variable=variable,
+            pairs=pairs,
+            scale=scale,
+            precision=precision,
+            progress=terminal.progress,
+            **options,
         )
         write_together({output: lambda path: found.to_netcdf(path, engine="netcdf4")})
         terminal.print_statistics(found, output)
@@ -66,9 +75,11 @@ def calibrate(
 @app.command()
 def demo(
     output: Annotated[Path, Option("--output", "-o", metavar="DIR", help="Where the files go.")] = Path("dassim-demo"),
+    device: Device = None,
+    precision: Precision = "float64",
 ) -> None:
     """Analyze a synthetic forecast, and compare the result with the known truth."""
-    with terminal.reporting_problems():
+    with running_on(device):
         try:
             output.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -88,7 +99,7 @@ def demo(
             }
         )
         outputs = output / "analysis.nc", output / "feedback.csv", output / "analysis.png"
-        result = run([forecast, stations], *outputs, as_json=False, **synthetic.STATISTICS)
+        result = run([forecast, stations], *outputs, as_json=False, precision=precision, **synthetic.STATISTICS)
         before, after = (
             np.sqrt(np.mean((dataset["temperature"] - twin.truth["temperature"]).values ** 2))
             for dataset in (twin.forecast, result.dataset)

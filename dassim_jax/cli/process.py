@@ -11,16 +11,18 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from dassim_jax._compiling import CPU_OPTIONS
-
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 _STOPS = [number for number in signal.Signals if number.name in ("SIGTERM", "SIGHUP")]
 
 
 def prepare_process() -> None:
-    """Call this before JAX first computes."""
+    """Call this before JAX is imported."""
     _stop_cleanly()
     gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and little garbage.
+    # On some processors XLA logs a false alarm for each program that it loads from the cache.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    from dassim_jax._compiling import CPU_OPTIONS
+
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{name}={value}".lower() for name, value in CPU_OPTIONS.items()))
     if platform.libc_ver()[0] == "glibc":
         # Keep freed memory. Otherwise each step of a fit pays the kernel to map and clear the same pages again.

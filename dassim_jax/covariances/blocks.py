@@ -116,16 +116,28 @@ class Blocks(Combination):
         terms = [part._between(x, y) for part, x, y in zip(self._parts, a[0], b[0], strict=True)]
         return sum(terms[1:], terms[0])
 
+    def _within_reach(self, sites: PyTree) -> list[Array] | None:
+        own, owner = sites
+        found = [part._within_reach(x) or [] for part, x in zip(self._parts, own, strict=True)]
+        if any(len(places) != 1 for places in found):
+            return None
+        return [self._in_own_block({i: places for i, (places,) in enumerate(found)}, owner)]
+
     def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
-        """One more axis sets the blocks far apart."""
         own, owner = sites
         found = {i: x for i, part in enumerate(self._parts) if (x := part._places(own[i], physical)) is not None}
         if not found:
             return None
-        places = jnp.zeros((len(owner), max(x.shape[1] for x in found.values())), self.layout.dtype)
-        for i, x in found.items():
-            places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
+        places = self._in_own_block(found, owner)
+        # One more axis sets the blocks far apart.
         return jnp.column_stack([places, 4 * jnp.max(jnp.abs(places), initial=0) * owner])
+
+    def _in_own_block(self, by_block: dict[int, Array], owner: Array) -> Array:
+        """Each site's coordinates in the block that it lies in."""
+        places = jnp.zeros((len(owner), max(x.shape[1] for x in by_block.values())), self.layout.dtype)
+        for i, x in by_block.items():
+            places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
+        return places
 
 
 def _is_covariance(node: Any) -> bool:

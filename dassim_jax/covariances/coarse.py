@@ -12,7 +12,7 @@ from dassim_jax._arrays import Layout, replace
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.circulant import Torus, coarser_size
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.covariances.knots import along, cubic_spline, spline_gain
+from dassim_jax.covariances.knots import along, spline_gain, spline_weights
 from dassim_jax.grids import Cartesian
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Coarse(Covariance):
 def _spline(knots: Array, positions: np.ndarray, axis: int) -> Array:
     """A periodic cubic B-spline along one axis, at positions that count in knots."""
     first, t = np.divmod(positions, 1)
-    shares = cubic_spline(t + 1 - np.arange(4)[:, None])
+    shares = spline_weights(t)
     terms = [
         jnp.take(knots, (first.astype(int) + i - 1) % knots.shape[axis], axis, mode="clip")
         * along(share.astype(knots.dtype), axis, knots.ndim)

@@ -130,6 +130,10 @@ class Sum(Combination):
         found = (part._places(own, physical) for part, own in zip(self._parts, sites, strict=True))
         return next((places for places in found if places is not None), None)
 
+    def _within_reach(self, sites: PyTree) -> list[Array] | None:
+        found = [part._within_reach(own) for part, own in zip(self._parts, sites, strict=True)]
+        return [places for own in found for places in own or []] if all(found) else None
+
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         return Shortcut.total([part._interpolated(stencil) for part in self._parts])
 
@@ -191,6 +195,9 @@ class Scaled(Combination):
 
     def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
         return self.covariance._places(sites, physical)
+
+    def _within_reach(self, sites: PyTree) -> list[Array] | None:
+        return self.covariance._within_reach(sites)
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         return self.covariance._interpolated(stencil._replace(weights=safe_sqrt(self._factor) * stencil.weights))

@@ -236,6 +236,10 @@ class Covariance(eqx.Module):
         """
         return None
 
+    def _within_reach(self, sites: PyTree) -> list[Array] | None:
+        """Sets of (count, dimensions) coordinates. Sites that are over 1 apart in all of them are uncorrelated."""
+        return None
+
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         """A shortcut for an interpolation H, if there is one."""
         return None

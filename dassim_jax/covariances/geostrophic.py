@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dassim_jax._arrays import Layout, as_float, every, is_traced, matmul, replace, require_not_negative, safe_sqrt
 from dassim_jax._constants import EARTH_ROTATION, GRAVITY
 from dassim_jax._tracing import Function, stop_gradient
-from dassim_jax.covariances.kernel_covariance import in_units, require_kernel, require_std
+from dassim_jax.covariances.kernel_covariance import in_units, reach, require_kernel, require_std
 from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
@@ -187,6 +187,9 @@ class Geostrophic(BetweenSites):
         depth = 0.01 if self.vertical is None else self.vertical.length
         places = [jnp.stack(sites.position, axis=-1) / self.kernel.length, sites.log_pressure / depth]
         return in_units(jnp.column_stack(places), self.kernel, physical)
+
+    def _within_reach(self, sites: _Sites) -> list[Array]:
+        return [self._places(sites)[:, :-1] / reach(self.kernel)]
 
 
 def _geometry(points: Grid | ArrayLike, latitude: float | None) -> tuple[Array, Array, Array]:

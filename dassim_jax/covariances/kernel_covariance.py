@@ -50,6 +50,13 @@ def in_units(places: Array, kernel: Kernel, physical: bool) -> Array:
     return places * jnp.max(kernel.length).astype(places.dtype) if physical else places
 
 
+def reach(kernel: Kernel) -> Array:
+    """After how many lengths the correlation stays below 1e-9."""
+    radii = jnp.geomspace(0.1, 1e4, 256, dtype=kernel.length.dtype)
+    matters = ~(jnp.abs(kernel.profile(radii)) < 1e-9)
+    return jnp.max(jnp.append(radii[1:], jnp.inf), where=matters, initial=radii[0])
+
+
 def require_kernel(kernel: Kernel, axes: int) -> Kernel:
     """Check that it is a kernel with one length, or one for each of this many axes."""
     if not isinstance(kernel, Kernel):

@@ -1,18 +1,33 @@
 """A kernel evaluated between arbitrary points."""
 
+import functools
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
+from dassim_jax._sharding import device_count
 from dassim_jax._tracing import Function
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
+from dassim_jax.covariances.kernel_covariance import (
+    KernelCovariance,
+    Sites,
+    in_units,
+    reach,
+    require_kernel,
+    require_std,
+)
+from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
 from dassim_jax.grids.latlon import on_sphere
 from dassim_jax.kernels import Kernel
+
+_MANY_PAIRS = 2**28
+"""From here on, sorting the sites costs little beside evaluating every pair."""
 
 
 class BetweenSites(Covariance):
@@ -38,8 +53,9 @@ class BetweenSites(Covariance):
 class Pairwise(KernelCovariance, BetweenSites):
     """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
 
-    A product takes n² evaluations, so prefer `Stationary` on an evenly spaced grid. With interpolated
-    observations, `PSAS` and `OI` visit only the n × m pairs that matter. It has no square root of its own.
+    A large product leaves out the pairs whose correlation is below 1e-9, though its derivative visits all n². With
+    interpolated observations, `PSAS` and `OI` visit only those of a cell with an observed one. Prefer `Stationary` on
+    an evenly spaced grid. It has no square root of its own.
 
     Args:
         points: A grid, or positions of shape (..., dimensions). The state has the leading shape.
@@ -104,6 +120,9 @@ class Pairwise(KernelCovariance, BetweenSites):
             places = jnp.column_stack([places, sites.position[-1] / self.vertical.length])
         return in_units(places, self.kernel, physical)
 
+    def _within_reach(self, sites: Sites) -> list[Array]:
+        return [self._places(sites) / reach(self.kernel)]
+
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
     """(..., dimensions) Cartesian positions. On the sphere they are in metres."""
@@ -131,4 +150,22 @@ def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:
 
 def cross_product(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
     """That matrix times a vector, without storing it."""
+    is_large = len(jax.tree.leaves(rows)[0]) * len(vector) >= _MANY_PAIRS and device_count() == 1
+    product = _near_pairs if is_large and covariance._within_reach(columns) is not None else _all_pairs
+    return product(covariance, rows, columns, vector)
+
+
+def _all_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
     return map_blocks(lambda block: matmul(cross_block(covariance, block, columns), vector), rows, len(vector))
+
+
+@eqx.filter_custom_jvp
+def _near_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
+    sited = (Sited(sites, covariance._within_reach(sites) or []) for sites in (rows, columns))
+    return near_product(functools.partial(cross_block, covariance), next(sited), next(sited), vector)
+
+
+@_near_pairs.def_jvp
+def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A loop whose length depends on the data has no adjoint."""
+    return _near_pairs(*primals), eqx.filter_jvp(_all_pairs, primals, tangents)[1]

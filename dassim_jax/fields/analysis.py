@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -22,7 +21,7 @@ from dassim_jax.fields.region import constant_background, region_grid
 from dassim_jax.fields.reports import Reports
 from dassim_jax.fields.screening import FOREIGN
 from dassim_jax.fields.selection import at_time, selected
-from dassim_jax.fields.settings import ByVariable, Request
+from dassim_jax.fields.settings import ByVariable, Request, in_precision
 from dassim_jax.fields.winds import turns_for
 
 
@@ -70,9 +69,10 @@ def analyze(
     decimal: str | None = None,
     day_first: bool | None = None,
     time_zone: str | None = None,
+    precision: str = "float64",
     progress: Progress = lambda _: None,
 ) -> Result:
-    """Merge a forecast with point observations, in float64.
+    """Merge a forecast with point observations.
 
     Statistics that are left out are fitted by maximum likelihood. For a surface with neither `length` nor
     `background_std`, the model has two scales, an offset, and terms in height. Otherwise it is one kernel.
@@ -122,6 +122,7 @@ def analyze(
         decimal: The decimal mark, where no cell tells it.
         day_first: Whether 03/04/2020 is in April, where nothing tells.
         time_zone: That of times which state none. The default is UTC.
+        precision: That of the arithmetic: float64 or float32.
         progress: Called with a few words as each stage starts.
 
     Raises:
@@ -139,7 +140,7 @@ def analyze(
         raise InputError(
             "Give either a background, or a --region and a --resolution for a map from the stations alone."
         )
-    with jax.enable_x64(True):
+    with in_precision(precision):
         if dataset is None:
             timing = at_time(xr.Dataset(), reports, time, window)[1]
             dataset = constant_background(region_grid(region or (), resolution), reports, variable, ~timing.outside)

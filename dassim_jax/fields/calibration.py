@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -19,6 +18,7 @@ from dassim_jax.fields.recognition.roles import above_floor, roles_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
+from dassim_jax.fields.settings import in_precision
 from dassim_jax.grids import LatLon
 
 
@@ -32,9 +32,10 @@ def calibrate(
     std: spectral.Pattern = "zonal",
     coupled: bool | None = None,
     band: float = 10.0,
+    precision: str = "float64",
     progress: Progress = lambda _: None,
 ) -> xr.Dataset:
-    """Estimate a global B, in float64. The result serves `analyze` as `statistics`, and can be saved as NetCDF.
+    """Estimate a global B. The result serves `analyze` as `statistics`, and can be saved as NetCDF.
 
     Args:
         samples: Datasets on one global grid, as from `read_background(path, lazy=True)`. Lazy ones are read a
@@ -42,12 +43,13 @@ def calibrate(
         variable: The fields to describe. The default is all that vary.
         pairs: Whether the samples are pairs of forecasts, or else ensembles. The default goes by their times.
         scale: See `calibration.from_samples`, as for `truncation`, `std`, `coupled` and `band`.
+        precision: That of the arithmetic: float64 or float32.
         progress: Called with a few words as each stage starts.
     """
     datasets = [as_dataset(x) for x in (samples if isinstance(samples, Sequence) else [samples])]
     if not datasets:
         raise InputError("There are no samples. Give an ensemble of two or more members, or a pair of forecasts.")
-    with jax.enable_x64(True):
+    with in_precision(precision):
         source = _Source(datasets, [variable] if isinstance(variable, str) else variable)
         if pairs is None:
             pairs = are_pairs(source.samples)

@@ -1,5 +1,6 @@
 """The statistics and choices of an analysis, from the words that a user types."""
 
+import contextlib
 import dataclasses
 import math
 import re
@@ -7,6 +8,7 @@ import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from dassim_jax import losses
@@ -221,6 +223,12 @@ def _size(given: Any, name: str) -> float:
     if not (0 < value < math.inf or (value == 0 and name == "vertical_length")):
         raise InputError(f"{_flag(name)} is {value!r}. Give a positive, finite number.")
     return value
+
+
+def in_precision(name: str) -> contextlib.AbstractContextManager:
+    if name not in ("float64", "float32"):
+        raise InputError(f"--precision is {name}. Give float64 or float32.")
+    return jax.enable_x64(name == "float64")
 
 
 def as_number(value: Any, name: str) -> float:

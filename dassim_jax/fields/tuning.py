@@ -42,8 +42,8 @@ observation error, which sparse stations cannot tell from each other."""
 _LEAST_NOISE = 2e-3
 """The observation error is held above about this share of its first guess, which keeps the solve sound."""
 
-_NOTHING, _ENDLESS = 1e-100, 1e30
-"""A std and a length that switch a term off without changing any shape."""
+_NOTHING, _ENDLESS = 1e-35, 1e30
+"""A std and a length that switch a term off without changing any shape, in either precision."""
 
 
 def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float) -> Statistics:

@@ -4,6 +4,7 @@ That is the sparsity pattern of an inverse Cholesky factor. A point's own index 
 """
 
 import functools
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -31,20 +32,46 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
     """Search on the host, in O(m log m)."""
     neighbors = np.repeat(np.arange(len(points), dtype=np.int32)[:, None], count, axis=1)
     order = common_order(usable)
-    stop = len(order) if count else 0
-    while stop > 1:
+    shuffled, stops = points[order], [len(order)]
+    while stops[-1] > 8 * count > 0:
+        stops.append(stops[-1] // 2)
+
+    def search(stop: int, start: int) -> None:
         # Half or more of the first `stop` points precede any point of their later half, so a search for a
         # few more neighbors than wanted finds about enough earlier ones.
-        start, wanted = (stop // 2, count + count // 2 + 1) if stop > 8 * count else (0, stop)
-        tree = KDTree(points[order[:stop]], balanced_tree=False, compact_nodes=False)
+        wanted = count + count // 2 + 1 if start else stop
+        tree = KDTree(shuffled[:stop], balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[tree.indices >= start]  # Asking in the tree's own order is kinder to the cache.
         found = nearest(tree, tree.data[ranks], wanted)[1]
         places = np.arange(wanted, dtype=np.int32)
         first = np.sort(np.where(found < ranks[:, None], places, places + wanted), axis=1)[:, :count] % wanted
         chosen = np.minimum(np.take_along_axis(found, first, axis=1), ranks[:, None])
         neighbors[order[ranks], : chosen.shape[1]] = order[chosen]
-        stop = start
+
+    if count and len(order) > 1:
+        with ThreadPoolExecutor(2) as pool:  # The later half is as much work as all the rest.
+            list(pool.map(search, stops, [*stops[1:], 0]))
     return neighbors
+
+
+def z_codes(points: Array) -> Array:
+    """Each point's place along a Z-order curve. Sorted by it, most points that follow each other lie near."""
+    return _interleaved(1.999 * _in_unit_box(points, jnp.isfinite(points)))
+
+
+def _in_unit_box(points: Array, usable: Array) -> Array:
+    points = points - jnp.min(points, axis=0, where=usable, initial=jnp.inf)
+    span = jnp.max(points, where=usable, initial=0)
+    return jnp.where(usable, points / jnp.where(span > 0, span, 1), 0)
+
+
+def _interleaved(points: Array) -> Array:
+    """The bits of coordinates from 0 to 2, in turns."""
+    dimensions = points.shape[1]
+    bits = min(30 // dimensions, 20)
+    bit, axis = np.ogrid[:bits, :dimensions]
+    cells = (points * 2 ** (bits - 1)).astype(jnp.int32)
+    return jnp.sum((cells[:, None] >> bit & 1) << (bit * dimensions + axis), axis=(1, 2))
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -53,20 +80,13 @@ def earlier_on_curves(points: Array, usable: Array, count: int) -> Array:
 
     Each curve has jumps, and shifting it moves them elsewhere. The first one sets the order.
     """
-    m, dimensions = points.shape
-    own = jnp.arange(m, dtype=jnp.int32)
+    m, own = len(points), jnp.arange(len(points), dtype=jnp.int32)
     if not m or not count:
         return jnp.zeros((m, count), jnp.int32)
-    points = jax.lax.stop_gradient(points)
-    points = points - jnp.min(points, axis=0, where=usable[:, None], initial=jnp.inf)
-    span = jnp.max(points, where=usable[:, None], initial=0)
-    points = jnp.where(usable[:, None], points / jnp.where(span > 0, span, 1), 0)
-    bits = min(30 // dimensions, 20)
-    bit, axis = np.ogrid[:bits, :dimensions]
+    points = _in_unit_box(jax.lax.stop_gradient(points), usable[:, None])
 
     def along_curve(shift: Array) -> tuple[Array, Array]:
-        cells = ((points + shift) * 2 ** (bits - 1)).astype(jnp.int32)
-        code = jnp.sum((cells[:, None] >> bit & 1) << (bit * dimensions + axis), axis=(1, 2))
+        code = _interleaved(points + shift)
         order = jnp.argsort(jnp.where(usable, code, 2**30)).astype(jnp.int32)
         rank = jnp.zeros_like(own).at[order].set(own)
         return rank, order[jnp.clip(rank + jnp.arange(-count, count + 1)[:, None], 0, m - 1)]

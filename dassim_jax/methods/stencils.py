@@ -93,4 +93,4 @@ def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInver
         near, factors = jax.tree.map(lambda leaf: leaf[columns], (sites, scale))
         return cross_block(covariance, near, near) * factors[:, None] * factors
 
-    return SparseInverse(entries, jnp.ones_like(scale), operator.neighbors)
+    return SparseInverse(entries, operator.neighbors)

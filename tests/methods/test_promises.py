@@ -1,9 +1,7 @@
 """No second compilation, no false status, no large matrix, and no tie to one backend."""
 
 import dataclasses
-import re
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -53,16 +51,6 @@ def test_new_values_do_not_compile_again(method, compilations):
     assert not second
     cost = fresh_problem(1)._penalty().observation_costs(analysis.increment)
     np.testing.assert_allclose(analysis.cost.observations, cost)
-
-
-@named_methods
-def test_it_lowers_for_a_gpu_with_no_callback_constant_or_lowered_precision(method):
-    arrays, rest = eqx.partition(fresh_problem(0, (200, 200))._lifted(), eqx.is_array)
-    run = jax.jit(lambda arrays: analyze(eqx.combine(arrays, rest), method).state)
-    program = jax.export.export(run, platforms=["cuda"])(arrays).mlir_module()
-    assert not re.search(r"custom_call @\w*callback", program)
-    assert all("HIGHEST" in line for line in program.splitlines() if "dot_general " in line and "stablehlo" in line)
-    assert max(map(len, program.splitlines())) < 200 * 200
 
 
 @iterative

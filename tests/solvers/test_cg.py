@@ -61,7 +61,7 @@ def test_status(diagonal, rhs, rtol, limit, status):
 
 
 def test_a_sparse_inverse_with_every_earlier_neighbor_is_exact():
-    matrix, nugget = jnp.asarray(random_covariance(np.random.default_rng(0), 6)), jnp.linspace(0.1, 1, 6)
+    matrix = jnp.asarray(random_covariance(np.random.default_rng(0), 6))
     neighbors = jnp.minimum(jnp.arange(5), jnp.arange(6)[:, None])
-    inverse = SparseInverse(lambda columns: matrix[columns[:, None], columns], nugget, neighbors)
-    np.testing.assert_allclose(jax.vmap(inverse)(matrix + jnp.diag(nugget)), np.eye(6), atol=1e-12)
+    inverse = SparseInverse(lambda columns: matrix[columns[:, None], columns], neighbors)
+    np.testing.assert_allclose(jax.vmap(inverse)(matrix + jnp.eye(6)), np.eye(6), atol=1e-12)
