@@ -1,7 +1,7 @@
 """A cycle with scores beside DAPPER: Lorenz-96 with 40 variables, all observed at every step, in float64.
 
-Both sides get DAPPER's truth and observations for 5,000 cycles, and Sakov and Oke's settings. DAPPER runs with no live
-plot and no progress bar.
+Both sides get DAPPER's truth and observations for 5,000 cycles, and Sakov and Oke's settings, but for an inflation of
+1.02: at their 1.013 either ETKF loses the truth for some seeds. DAPPER runs with no live plot and no progress bar.
 """
 
 from collections.abc import Callable
@@ -57,7 +57,7 @@ def three_d_var() -> Contest:
 
 def etkf() -> Contest:
     return _contest(
-        lambda _: peers.EnKF("Sqrt", N=24, infl=1.013, rot=True),
-        dassim.ETKF(24, inflation=1.013, rotate=True),
+        lambda _: peers.EnKF("Sqrt", N=24, infl=1.02, rot=True),
+        dassim.ETKF(24, inflation=1.02, rotate=True),
         lambda _: dassim.covariances.Diagonal(0.001**0.5),
     )

@@ -1,7 +1,8 @@
 """A nonlinear analysis beside ADAO: 2,000 temperatures on a line, and 500 irradiances σT⁴, in float64.
 
 B is a dense SOAR of 10 cells with a σb of 2 K, and σo is 2 W/m². Each side is timed from that matrix to the state.
-ADAO gets H's tangent and adjoint, and a tolerance that brings it within 1e-3 K of the minimum.
+ADAO gets H's tangent and adjoint, and a tolerance that brings it within 1e-3 K of the minimum. Its other
+variants are slower, or linearize once and stay 0.2 K away.
 """
 
 import jax
@@ -25,7 +26,7 @@ def make_case() -> tuple[np.ndarray, ...]:
     return background, matrix, cells, SIGMA * truth[cells] ** 4 + OBSERVATION_STD * rng.normal(size=COUNT)
 
 
-def with_adao(background, matrix, cells, values, variant="3DVAR", tolerance=1e-9) -> np.ndarray:
+def with_adao(background, matrix, cells, values) -> np.ndarray:
     def slopes(state: np.ndarray) -> np.ndarray:
         return 4 * SIGMA * np.ravel(state)[cells] ** 3
 
@@ -41,9 +42,7 @@ def with_adao(background, matrix, cells, values, variant="3DVAR", tolerance=1e-9
         return np.bincount(cells, slopes(pair[0]) * np.ravel(pair[1]), SIZE)[:, None]
 
     study = adaoBuilder.New()
-    study.setAlgorithmParameters(
-        Algorithm="3DVAR", Parameters={"Variant": variant, "CostDecrementTolerance": tolerance}
-    )
+    study.setAlgorithmParameters(Algorithm="3DVAR", Parameters={"CostDecrementTolerance": 1e-9})
     study.setBackground(Vector=background)
     study.setBackgroundError(Matrix=matrix)
     study.setObservation(Vector=values)

@@ -9,7 +9,7 @@ from dassim_jax._arrays import ravel, replace
 from dassim_jax.covariances import Sum
 from dassim_jax.errors import InputError
 from dassim_jax.fields.solving import Solved, converged
-from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.points import cartesian
 from dassim_jax.methods import Barnes, Cressman, LocalOI, Method
 from dassim_jax.methods.corrections import Corrections

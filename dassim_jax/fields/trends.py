@@ -5,7 +5,7 @@ from scipy.spatial import KDTree
 
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.statistics import Places
-from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.points import cartesian
 
 _LEAST_REACH = 500e3

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dassim_jax._arrays import BLOCK_ENTRIES
-from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.nearest import nearest
 
 _BATCH, _GROUP = 128, 8
 
@@ -65,8 +65,8 @@ def neighbor_sets(
 def _renumbered(batches: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
     """Each batch's distinct numbers, and the batch as positions among those."""
     position, members, local = np.zeros(total, np.int32), [], np.empty_like(batches)
-    for batch, own in zip(batches, local, strict=True):
-        members.append(np.unique(batch))
+    for batch, rising, own in zip(batches, np.sort(batches), local, strict=True):
+        members.append(rising[np.append(True, rising[1:] > rising[:-1])])
         position[members[-1]] = np.arange(len(members[-1]))
         own[:] = position[batch]
     width = _rounded(max(map(len, members)))

@@ -12,20 +12,12 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
+from dassim_jax.grids.nearest import nearest
+
 
 def common_order(usable: np.ndarray) -> np.ndarray:
     """A fixed shuffle of the usable points, so that early ones lie far apart and carry the large scales."""
     return np.random.default_rng(0).permutation(np.flatnonzero(usable))
-
-
-def nearest(tree: KDTree, targets: np.ndarray, count: int, radius: float = np.inf) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and indices of each target's `count` nearest points, both of shape (targets, count).
-
-    Where there are fewer within the radius, the index is the tree's size.
-    """
-    workers = -1 if len(targets) * count > 15_000 else 1
-    gaps, indices = tree.query(targets, count, distance_upper_bound=radius * (1 + 1e-12), workers=workers)
-    return np.reshape(gaps, (len(targets), count)), np.reshape(indices, (len(targets), count))
 
 
 def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
@@ -42,7 +34,7 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
         wanted = count + count // 2 + 1 if start else stop
         tree = KDTree(shuffled[:stop], balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[tree.indices >= start]  # Asking in the tree's own order is kinder to the cache.
-        found = nearest(tree, tree.data[ranks], wanted)[1]
+        found = nearest(tree, tree.data[ranks], wanted, sure=count // 2)[1]
         places = np.arange(wanted, dtype=np.int32)
         first = np.sort(np.where(found < ranks[:, None], places, places + wanted), axis=1)[:, :count] % wanted
         chosen = np.minimum(np.take_along_axis(found, first, axis=1), ranks[:, None])

@@ -14,7 +14,7 @@ from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.latlon import on_sphere
-from dassim_jax.grids.neighbors import nearest
+from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.searched import Searched
 
 _SLACK = 0.02

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_blocks, ravel, row
+from dassim_jax._arrays import map_blocks, ravel, row, sum_last
 from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.errors import InputError
 from dassim_jax.grids.neighbor_sets import NeighborSets
@@ -46,14 +46,14 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
         return (scale[chosen] * solve_each(signal + identity, innovation[chosen])).T.reshape(-1, size, count)
 
     members = jax.vmap(lambda drawn_on, sets: groups[drawn_on[sets // width], sets % width])(plan.drawn_on, plan.sets)
-    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 16 * size * count**2).reshape(-1, count)
+    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 4 * size * count**2).reshape(-1, count)
     members, corners = members.reshape(-1, count), [entry_sites(covariance, x) for x in stencil.indices.T]
 
     def some_targets(targets: tuple[Array, Array]) -> Array:
         entries, owner = targets
         own, chosen = entry_sites(covariance, entries[:, None]), members[owner]
         terms = [stencil.weights[chosen, i] * covariance._between(own, row(x, chosen)) for i, x in enumerate(corners)]
-        return jnp.sum(functools.reduce(jnp.add, terms) * coefficients[owner], axis=1)
+        return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner])
 
     return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), nodes * count))
 

@@ -45,7 +45,7 @@ class SparseInverse(eqx.Module):
             block = jnp.where(present[:, None] & present, entries(columns), 0)
             return _last_row(block + jnp.where(self.is_crowded, _SHARE, 1) * jnp.eye(k, dtype=block.dtype)[..., None]).T
 
-        self.weights = map_blocks(rows, self.columns, 8 * k * k)
+        self.weights = map_blocks(rows, self.columns, 2 * k * k)
         self.top = _largest_eigenvalue(self.columns, self.weights, 20 * self.is_crowded)
 
     def __call__(self, vector: Array) -> Array:
