@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-all lint bench
+.PHONY: demo test test-all lint bench bench-all
 
 demo: $(READY)
 	$(BIN)/dassim demo -o demo
@@ -22,14 +22,18 @@ lint: $(READY)
 
 bench: $(READY)
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --group bench
-	$(BIN)/python benchmarks/regional.py
+	$(BIN)/python benchmarks/peers.py
+
+bench-all: bench
+	$(BIN)/python benchmarks/growth.py
+	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/sharded.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/globe.py
 	$(BIN)/python benchmarks/globe.py --float32
 	$(BIN)/python benchmarks/resolution.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/accuracy.py
-	$(BIN)/python benchmarks/local_oi.py
 	$(BIN)/python benchmarks/published.py
 	$(BIN)/python benchmarks/dinosaur_cycle.py
 

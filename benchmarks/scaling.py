@@ -48,11 +48,11 @@ def write_case(folder: Path, truth: np.ndarray, clear: np.ndarray, count: int) -
     return paths
 
 
-def run(background: Path, observations: Path, output: Path) -> tuple[float, float]:
+def run(background: Path, observations: Path, output: Path, cache: str = "") -> tuple[float, float]:
     """The seconds and the peak GB of one run of the command."""
     command = [sys.executable, "-m", "dassim_jax.cli", "analyze", background, observations, "-o", output]
-    start = time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
+    environment, start = os.environ | {"DASSIM_CACHE": cache}, time.perf_counter()
+    with subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"This failed: {' '.join(map(str, command))}")
@@ -77,9 +77,10 @@ def main(folder: Path) -> int:
     growth = costs[1][0] / costs[0][0]
     print(f"\nTen times the observations take {growth:.1f} times as long.")
     if "DASSIM_DATA" in os.environ:
-        case = Path(os.environ["DASSIM_DATA"]) / "surface-temperature"
-        seconds, memory = run(case / "forecast.nc", case / "stations.csv", folder / "stations.nc")
-        print(f"The 1,507 stations of surface-temperature take {seconds:.0f} s and {memory:.1f} GB.")
+        case, cache = Path(os.environ["DASSIM_DATA"]) / "surface-temperature", tempfile.mkdtemp(dir=folder)
+        for which in ("first", "second"):
+            seconds, memory = run(case / "forecast.nc", case / "stations.csv", folder / "stations.nc", cache)
+            print(f"The {which} run of surface-temperature's 1,507 stations takes {seconds:.1f} s and {memory:.1f} GB.")
     return 0 if growth <= 15 and costs[1][1] < 4 else 1
 
 

@@ -31,8 +31,9 @@ def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
             "These arrays lie on a mesh with explicit axes. Make it with "
             "jax.make_mesh(shape, names, axis_types=(jax.sharding.AxisType.Auto,) * len(names))."
         )
-    is_new = mesh is not None and jax.sharding.get_abstract_mesh().empty
-    return jax.sharding.use_abstract_mesh(mesh) if is_new else contextlib.nullcontext()
+    if mesh is None or not jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.sharding.use_abstract_mesh(mesh)
 
 
 def device_count() -> int:

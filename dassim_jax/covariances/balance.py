@@ -107,7 +107,7 @@ def linear_balance(harmonics: Harmonics, psi: Array) -> Array:
     return first + second
 
 
-def _across_levels(axes: str, matrix: Array, layers: Array) -> Array:
+def _across_levels(axes: str, matrix: ArrayLike, layers: Array) -> Array:
     return mixing(lambda x: jnp.einsum(f"{axes},bjl->ajl", matrix, x, precision="highest"), layers, 0)
 
 

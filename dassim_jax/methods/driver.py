@@ -122,8 +122,8 @@ def _solve(problem: Problem, method: Method, _stopping: Stopping, known: Soundne
 @jax.default_matmul_precision("highest")
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
     """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
-    problem, method, stopping, known = primals
-    estimate = _solve(stop_gradient(problem), method, stopping, known)
+    problem, method, stopping, _ = primals
+    estimate = _solve(*stop_gradient(primals))
     with on_mesh_of(problem):
         return eqx.filter_jvp(
             lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]

@@ -24,7 +24,7 @@ class _Loop(NamedTuple):
     corner: Array | None
     low: Array
     error: Array
-    steps: ArrayLike
+    steps: Array | int
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -197,5 +197,7 @@ def test_the_automatic_choice_follows_the_structure():
         ("OI", Problem(zero, stationary, Observations(y[:3], grid.interpolator(points[:3]), std=1.0))),
         ("Incremental", Problem(zero, Diagonal(1.0), Observations(y, lambda x: jnp.exp(interpolate(x)), std=1.0))),
         ("Incremental", Problem(np.zeros(2), Diagonal(1.0), Observations(y, points, std=1.0))),
+        ("OI", Problem(np.zeros(600), Dense(np.eye(600)), Observations(y, lambda x: x[::2] ** 4, std=1.0))),
+        ("PSAS", Problem(zero, pairwise, Observations(np.ones(6400), grid.interpolator(cells(grid.shape)), std=1.0))),
     ]
     assert [jax.eval_shape(lambda p=p: analyze(p)).method for _, p in expected] == [name for name, _ in expected]

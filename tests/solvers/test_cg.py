@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dassim_jax.solvers import Status, conjugate_gradient
+from dassim_jax.solvers.cg import Rough
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 from tests.reference import random_covariance, relative_error
 
@@ -58,6 +59,21 @@ def test_history_follows_the_quadratic_to_its_minimum():
 )
 def test_status(diagonal, rhs, rtol, limit, status):
     assert solve(np.diag(np.array(diagonal, float)), np.array(rhs, float), rtol, limit).status == status
+
+
+@jax.jit
+def solve_roughly(matrix, likeness, rhs):
+    rough = Rough(lambda x: likeness @ x, 1e-3)
+    return conjugate_gradient(lambda x: matrix @ x, rhs, rtol=1e-10, max_iterations=500, rough=rough)
+
+
+@given(seed=st.integers(0, 2**32 - 1), error=st.sampled_from([0, 1e-6, 1e-3, 0.1, 10, -10, np.nan]))
+def test_no_rough_operator_spoils_the_answer(seed, error):
+    rng = np.random.default_rng(seed)
+    matrix, rhs = random_covariance(rng, 20), rng.normal(size=20)
+    solution = solve_roughly(matrix, matrix + error * random_covariance(rng, 20), rhs)
+    assert solution.converged
+    assert relative_error(solution.value, np.linalg.solve(matrix, rhs)) < 1e-8
 
 
 def test_a_sparse_inverse_with_every_earlier_neighbor_is_exact():
