@@ -19,8 +19,6 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax.errors import InputError
 
-_SMALL = 2**22
-
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
     """Make the mesh that any of these arrays lies on the current one."""
@@ -49,10 +47,10 @@ def alike(tree: PyTree, like: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.where(jax.lax.stop_gradient(y) > 0, x, x), tree, like)
 
 
-def copied_if_small(table: Array) -> Array:
-    """Give each device its own copy of a small table, which a sharded batch would else gather in every iteration."""
-    is_copied = device_count() > 1 and table.size <= _SMALL
-    return jax.lax.with_sharding_constraint(table, PartitionSpec()) if is_copied else table
+def copied(array: Array, most: int = 2**22) -> Array:
+    """Give each device its own copy, up to this size, of what it would else gather in every iteration."""
+    is_copied = device_count() > 1 and array.size <= most
+    return jax.lax.with_sharding_constraint(array, PartitionSpec()) if is_copied else array
 
 
 def by_lines(function: Callable[..., Array], array: Array, size: int | None = None, axis: int = -1) -> Array:

@@ -156,8 +156,9 @@ def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
 
 _LINEAR = frozenset(
     """add add_any broadcast_in_dim by_lines complex concatenate conj convert_element_type copy cumsum device_put
-    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum
-    reshape rev scatter scatter-add select_n slice split squeeze stack sub tile transpose unstack""".split()  # noqa: SIM905
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum reshape rev scatter
+    scatter-add select_n sharding_constraint slice split squeeze stack sub tile transpose
+    unstack""".split()  # noqa: SIM905
 )
 _BILINEAR = frozenset(["conv_general_dilated", "dot_general", "mul"])
 _CALLS = frozenset(["checkpoint", "jit", "remat2"])

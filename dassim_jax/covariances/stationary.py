@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import Layout, is_traced, require_memory, safe_sqrt
-from dassim_jax._sharding import copied_if_small
+from dassim_jax._sharding import copied
 from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
@@ -108,7 +108,7 @@ class Stationary(KernelCovariance):
 
         # Without the checkpoints, a gradient would set aside the intermediates of every branch.
         table = jax.checkpoint(lambda: jax.lax.switch(choice, [functools.partial(stored, t) for t in tori]))()
-        table, branches = copied_if_small(table), [functools.partial(convolve, torus) for torus in tori]
+        table, branches = copied(table), [functools.partial(convolve, torus) for torus in tori]
         return jax.checkpoint(lambda field: jax.lax.switch(choice, branches, table, field))
 
     def as_sqrt(self) -> Function:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dassim_jax._arrays import as_float, is_traced, sum_last
-from dassim_jax._sharding import device_count
+from dassim_jax._sharding import copied, device_count
 from dassim_jax.errors import InputError
 from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
 
@@ -32,8 +32,10 @@ class Stencil(NamedTuple):
         """From a field whose last axes have this shape."""
         if device_count() == 1:
             return self.apply(field.reshape(*field.shape[: field.ndim - len(shape)], -1))
+        indices, weights = (copied(x, field.size) for x in self)
         # Flattening a field that is sharded along an inner axis would gather it.
-        return sum_last(field[..., *jnp.unravel_index(self.indices, shape)] * self.weights.astype(field.dtype))
+        nodes = copied(field[..., *jnp.unravel_index(indices, shape)], field.size)
+        return copied(sum_last(nodes * weights.astype(field.dtype)), field.size)
 
 
 class Grid(eqx.Module):
