@@ -1,14 +1,15 @@
 """A smooth stationary correlation between scattered points, by way of a coarse grid. The fine one is never visited."""
 
 import functools
-import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import sum_last
+from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.grids import Cartesian
 from dassim_jax.grids.grid import Stencil
@@ -27,36 +28,41 @@ def through_knots(fine: Torus, kernel: Kernel, stencil: Stencil) -> tuple[Functi
     spectrum = coarse.spectrum(kernel, dtype)
     for axis, size in enumerate(coarse.sizes):
         spectrum = spectrum * along(spline_gain(size).astype(dtype) ** 2, axis, spectrum.ndim)
-    knots = _on_knots(fine.grid, coarse.grid, stencil)
+    error = fine._replace(bands=coarse.bands).error(kernel, dtype)
+    # The knots in the padding are left out.
+    spanned = np.floor(np.multiply(fine.grid.shape, coarse.sizes) / fine.sizes).astype(int) + WIDTH
+    coarse = coarse._replace(grid=Cartesian(np.minimum(spanned, coarse.sizes).tolist(), coarse.grid.spacing))
+    starts, weights = _on_knots(fine.grid, coarse, stencil)
 
-    def product(vector: Array) -> Array:
-        spread = jnp.zeros(math.prod(coarse.sizes), dtype).at[knots.indices].add(knots.weights * vector[:, None])
-        return knots.apply(coarse.convolve(spectrum, spread.reshape(coarse.sizes)).ravel())
+    def read(field: Array) -> Array:
+        """Runs of knots along the last axis are gathered and scattered twice as fast as single ones."""
+        flat = jnp.concatenate([field, field[..., : WIDTH - 1]], axis=-1).ravel()  # A run may cross the seam.
+        numbers = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
+        runs = jax.lax.gather(flat, starts.reshape(-1, 1), numbers, (WIDTH,), mode="clip")
+        return sum_last(runs.reshape(weights.shape) * weights)
 
-    return product, fine._replace(bands=coarse.bands).error(kernel, dtype)
+    spread = transpose(read, jax.ShapeDtypeStruct(coarse.grid.shape, dtype))
+    return lambda vector: read(coarse.convolve(spectrum, spread(vector))), error
 
 
-def _on_knots(fine: Cartesian, coarse: Cartesian, stencil: Stencil) -> Stencil:
-    """The splines' weights, summed over each point's cells. The piece of spline at the point serves all of those."""
+def _on_knots(fine: Cartesian, coarse: Torus, stencil: Stencil) -> tuple[Array, Array]:
+    """Where each point's runs start, and the splines' weights summed over its cells. One piece serves all of those."""
     count, dtype = len(stencil.indices), stencil.weights.dtype
-    indices, shares = jnp.zeros((count, 1), jnp.int32), list(stencil.weights.T[..., None])
+    starts, shares = jnp.zeros((count, 1), jnp.int32), list(stencil.weights.T[..., None])
     heaviest = jnp.argmax(jnp.abs(stencil.weights), axis=1, keepdims=True)
     for axis, cells in enumerate(jnp.unravel_index(stencil.indices, fine.shape)):
-        size, step, length = coarse.shape[axis], fine.spacing[axis] / coarse.spacing[axis], fine.shape[axis]
+        step, length = fine.spacing[axis] / coarse.grid.spacing[axis], fine.shape[axis]
+        runs, overhang = (WIDTH, 0) if axis < len(fine.shape) - 1 else (1, WIDTH - 1)
         anchor = jnp.take_along_axis(cells, heaviest, axis=1)
         offsets = (cells - anchor + length // 2) % length - length // 2 if fine.periodic[axis] else cells - anchor
         cells = anchor + jnp.where(stencil.weights != 0, offsets, 0)
         # With a single rounding, XLA finds the same piece in each of the kernels that it copies this into.
         piece = jnp.floor((cells.min(axis=1) + cells.max(axis=1)).astype(dtype) * (step / 2))
-        knots = (piece.astype(jnp.int32)[:, None] + jnp.arange(-1, WIDTH - 1, dtype=jnp.int32)) % size
-        indices = (indices[:, :, None] * size + knots[:, None]).reshape(count, -1)
-        shares = [
-            (share[:, :, None] * jnp.stack(spline_weights(cell.astype(dtype) * step - piece), axis=1)[:, None]).reshape(
-                count, -1
-            )
-            for share, cell in zip(shares, cells.T, strict=True)
-        ]
-    return Stencil(indices, functools.reduce(jnp.add, shares))
+        knots = (piece.astype(jnp.int32)[:, None] + jnp.arange(runs, dtype=jnp.int32)) % coarse.sizes[axis]
+        starts = (starts[:, :, None] * (coarse.grid.shape[axis] + overhang) + knots[:, None]).reshape(count, -1)
+        splines = [jnp.stack(spline_weights(cell.astype(dtype) * step - piece), axis=1) for cell in cells.T]
+        shares = [(a[:, :, None] * b[:, None]).reshape(count, -1) for a, b in zip(shares, splines, strict=True)]
+    return starts, functools.reduce(jnp.add, shares)
 
 
 def spline_weights(t: Any) -> list[Any]:

@@ -12,8 +12,6 @@ import numpy as np
 from jaxtyping import Array
 from scipy.spatial import KDTree
 
-from dassim_jax.grids.nearest import nearest
-
 
 def common_order(usable: np.ndarray) -> np.ndarray:
     """A fixed shuffle of the usable points, so that early ones lie far apart and carry the large scales."""
@@ -32,9 +30,9 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
         # Half or more of the first `stop` points precede any point of their later half, so a search for a
         # few more neighbors than wanted finds about enough earlier ones.
         wanted = count + count // 2 + 1 if start else stop
-        tree = KDTree(shuffled[:stop], balanced_tree=False, compact_nodes=False)
+        tree = KDTree(shuffled[:stop], leafsize=24, balanced_tree=False, compact_nodes=False)
         ranks = tree.indices[tree.indices >= start]  # Asking in the tree's own order is kinder to the cache.
-        found = nearest(tree, tree.data[ranks], wanted, sure=count // 2)[1]
+        found = tree.query(tree.data[ranks], wanted, eps=0.3, workers=-1 if len(ranks) > 30_000 else 1)[1]
         places = np.arange(wanted, dtype=np.int32)
         first = np.sort(np.where(found < ranks[:, None], places, places + wanted), axis=1)[:, :count] % wanted
         chosen = np.minimum(np.take_along_axis(found, first, axis=1), ranks[:, None])

@@ -18,6 +18,9 @@ from dassim_jax.operators.probe import Sampled
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 
+_MANY = 2**13
+"""From this many observations of a grid, the preconditioner is built in single precision, in half the time."""
+
 
 def state_stencil(problem: Problem, operator: Any) -> Stencil | None:
     """An operator's stencil with indices into the whole flattened state, if it is a fixed interpolation."""
@@ -88,9 +91,20 @@ def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInver
     stencil, covariance = state_stencil(problem, operator), problem.covariance and problem.covariance._with_sites()
     if stencil is None or covariance is None or not len(scale) or (sites := covariance._sites(*stencil)) is None:
         return None
+    is_single = len(scale) >= _MANY and not covariance._is_pairwise
+    if is_single:
+        sites = jax.tree.map(_placed_in_single, sites, is_leaf=lambda part: hasattr(part, "position"))
 
     def entries(columns: Array) -> Array:
         near, factors = jax.tree.map(lambda leaf: leaf[columns], (sites, scale))
-        return cross_block(covariance, near, near) * factors[:, None] * factors
+        block = cross_block(covariance, near, near) * factors[:, None] * factors
+        return jnp.where(jnp.isnan(block), 0, block).astype("float32") if is_single else block
 
     return SparseInverse(entries, operator.neighbors)
+
+
+def _placed_in_single(sites: Any) -> Any:
+    """A kernel is evaluated in the positions' precision. The stds keep theirs, so they may be in any units."""
+    if not hasattr(sites, "position"):
+        return sites
+    return sites._replace(position=jax.tree.map(lambda x: x.astype("float32"), sites.position))

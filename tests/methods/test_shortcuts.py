@@ -11,7 +11,7 @@ from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Sta
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.grids.grid import Stencil
 from dassim_jax.kernels import SOAR, Exponential, GaspariCohn, Gaussian
-from dassim_jax.methods import shortcuts
+from dassim_jax.methods import shortcuts, stencils
 from tests.reference import (
     blue,
     cells,
@@ -55,9 +55,10 @@ def test_a_product_ring_by_ring_is_the_one_through_the_fields(name):
     assert relative_error(found, np.sum(flat[indices] * weights, axis=1)) < 1e-12
 
 
-def test_a_product_through_knots_is_close_across_a_seam_and_at_whole_cells():
-    grid = Cartesian((96, 120), periodic=(False, True))
-    points = np.vstack([RNG.uniform(0, (95, 120), (150, 2)), RNG.integers(0, 95, (100, 2)) / 2])
+@pytest.mark.parametrize("periodic", [(False, True), (True, False)])
+def test_a_product_through_knots_is_close_across_a_seam_and_at_whole_cells(periodic):
+    grid, end = Cartesian((96, 120), periodic=periodic), np.add((95, 119), periodic)
+    points = np.vstack([RNG.uniform(0, end, (149, 2)), RNG.integers(0, 95, (100, 2)) / 2, (95, 119)])
     covariance, vector = Stationary(grid, Gaussian(9.0), RNG.uniform(1, 1.1, grid.shape)), RNG.normal(size=250)
     sample = grid.interpolator(points)
 
@@ -69,16 +70,18 @@ def test_a_product_through_knots_is_close_across_a_seam_and_at_whole_cells():
     assert 0 < relative_error(*both(vector)) < 5e-4
 
 
-@pytest.mark.parametrize(("kernel", "length"), [("Gaussian", 8.0), ("Exponential", 1.0)])
-def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(kernel, length, monkeypatch):
+@pytest.mark.parametrize(("length", "unit"), [(8.0, 1.0), (1.0, 1.0), (8.0, 1e25), (8.0, 1e-25)])
+def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(length, unit, monkeypatch):
     monkeypatch.setattr(shortcuts, "_LARGE", 0)
+    monkeypatch.setattr(stencils, "_MANY", 0)
     grid, points, values = Cartesian((64, 65)), RNG.uniform(0, 63, (300, 2)), RNG.normal(size=300)
-    covariance = Stationary(grid, getattr(dassim.kernels, kernel)(length))
-    problem = Problem(np.zeros(grid.shape), covariance, Observations(values, grid.interpolator(points), std=0.5))
-    found = analyze(problem, dassim.PSAS(rtol=1e-10))
+    covariance = Stationary(grid, Gaussian(length), unit)
+    stations = Observations(unit * values, grid.interpolator(points), std=unit / 2)
+    found = analyze(Problem(np.zeros(grid.shape), covariance, stations), dassim.PSAS(rtol=1e-10))
+    assert found.iterations < 45
     h = interpolation_matrix(grid.shape, points)
-    cross = kernel_matrix(kernel, cells(grid.shape), cells(grid.shape), length) @ h.T
-    assert relative_error(found.state, cross @ np.linalg.solve(h @ cross + np.eye(300) / 4, values)) < 1e-8
+    cross = kernel_matrix("Gaussian", cells(grid.shape), cells(grid.shape), length) @ h.T
+    assert relative_error(found.state / unit, cross @ np.linalg.solve(h @ cross + np.eye(300) / 4, values)) < 1e-8
 
 
 def test_a_spectrum_is_preconditioned_as_well_as_its_kernel(monkeypatch):
