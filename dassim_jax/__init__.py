@@ -101,7 +101,7 @@ _HOMES = "errors", "observations", "problem", "analysis", "methods", "solvers", 
 
 def __getattr__(name: str) -> Any:
     """Each part is loaded when it is first asked for. Only `fields` brings xarray and pandas."""
-    if name.islower() and importlib.util.find_spec(f"{__name__}.{name}"):
+    if name.islower() and name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
         return importlib.import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -110,4 +110,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "fields"]
+    return sorted({*globals(), *__all__, "fields"})

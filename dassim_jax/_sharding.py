@@ -22,8 +22,8 @@ from dassim_jax.errors import InputError
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
     """Make the mesh that any of these arrays lies on the current one."""
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
-    mesh = next((mesh for mesh in meshes if mesh.size > 1), None)
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    mesh = next((own.mesh for own in shardings if own.mesh.size > 1 or any(own.spec)), None)
     if mesh is not None and mesh.explicit_axes:
         raise InputError(
             "These arrays lie on a mesh with explicit axes. Make it with "

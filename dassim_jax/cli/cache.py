@@ -4,6 +4,7 @@ import contextlib
 import os
 import platform
 import re
+import stat
 import sys
 import warnings
 import zlib
@@ -47,10 +48,11 @@ def _folder() -> Path | None:
             return None
         folder = Path(chosen).expanduser().absolute() / f"programs-{_processor():08x}"
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        about = folder.stat()
+        about, around = folder.stat(), folder.parent.stat().st_mode
     except (OSError, RuntimeError):
         return None
-    is_private = os.name != "posix" or (about.st_uid == os.getuid() and not about.st_mode & 0o022)
+    is_shared = about.st_mode & 0o022 or (around & stat.S_IWOTH and not around & stat.S_ISVTX)
+    is_private = os.name != "posix" or (about.st_uid == os.getuid() and not is_shared)
     return folder if is_private and os.access(folder, os.W_OK) else None
 
 

@@ -17,6 +17,7 @@ from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields import synthetic
 from dassim_jax.fields.outputs import check_outputs, write_together
+from dassim_jax.fields.settings import in_precision
 
 app = typer.Typer(
     help="Merge a forecast with observations into the best estimate of the state, and its error.",
@@ -79,7 +80,7 @@ def demo(
     precision: Precision = "float64",
 ) -> None:
     """Analyze a synthetic forecast, and compare the result with the known truth."""
-    with running_on(device):
+    with running_on(device), in_precision(precision):
         try:
             output.mkdir(parents=True, exist_ok=True)
         except OSError as error:

@@ -51,7 +51,9 @@ def in_units(places: Array, kernel: Kernel, physical: bool) -> Array:
 
 
 def reach(kernel: Kernel) -> Array:
-    """After how many lengths the correlation stays below 1e-9."""
+    """After how many lengths the correlation stays below 1e-9. The profile does not tell, if `across` is overridden."""
+    if type(kernel).across is not Kernel.across:
+        return jnp.asarray(jnp.inf, kernel.length.dtype)
     radii = jnp.geomspace(0.1, 1e4, 256, dtype=kernel.length.dtype)
     matters = ~(jnp.abs(kernel.profile(radii)) < 1e-9)
     return jnp.max(jnp.append(radii[1:], jnp.inf), where=matters, initial=radii[0])

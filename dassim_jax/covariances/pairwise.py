@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
 from dassim_jax._sharding import device_count
-from dassim_jax._tracing import Function
+from dassim_jax._tracing import Function, self_adjoint
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import (
     KernelCovariance,
@@ -151,8 +151,9 @@ def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:
 def cross_product(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
     """That matrix times a vector, without storing it."""
     is_large = len(jax.tree.leaves(rows)[0]) * len(vector) >= _MANY_PAIRS and device_count() == 1
-    product = _near_pairs if is_large and covariance._within_reach(columns) is not None else _all_pairs
-    return product(covariance, rows, columns, vector)
+    if is_large and covariance._within_reach(columns) is not None:
+        return _near_pairs(covariance, rows, columns, vector, is_symmetric=rows is columns)
+    return _all_pairs(covariance, rows, columns, vector)
 
 
 def _all_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
@@ -160,12 +161,13 @@ def _all_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Ar
 
 
 @eqx.filter_custom_jvp
-def _near_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array) -> Array:
-    sited = (Sited(sites, covariance._within_reach(sites) or []) for sites in (rows, columns))
-    return near_product(functools.partial(cross_block, covariance), next(sited), next(sited), vector)
+def _near_pairs(covariance: Covariance, rows: PyTree, columns: PyTree, vector: Array, *, is_symmetric: bool) -> Array:
+    own, others = (Sited(sites, covariance._within_reach(sites) or []) for sites in (rows, columns))
+    product = functools.partial(near_product, functools.partial(cross_block, covariance), own, others)
+    return self_adjoint(product, vector) if is_symmetric else product(vector)
 
 
 @_near_pairs.def_jvp
-def _(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _(primals: tuple, tangents: tuple, **_: bool) -> tuple[Array, Array]:
     """A loop whose length depends on the data has no adjoint."""
-    return _near_pairs(*primals), eqx.filter_jvp(_all_pairs, primals, tangents)[1]
+    return eqx.filter_jvp(_all_pairs, primals, tangents)

@@ -74,8 +74,10 @@ def test_a_folder_that_is_unusable_or_open_to_others_is_passed_over(tmp_path, mo
     monkeypatch.setenv("DASSIM_CACHE", "f.nc")
     assert cache._folder() is None
     monkeypatch.setenv("DASSIM_CACHE", str(tmp_path))
-    cache._folder().chmod(0o777)
-    assert cache._folder() is None
+    for folder in (cache._folder(), tmp_path):
+        folder.chmod(0o777)
+        assert cache._folder() is None
+        folder.chmod(0o700)
 
 
 def test_the_entries_that_were_used_last_stay(tmp_path):

@@ -150,8 +150,9 @@ def test_a_whole_problem_can_be_sharded_and_analyzed_with_no_jit(mesh):
     assert all(x.sharding.spec == FIRST for x in (found.state, found.increment, found.weights[0]))
 
 
-def test_explicit_axes_are_refused_with_the_remedy():
-    mesh = jax.make_mesh((4,), ("devices",), axis_types=(AxisType.Explicit,))
+@pytest.mark.parametrize("count", [1, 4])
+def test_explicit_axes_are_refused_with_the_remedy(count):
+    mesh = jax.make_mesh((count,), ("devices",), axis_types=(AxisType.Explicit,), devices=jax.devices()[:count])
     background = jax.device_put(np.zeros(8), NamedSharding(mesh, FIRST))
     with pytest.raises(dassim.InputError, match=r"AxisType\.Auto"):
         analyze(Problem(background, dassim.covariances.Diagonal(1.0), Observations(np.ones(8), jnp.sin, std=1.0)))

@@ -131,6 +131,23 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
     assert all(relative_error(a, b) < 1e-8 for a, b in zip(*map(jax.tree.leaves, (own, slopes)), strict=True))
 
 
+def test_a_product_without_far_pairs_can_be_transposed_and_batched(monkeypatch):
+    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    covariance, states = Pairwise(PLACES, Gaussian(1.0)), RNG.normal(size=(2, len(PLACES)))
+    (found,) = jax.jit(jax.vmap(jax.linear_transpose(covariance.mv, states[0])))(states)
+    assert relative_error(found, states @ kernel_matrix("Gaussian", PLACES, PLACES, 1.0)) < 1e-8
+
+
+def test_a_kernel_with_its_own_distance_keeps_all_its_pairs(monkeypatch):
+    class Stretched(Gaussian):
+        def across(self, offsets):
+            return super().across([offset / 30 for offset in offsets])
+
+    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    found = jax.jit(Pairwise(PLACES, Stretched(0.5)).mv)(np.ones(len(PLACES)))
+    assert relative_error(found, kernel_matrix("Gaussian", PLACES, PLACES, 15.0).sum(axis=1)) < 1e-12
+
+
 def test_far_pairs_are_not_evaluated(monkeypatch):
     monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
     covariance = Pairwise(np.arange(5000.0), Gaussian(2.0))
