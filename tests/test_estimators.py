@@ -68,6 +68,7 @@ def test_regression():
         estimators.regression(np.full(31, 0.1), np.append(y, 5))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", only_some(["matrix", "method"], quick=[1]))
 def test_the_analysis_error_for_any_gain(kind):
     grid, h = dassim.grids.Cartesian(6), np.eye(6)[[1, 4]]

@@ -42,6 +42,7 @@ def test_gross_errors_do_not_spoil_the_fit():
     assert found(fit(large.problem(values, **POOR), neighbors=20, robust=False))[2] > 3
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit", [1e-8, 1e5])
 def test_it_reaches_scipys_maximum_on_a_grid_with_one_parameter_fixed(unit):
     rng, grid = np.random.default_rng(0), dassim.grids.Cartesian(80)

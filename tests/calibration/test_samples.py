@@ -23,6 +23,7 @@ def draws(covariance, count):
     return jax.device_get(jax.jit(jax.vmap(covariance.sample))(jax.random.split(jax.random.key(0), count)))
 
 
+@pytest.mark.exhaustive
 def test_a_multivariate_b_is_recovered_from_its_own_samples():
     bands, storminess = np.arange(-75, 90, 30), 1 + 0.3 * np.sin(np.radians(GRID.lat[:, None]))
     sine = np.sin(np.radians(bands))[:, None, None]

@@ -71,7 +71,7 @@ def test_the_installed_demo_lowers_the_error(tmp_path):
     assert (tmp_path / "new" / "analysis.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("method", only_some(["auto", "3dvar", "Incremental", "psas"], quick=[0, 1]))
+@pytest.mark.parametrize("method", only_some(["auto", "3dvar", "Incremental", "psas"], quick=[0]))
 def test_the_summary_and_the_answer(method, folder):
     run = dassim(f"analyze f.nc s.csv -o out.nc {STATISTICS} --method {method}")
     assert run.exit_code == 0
@@ -119,6 +119,7 @@ def test_bad_input_exits_2_and_touches_nothing(arguments, message, folder):
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
 
 
+@pytest.mark.exhaustive
 def test_too_few_observations_get_stated_defaults_that_a_later_run_can_take(folder):
     first = dassim("analyze f.nc s.csv -o out.nc --kernel soar --background-std 1 --json")
     assert first.exit_code == 0

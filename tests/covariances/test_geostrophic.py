@@ -49,6 +49,7 @@ def test_one_height_observation_on_a_plane():
     np.testing.assert_allclose([increment[name] for name in "uvz"], [y * bump, -x * bump, 10 * bump], atol=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_winds_improve_the_heights_at_real_radiosondes(data):
     forecast, table = xr.load_dataset(data / "upper-air/forecast.nc"), pd.read_csv(data / "upper-air/soundings.csv")
     grid, stations = Curvilinear(forecast["lat"], forecast["lon"]), table.groupby("station").first()

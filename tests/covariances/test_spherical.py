@@ -76,6 +76,7 @@ def test_every_view_agrees_with_legendres_series(name):
         np.testing.assert_allclose(actual, expected, atol=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_observations_between_levels_are_preconditioned():
     grid, levels, log_p = LatLon.gaussian(32), Levels([850e2, 500e2, 250e2]), np.log([850, 500, 250])
     points, pressure = RNG.uniform([-60, 0], [60, 360], (600, 2)), RNG.uniform(250e2, 850e2, 600)

@@ -42,6 +42,7 @@ def test_nothing_wraps_at_a_third_of_the_domain(name, shape):
     assert_columns(Stationary(Cartesian(shape, spacing), getattr(dassim.kernels, name)(length), 1.5), name, length)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("shape", "periodic"), [((41,), True), ((40, 33), True), ((40, 9), (True, False)), ((24, 25, 26), True)]
 )
@@ -91,6 +92,7 @@ def test_a_traced_length_has_a_safe_default():
     np.testing.assert_allclose(column.ravel(), PROFILES["SOAR"](np.hypot(*cells(grid.shape).T) / 16), atol=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("padding", "length"), only_some([(2, 10.0), (1, 1.0)], quick=[0]))
 def test_too_little_padding_is_reported_and_spares_the_product(padding, length):
     grid = Cartesian((30, 30))

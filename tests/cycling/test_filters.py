@@ -46,7 +46,10 @@ def test_a_full_rank_filter_is_the_kalman_filter(method):
 
 @pytest.mark.parametrize(
     ("method", "tolerance"),
-    [(dassim.Kalman(), 1e-10), (dassim.EnKF(500), 0.12), (dassim.ParticleFilter(20_000, bandwidth=0.1), 0.08)],
+    only_some(
+        [(dassim.Kalman(), 1e-10), (dassim.EnKF(500), 0.12), (dassim.ParticleFilter(20_000, bandwidth=0.1), 0.08)],
+        quick=[0, 2],
+    ),
     ids=["Kalman", "EnKF", "particles"],
 )
 def test_model_error(method, tolerance):

@@ -34,6 +34,7 @@ def test_the_models_solve_their_equations():
     )
 
 
+@pytest.mark.exhaustive
 def test_a_consistent_filter_has_consistent_scores():
     network = series(np.where(np.arange(3000)[:, None] % 7 == 3, np.nan, np.zeros(3)))
     twin = Twin(model, START, network, key=KEY, model_error=Dense(Q))
@@ -72,7 +73,7 @@ def published():
 
 
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("number", only_some(range(16), quick=[6, 7, 14]))
+@pytest.mark.parametrize("number", only_some(range(16), quick=[6]))
 def test_short_versions_of_the_published_scores(published, number):
     row = published["rows"]()[number]
     assert published["score"](row, 0, row.setup.burn_in + 400) == pytest.approx(row.published, rel=0.2)

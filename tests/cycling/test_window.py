@@ -51,6 +51,7 @@ def test_a_cycle_of_windows(method, q, times):
     np.testing.assert_array_equal(run.state, run.kept[-1])
 
 
+@pytest.mark.exhaustive
 def test_with_a_biased_model_the_weak_constraint_beats_the_strong():
     start, right = np.sin(np.arange(16) * np.pi / 8), Advection(1.0)
     twin = Twin(right, start, dassim.Observations(np.zeros(8), lambda x: x[::2], std=0.1), times=12, key=KEY)
@@ -80,6 +81,7 @@ def test_a_parameter_is_estimated_with_the_state_despite_an_outlier():
     assert np.argmin(analysis.weights[0][1]) == 5 * 4 + 1
 
 
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("optimized")
 def test_checkpointing_keeps_few_states():
     def temporaries(checkpoint):

@@ -137,6 +137,7 @@ def test_the_gradient_is_that_of_one_device(name, mesh):
     assert_same(gradient(*sharded), gradient(*arguments), 1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_whole_problem_can_be_sharded_and_analyzed_with_no_jit(mesh):
     rng, grid = np.random.default_rng(0), Cartesian((16, 24))
     points, values = rng.uniform(0, 15, (400, 2)), rng.normal(size=400)

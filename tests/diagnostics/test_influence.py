@@ -53,6 +53,7 @@ def test_information_from_neighbors_is_close():
     np.testing.assert_allclose(diagnostics.information(large.problem(), neighbors=20), expected, rtol=0.02)
 
 
+@pytest.mark.exhaustive
 def test_impacts_add_up_to_the_change_in_a_squared_error(solved):
     shares = np.concatenate(diagnostics.impact(solved[0], lambda x: jnp.sum((x - 1) ** 2)))
     state = GAIN @ Y[KEEP]

@@ -7,7 +7,7 @@ import pytest
 import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze, posterior
 from dassim_jax.covariances import Dense, Diagonal, Pairwise, Stationary
-from tests.reference import blue, cells, interpolation_matrix, kernel_matrix
+from tests.reference import blue, cells, interpolation_matrix, kernel_matrix, only_some
 
 GRID = dassim.grids.Cartesian((9, 8))
 B = 4 * kernel_matrix("SOAR", cells(GRID.shape), cells(GRID.shape), 2.0)
@@ -18,7 +18,7 @@ COVARIANCES = {
 }
 
 
-@pytest.mark.parametrize("name", COVARIANCES)
+@pytest.mark.parametrize("name", only_some(COVARIANCES, quick=[0, 2]))
 @pytest.mark.parametrize("m", [12, 90])
 def test_matches_dense_numpy(name, m):
     rng = np.random.default_rng(0)
@@ -74,12 +74,14 @@ def dense_network():
     return problem, analyze(problem), error
 
 
+@pytest.mark.exhaustive
 def test_the_local_variance_is_slightly_too_large(dense_network):
     problem, analysis, error = dense_network
     ratio = posterior(problem, analysis, variance="local").variance().ravel() / np.diag(error)
     assert 1 - 1e-6 < ratio.min() < 1.0001 < ratio.max() < 1.03
 
 
+@pytest.mark.exhaustive
 def test_the_sampled_variance_has_no_bias_and_its_stated_error(dense_network, monkeypatch):
     monkeypatch.setitem(posterior.__globals__, "EXACT_LIMIT", 100)
     problem, analysis, error = dense_network

@@ -6,7 +6,7 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from tests.reference import blue, chord_matrix, interpolation_matrix
+from tests.reference import blue, chord_matrix, interpolation_matrix, only_some
 
 STATISTICS = {"kernel": "gaussian", "length": "200km", "background_std": 2.0, "observation_std": 1.0}
 LAT, LON = np.arange(40.0, 48), np.arange(-5.0, 5)
@@ -54,12 +54,17 @@ def test_cross_validation_never_sees_its_own_fold(dataset, table):
 
 @pytest.mark.parametrize(
     "rearrange",
-    [
-        lambda d: d.isel(lat=slice(None, None, -1)).transpose("lon", "lat"),
-        lambda d: d.assign_coords(lon=d["lon"] % 360).expand_dims(time=[0.0], axis=1),
-        lambda d: d.assign_coords(lon=d["lon"] % 360).sortby("lon"),
-        lambda d: d.assign_coords(lat=d["lat"].assign_attrs(units="degrees_north")).rename(lat="y", lon="Longitude"),
-    ],
+    only_some(
+        [
+            lambda d: d.isel(lat=slice(None, None, -1)).transpose("lon", "lat"),
+            lambda d: d.assign_coords(lon=d["lon"] % 360).expand_dims(time=[0.0], axis=1),
+            lambda d: d.assign_coords(lon=d["lon"] % 360).sortby("lon"),
+            lambda d: d.assign_coords(lat=d["lat"].assign_attrs(units="degrees_north")).rename(
+                lat="y", lon="Longitude"
+            ),
+        ],
+        quick=[2],
+    ),
 )
 def test_the_output_keeps_the_inputs_arrangement(dataset, table, rearrange):
     expected = rearrange(dataset.copy(data={"t": exact(dataset, table)[0]}))["t"]

@@ -30,7 +30,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("file", only_some(AWKWARD, quick=[1, 6, 8]))
+@pytest.mark.parametrize("file", only_some(AWKWARD, quick=[6]))
 def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tmp_path):
     folder = data / "grids" if (data / "grids" / file).exists() else Path(iris_sample_data.path)
     (name, select), dataset = AWKWARD[file], fields.read_background(folder / file)

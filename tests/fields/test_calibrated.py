@@ -47,6 +47,7 @@ def statistics(members, tmp_path_factory):
 TABLE = pd.DataFrame({"lat": [GRID.lat[2]], "lon": [45.0], "pressure": [500], "ta": [270.0], "hus": [1e-5]})
 
 
+@pytest.mark.exhaustive
 def test_the_file_gives_the_librarys_analysis_in_any_order_of_axes(members, statistics):
     names = {"u": "ua", "v": "va", "t": "ta", "q": "hus"}
     states = {key: members[name].values for key, name in names.items()}

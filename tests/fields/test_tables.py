@@ -264,6 +264,7 @@ NAMES = st.text("0123abcXYZé ,;'\"", min_size=1, max_size=8).map(str.strip).fil
 ROWS = st.lists(st.tuples(NAMES, *(st.integers(-n, n) for n in (90_000, 180_000, 90_000))), min_size=1, max_size=8)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:.*was read as Windows-1252")
 @settings(max_examples=150)
 @given(

@@ -12,7 +12,7 @@ import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.diagnostics import residuals
 from dassim_jax.fields import solving
-from tests.reference import PROFILES, blue, chord_matrix
+from tests.reference import PROFILES, blue, chord_matrix, only_some
 
 pytestmark = pytest.mark.usefixtures("optimized")
 
@@ -93,6 +93,7 @@ def test_the_fit_is_free_of_units(fitted):
     np.testing.assert_allclose(1e6 * np.array(everywhere(scaled)), everywhere(fitted), atol=0.01)
 
 
+@pytest.mark.exhaustive
 def test_gross_errors_are_named_and_cost_little(fitted):
     bad = (np.arange(COUNT) % 20 == 0) & ~np.isnan(VALUES)
     table = TABLE.assign(t=VALUES + bad * np.resize([-10, 30, -20], COUNT))
@@ -147,12 +148,15 @@ def test_what_is_given_stays_fixed():
 
 @pytest.mark.parametrize(
     "inputs",
-    [
-        {"dataset": BACKGROUND, "terrain": TERRAIN},
-        {"dataset": BACKGROUND, "terrain": on_grid(9.80665 * ground(CELLS), "z", "m**2 s**-2")[::-1]},
-        {"dataset": xr.merge([BACKGROUND, TERRAIN])},
-        {"dataset": BACKGROUND, "terrain": TERRAIN, "method": "psas"},
-    ],
+    only_some(
+        [
+            {"dataset": BACKGROUND, "terrain": TERRAIN},
+            {"dataset": BACKGROUND, "terrain": on_grid(9.80665 * ground(CELLS), "z", "m**2 s**-2")[::-1]},
+            {"dataset": xr.merge([BACKGROUND, TERRAIN])},
+            {"dataset": BACKGROUND, "terrain": TERRAIN, "method": "psas"},
+        ],
+        quick=[0, 1, 2],
+    ),
     ids=["terrain", "geopotential", "in the background", "psas"],
 )
 def test_rows_use_their_own_heights_and_cells_the_terrains(inputs):
@@ -211,6 +215,7 @@ def test_bad_input_names_its_cause(inputs, message):
         fields.analyze(BACKGROUND, TABLE, **{"statistics": TRUE} | inputs)
 
 
+@pytest.mark.exhaustive
 def test_the_backgrounds_false_detail_is_removed_near_the_stations_and_nothing_changes_far_away():
     axes = {"lat": np.linspace(40, 50, 21), "lon": np.linspace(0, 100, 201)}
     noise = xr.DataArray(np.random.default_rng(0).normal(size=(21, 201)), axes, name="t")

@@ -42,6 +42,7 @@ def test_it_is_the_bounded_minimum_under_jit_in_any_units(method, dtype, toleran
     np.testing.assert_allclose(found.state / units[:, None], np.tile(expected, (3, 1)), atol=tolerance)
 
 
+@pytest.mark.exhaustive
 def test_derivatives_know_the_active_bounds():
     point = np.array([0.0, 1.5, 0.3, 1.0])
     found = jax.jit(jax.grad(lambda p: jnp.sum(analyzed(*p, method=dassim.Incremental(rtol=1e-8)).state ** 2)))(point)
@@ -68,7 +69,7 @@ def test_mistakes():
 
 @pytest.mark.parametrize(
     "minimizer",
-    only_some(["steepest-descent", "nonlinear-cg", "newton", optax.adam(0.05), optax.lbfgs()], quick=[0, 1, 2, 3]),
+    only_some(["steepest-descent", "nonlinear-cg", "newton", optax.adam(0.05), optax.lbfgs()], quick=[2, 3]),
 )
 def test_each_minimizer_on_a_quadratic_and_a_nonlinear_cost(minimizer):
     @jax.jit

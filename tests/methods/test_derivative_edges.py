@@ -42,7 +42,9 @@ def dense_slope(length):
     return (ahead - behind) / 2e-5
 
 
-@pytest.mark.parametrize(("method", "dtype"), [*((method, "float32") for method in METHODS[1:]), (None, "float64")])
+@pytest.mark.parametrize(
+    ("method", "dtype"), only_some([*((method, "float32") for method in METHODS[1:]), (None, "float64")], quick=[2])
+)
 def test_underflowing_spectrum_and_tiny_cotangent(method, dtype):
     @jax.jit
     def pulled(scale):
@@ -54,7 +56,7 @@ def test_underflowing_spectrum_and_tiny_cotangent(method, dtype):
         assert float(pulled(jnp.asarray(scale, dtype))) == pytest.approx(scale * expected, rel=5e-3, abs=0)
 
 
-@pytest.mark.parametrize("name", PROFILES)
+@pytest.mark.parametrize("name", only_some(PROFILES, quick=[1]))
 def test_coincident_points_of_a_kernel(name):
     """The state is two points a gap apart, and the first is observed: the second's analysis is k(gap) / 2."""
 
@@ -115,6 +117,7 @@ def test_a_users_method_inherits_derivatives_of_both_orders():
     np.testing.assert_allclose(jax.value_and_grad(jax.grad(state))(2.0), [-0.24, 0.064])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", only_some([dassim.ThreeDVar(), dassim.PSAS()], quick=[1]), ids=["ThreeDVar", "PSAS"])
 def test_a_network_as_operator_and_a_decoder_as_transform(method):
     keys = jax.random.split(jax.random.key(0))
@@ -153,6 +156,7 @@ def test_a_network_as_operator_and_a_decoder_as_transform(method):
     assert sum(np.sum(g**2) for g in jax.tree.leaves(gradient)) == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
 
 
+@pytest.mark.exhaustive
 @named_methods
 def test_a_singular_background_covariance(method):
     members = np.random.default_rng(0).normal(size=(5, 2))

@@ -103,13 +103,13 @@ def test_grad_inside_scan(method, bend):
     )
 
 
-@every_problem(1, 4)
+@every_problem(1)
 def test_jvp(method, bend):
     value, change = jax.jit(lambda t: jax.jvp(lambda theta: score(theta, method, bend), (t,), (TANGENT,)))(THETA)
     np.testing.assert_allclose([value, change], [dense_score(THETA, bend), dense_gradient(THETA, bend) @ TANGENT], 1e-5)
 
 
-@every_problem(2, 7)
+@every_problem(7)
 def test_vmap_of_grad(method, bend):
     thetas = np.outer([1, 0.9], THETA)
     actual = jax.jit(jax.vmap(jax.grad(lambda theta: score(theta, method, bend))))(thetas)

@@ -34,7 +34,7 @@ def cell_by_cell(farness, count, radius=np.inf):
     return found.reshape(GRID.shape)
 
 
-@pytest.mark.parametrize(("count", "radius"), only_some([(6, 4.0), (30, 100.0), (2, None), (30, None)], quick=[0, 2]))
+@pytest.mark.parametrize(("count", "radius"), only_some([(6, 4.0), (30, 100.0), (2, None), (30, None)], quick=[0]))
 def test_local_oi_with_known_and_traced_positions(count, radius, monkeypatch):
     monkeypatch.setattr("dassim_jax.methods.local_oi._SMALL", 0)
     method, expected = dassim.LocalOI(neighbors=count, radius=radius), cell_by_cell(DISTANCE, count, radius or np.inf)
@@ -69,6 +69,7 @@ def test_it_iterates_to_the_exact_minimum(case):
     assert analysis.converged
 
 
+@pytest.mark.exhaustive
 def test_it_is_multivariate_if_b_is():
     """A west wind alone makes the heights fall toward the north."""
     grid = dassim.grids.Cartesian((7, 7), spacing=100e3)

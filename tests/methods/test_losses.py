@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax import losses
-from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix
+from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix, only_some
 
 
 def gaussian_plus_flat(r):
@@ -60,7 +60,14 @@ def test_a_loss_is_a_log_density_and_its_weight_is_its_slope(name, r):
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    [*(("StudentT", method) for method in METHODS[1:]), ("GaussianPlusFlat", dassim.PSAS()), ("Huber", dassim.OI())],
+    only_some(
+        [
+            *(("StudentT", method) for method in METHODS[1:]),
+            ("GaussianPlusFlat", dassim.PSAS()),
+            ("Huber", dassim.OI()),
+        ],
+        quick=[3, 5],
+    ),
 )
 def test_the_analysis_its_weights_and_its_gradient(name, method):
     """The background is 7 observation errors off throughout, which must not pass for 24 outliers."""
@@ -77,6 +84,7 @@ def test_the_analysis_its_weights_and_its_gradient(name, method):
     assert slope == pytest.approx((above - below) / 2e-3, rel=1e-3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS[1:3], ids=["ThreeDVar", "Incremental"])
 def test_float32(method):
     name = "GaussianPlusFlat"

@@ -147,7 +147,10 @@ def scattered(shape, m, seed=0):
 
 @pytest.mark.parametrize(
     ("method", "m", "stored"),
-    [(dassim.PSAS(), 30, True), (dassim.PSAS(), 30, False), (dassim.PSAS(), 200, False), (dassim.OI(), 200, False)],
+    only_some(
+        [(dassim.PSAS(), 30, True), (dassim.PSAS(), 30, False), (dassim.PSAS(), 200, False), (dassim.OI(), 200, False)],
+        quick=[0, 3],
+    ),
 )
 def test_pairwise_shortcuts_are_exact(method, m, stored, monkeypatch):
     """Two variables, two scales, and a correlated R, with S stored or not and with few or many observations."""

@@ -53,6 +53,7 @@ def test_new_values_do_not_compile_again(method, compilations):
     np.testing.assert_allclose(analysis.cost.observations, cost)
 
 
+@pytest.mark.exhaustive
 @iterative
 def test_a_million_unknowns_need_memory_in_proportion(method):
     grid, m = Cartesian((1000, 1000)), 20_000
@@ -173,6 +174,7 @@ def test_maximum_likelihood_is_free_of_each_variables_units(method):
     np.testing.assert_allclose(dassim.analyze(dassim.Problem(np.zeros(2), None, stations), method).state, [1e5, 0.01])
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", [None, dassim.Incremental(), dassim.PSAS(), dassim.OI()], ids=method_name)
 def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
     rng = np.random.default_rng(0)

@@ -45,6 +45,7 @@ def test_two_observations_at_one_place(method):
     assert mean_and_variance(scalar([1.0, 3.0]), method) == pytest.approx((4 / 3, 1 / 3))
 
 
+@pytest.mark.exhaustive
 @named_methods
 def test_the_second_instrument_that_reaches_a_wanted_variance(method):
     def excess(s):

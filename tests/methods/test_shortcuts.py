@@ -84,6 +84,7 @@ def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(length, un
     assert relative_error(found.state / unit, cross @ np.linalg.solve(h @ cross + np.eye(300) / 4, values)) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_a_spectrum_is_preconditioned_as_well_as_its_kernel(monkeypatch):
     monkeypatch.setattr(shortcuts, "_LARGE", 0)
     grid = LatLon.gaussian(48)

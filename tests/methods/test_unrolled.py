@@ -32,6 +32,7 @@ def test_value_and_derivative_are_those_of_the_truncated_solver(transform):
     assert relative_error(slope, (krylov_minimum(0.70001, 3) - krylov_minimum(0.69999, 3)) / 2e-5) < 1e-6
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "covariance", only_some([Dense(B[:3, :3]), None], quick=[1]), ids=["background", "maximum likelihood"]
 )

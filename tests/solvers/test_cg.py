@@ -76,6 +76,7 @@ def test_no_rough_operator_spoils_the_answer(seed, error):
     assert relative_error(solution.value, np.linalg.solve(matrix, rhs)) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_a_sparse_inverse_with_every_earlier_neighbor_is_exact():
     matrix = jnp.asarray(random_covariance(np.random.default_rng(0), 6))
     neighbors = jnp.minimum(jnp.arange(5), jnp.arange(6)[:, None])
