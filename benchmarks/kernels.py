@@ -14,6 +14,7 @@ from measure import describe_machine, publish, race
 
 import dassim_jax as dassim
 from dassim_jax._arrays import by_rows
+from dassim_jax._compiling import CPU_OPTIONS
 from dassim_jax.methods.stencils import sparse_inverse
 from dassim_jax.solvers.elimination import solve_each
 
@@ -24,9 +25,12 @@ def draw(*shape: int) -> jax.Array:
     return jnp.asarray(RNG.normal(size=shape))
 
 
-def seconds(step: Callable, start: Any, *fixed: Any, count: int = 20) -> float:
+def seconds(step: Callable, start: Any, *fixed: Any, count: int = 20, options: dict | None = None) -> float:
     """For one of `count` steps, each of which takes the result of the last."""
-    run = jax.jit(lambda start, fixed: jax.lax.fori_loop(0, count, lambda _, x: step(x, *fixed), start))
+    run = jax.jit(
+        lambda start, fixed: jax.lax.fori_loop(0, count, lambda _, x: step(x, *fixed), start),
+        compiler_options=options if jax.default_backend() == "cpu" else None,
+    )
     return race({"": lambda: run(start, fixed)}, 5)[""].warm / count
 
 
@@ -42,9 +46,9 @@ def flop_rates() -> dict[str, float]:
         "Legendre's sums, T127 with 136 fields": 4 * 272 * sum(table.size for table in legendre.tables)
         / seconds(lambda x, own: own.filtered(x, lambda y, _: y / 64), sums, legendre),
         "a kernel between 8,000² points": 30 * 8000**2
-        / seconds(lambda x, b: b.mv(x), draw(8000), pairwise, count=3),
+        / seconds(lambda x, b: b.mv(x), draw(8000), pairwise, count=3, options=CPU_OPTIONS),
         "local OI's solves, 768 of 20 × 20": 768 * 20**3 / 3
-        / seconds(lambda x, a: solve_each(a + x[0] ** 2 / 1e3, x), draw(20, 768), matrices),
+        / seconds(lambda x, a: solve_each(a + x[0] ** 2 / 1e3, x), draw(20, 768), matrices, options=CPU_OPTIONS),
         "a step of the ETKF's polar factor, 64 × 24": 4 * 64 * 24**2
         / seconds(lambda x: x @ (1.5 * jnp.eye(24) - by_rows(x.T) @ x / 2), draw(64, 24) / 20, count=5000),
     }  # fmt: skip

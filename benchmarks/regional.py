@@ -106,4 +106,4 @@ def with_dassim(case: Case) -> tuple[np.ndarray, int]:
 
 def contest(kernel: str) -> Contest:
     case = make_case(kernel)
-    return Contest(lambda: with_dassim(case), lambda: with_scipy(case), solved_alike)
+    return Contest(lambda: with_dassim(case), lambda: with_scipy(case), solved_alike, repeats=11)

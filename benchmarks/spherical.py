@@ -144,7 +144,7 @@ def one_product(by_rings: bool) -> Contest:
         lambda: np.asarray(product(case.values)),
         lambda: peer.product(case.values),
         lambda ours, peer: agreement(ours, peer, 1e-9),
-        repeats=15,
+        repeats=31,
     )
 
 

@@ -106,7 +106,7 @@ def run(
 def _solve_in_view(problem: Problem, method: Method, known: Soundness | None) -> Estimate:
     """Let derivatives pass through the method's steps, unless those failed."""
     estimate = method.solve(problem)
-    status = checked_status(*stop_gradient((problem, method, estimate)), known)
+    status = checked_status(*stop_gradient((problem, method, estimate, known)))
     sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT) | (status == Status.LINEARIZED)
     flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
