@@ -34,6 +34,11 @@ def seconds(step: Callable, start: Any, *fixed: Any, count: int = 20, options: d
     return race({"": lambda: run(start, fixed)}, 5)[""].warm / count
 
 
+def solve_changed(rhs: jax.Array, matrices: jax.Array) -> jax.Array:
+    """The matrices depend on the last step, so that no work can leave the loop."""
+    return solve_each(lambda *part: matrices[part] + rhs[0] ** 2 / 1e3, rhs)
+
+
 def flop_rates() -> dict[str, float]:
     """An FFT of n real numbers counts as 2.5 n log₂ n operations, a Gaussian as 30, and a solve as k³ / 3."""
     legendre = dassim.grids.Harmonics(dassim.grids.LatLon.gaussian(192), 127)._legendre
@@ -48,7 +53,7 @@ def flop_rates() -> dict[str, float]:
         "a kernel between 8,000² points": 30 * 8000**2
         / seconds(lambda x, b: b.mv(x), draw(8000), pairwise, count=3, options=CPU_OPTIONS),
         "local OI's solves, 768 of 20 × 20": 768 * 20**3 / 3
-        / seconds(lambda x, a: solve_each(a + x[0] ** 2 / 1e3, x), draw(20, 768), matrices, options=CPU_OPTIONS),
+        / seconds(solve_changed, draw(20, 768), matrices, options=CPU_OPTIONS),
         "a step of the ETKF's polar factor, 64 × 24": 4 * 64 * 24**2
         / seconds(lambda x: x @ (1.5 * jnp.eye(24) - by_rows(x.T) @ x / 2), draw(64, 24) / 20, count=5000),
     }  # fmt: skip

@@ -13,13 +13,14 @@ from dassim_jax._sharding import on_mesh_of
 F = TypeVar("F", bound=Callable[..., Any])
 
 CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""JAX 0.10's older code generator evaluates a kernel four times as fast. On the global transform it is slower."""
+"""JAX 0.10's older code generator evaluates a kernel four times as fast, and runs a small cycle a tenth faster.
+On the global transform it is slower."""
 
 
 def compiled(function: F) -> F:
     """`jit` at full matrix precision, where whatever is no array is static.
 
-    It gets `CPU_OPTIONS` if an argument `_evaluates_kernels`, and the call is the outermost, as options must be.
+    It gets `CPU_OPTIONS` if an argument `_takes_cpu_options`, and the call is the outermost, as options must be.
     """
 
     def precise(*arguments: Any, **named: Any) -> Any:
@@ -32,7 +33,7 @@ def compiled(function: F) -> F:
 
     @functools.wraps(function)
     def call(*arguments: Any, **named: Any) -> Any:
-        is_wanted = CPU_OPTIONS and any(getattr(x, "_evaluates_kernels", False) for x in arguments)
+        is_wanted = CPU_OPTIONS and any(getattr(x, "_takes_cpu_options", False) for x in arguments)
         # Under someone else's jit even a constant is traced.
         if is_wanted and jax.default_backend() == "cpu" and not is_traced((arguments, named, jax.lax.iota(int, 1))):
             return outermost(*arguments, **named)

@@ -114,7 +114,7 @@ class Problem(eqx.Module):
         return sum(group.size for group in self.observations)
 
     @property
-    def _evaluates_kernels(self) -> bool:
+    def _takes_cpu_options(self) -> bool:
         return self.covariance is not None and self.covariance._is_pairwise
 
     @property

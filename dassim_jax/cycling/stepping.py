@@ -21,6 +21,9 @@ from dassim_jax.problem import Problem
 from dassim_jax.quality import background_check
 from dassim_jax.solvers import vectors
 
+_SMALL = 1000
+"""Up to this many unknowns, a turn's time goes to the number of its operations and not to their size."""
+
 
 class Record(NamedTuple):
     kept: PyTree
@@ -57,6 +60,10 @@ class Stepper(eqx.Module):
     def lag(self) -> int:
         """By how many times the memory is older than the last analysis."""
         return 0
+
+    @property
+    def _takes_cpu_options(self) -> bool:
+        return self.base._layout.size <= _SMALL or self.base._takes_cpu_options
 
     def start(self) -> Carry:
         method = self._method_at(0)

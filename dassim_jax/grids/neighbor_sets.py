@@ -40,16 +40,18 @@ def neighbor_sets(
 ) -> NeighborSets:
     """Each target's `count` nearest used sources within the radius. Some must be used."""
     rows = np.flatnonzero(used)
-    tree = KDTree(sources[rows])
-    # Numbering the sources in the tree's order makes sets with near numbers lie near each other.
-    rank, rows = np.append(np.argsort(tree.indices), len(rows)).astype(np.int32), np.append(rows[tree.indices], -1)
+    # Numbering the sources in a tree's order makes sets with near numbers lie near each other.
+    rows = rows[KDTree(sources[rows]).indices]
+    tree, rows = KDTree(sources[rows]), np.append(rows, -1)
     tags = np.random.default_rng(0).integers(2**64, size=len(rows), dtype=np.uint64)
     found, keys = [], []
     for block in np.array_split(targets, -(-len(targets) * count // (8 * BLOCK_ENTRIES))):
-        found.append(rank[nearest(tree, block, count, radius)[1]])
-        keys.append(tags[found[-1]].sum(axis=1))
-    _, first, owner = np.unique(np.concatenate(keys), return_index=True, return_inverse=True)
-    distinct = np.concatenate(found)[first]
+        found.append(nearest(tree, block, count, radius)[1].astype(np.int32))
+        keys += [tags.take(part).sum(axis=1) for part in np.array_split(found[-1], 1 + found[-1].size // 2**15)]
+    unique, owner = np.unique(np.concatenate(keys), return_inverse=True)
+    example = np.empty(len(unique), int)
+    example[owner] = np.arange(len(owner))
+    distinct = np.concatenate(found)[example]
     order = np.argsort(distinct[:, 0], kind="stable")
     size = min(_BATCH, max(BLOCK_ENTRIES // count**2, 1), _rounded(len(order)))
     padded = np.pad(distinct[order], [(0, _rounded(-(-len(order) // size)) * size - len(order)), (0, 0)], mode="edge")

@@ -31,7 +31,7 @@ class Corrections(Method):
 
     damping: eqx.AbstractVar[Array]
     implicit: ClassVar[bool] = False
-    _evaluates_kernels: ClassVar[bool] = True
+    _takes_cpu_options: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _scales(self) -> Array:

@@ -49,7 +49,7 @@ class LocalOI(Method):
     radius: Array | None
     _sets: NeighborSets | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
-    _evaluates_kernels: ClassVar[bool] = True
+    _takes_cpu_options: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -4,6 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import map_blocks, ravel, row, sum_last
@@ -36,17 +37,26 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
     store = map_blocks(jax.vmap(block), plan.pairs, (nodes * width) ** 2)
     store = (jnp.concatenate([store, store.mT]) if plan.blocks.shape[1] > 1 else store).ravel()
 
-    def matrices(blocks: Array, sets: Array) -> Array:
-        group, place = jnp.divmod(sets.T, width)
-        return store[(blocks[group[:, None], group] * width + place[:, None]) * width + place]
-
     def some_sets(batches: tuple[Array, Array, Array]) -> Array:
         chosen, identity = batches[0].reshape(-1, count).T, jnp.eye(count, dtype=layout.dtype)[..., None]
-        signal = jax.vmap(matrices, out_axes=2)(*batches[1:]).reshape(count, count, -1)
-        return (scale[chosen] * solve_each(signal + identity, innovation[chosen])).T.reshape(-1, size, count)
+        # With unsigned indices that are worked out beforehand, each entry takes little more than its two loads.
+        blocks, sets, span = batches[1].astype("uint32"), batches[2].astype("uint32"), plan.blocks.shape[1]
+        batch = jnp.repeat(jnp.arange(len(sets), dtype="uint32"), size)
+        group, place = jnp.divmod(sets.reshape(-1, count).T, np.uint32(width))
+        starts, first, group, place = jax.lax.optimization_barrier(
+            (blocks.ravel() * width**2, (batch * span + group) * span, group, place)
+        )
 
+        def entries(rows: slice, columns: slice) -> Array:
+            start = starts.at[first[rows, None] + group[columns]].get(mode="promise_in_bounds")
+            found = store.at[start + place[rows, None] * width + place[columns]].get(mode="promise_in_bounds")
+            return found + identity[rows, columns]
+
+        return (scale[chosen] * solve_each(entries, innovation[chosen])).T.reshape(-1, size, count)
+
+    # The blocks of both loops are small enough to stay in the processor's cache.
     members = jax.vmap(lambda drawn_on, sets: groups[drawn_on[sets // width], sets % width])(plan.drawn_on, plan.sets)
-    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 4 * size * count**2).reshape(-1, count)
+    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 8 * size * count**2).reshape(-1, count)
     members, corners = members.reshape(-1, count), [entry_sites(covariance, x) for x in stencil.indices.T]
 
     def some_targets(targets: tuple[Array, Array]) -> Array:
@@ -55,7 +65,7 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
         terms = [stencil.weights[chosen, i] * covariance._between(own, row(x, chosen)) for i, x in enumerate(corners)]
         return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner])
 
-    return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), nodes * count))
+    return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), 4 * nodes * count))
 
 
 def from_products(
@@ -81,6 +91,8 @@ def from_products(
         kept = (chosen >= 0) & (radius is None or cross != 0)
         identity = jnp.eye(count, dtype=layout.dtype)[..., None]
         blocks = jnp.where(kept[:, None] & kept, matrix[chosen[:, None], chosen], identity)
-        return jnp.sum(cross * solve_each(blocks, jnp.where(kept, space.innovation[chosen], 0)), axis=0)
+        return jnp.sum(
+            cross * solve_each(lambda *part: blocks[part], jnp.where(kept, space.innovation[chosen], 0)), axis=0
+        )
 
     return layout.unravel(map_blocks(some_rows, (chosen, cross), 8 * count**2))

@@ -1,36 +1,49 @@
 """Many small symmetric positive definite systems at once."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dassim_jax._arrays import sum_last
+
 _PANEL = 5
-"""The rows that are eliminated before the work moves on to the smaller matrix that is left."""
+"""The rows that are worked on together. Only what lies on or right of their diagonal block is ever read."""
 
 _MAX_PANELS = 4
 
+Entries = Callable[[slice, slice], Float[Array, "rows columns batch"]]
 
-def solve_each(matrices: Float[Array, "k k batch"], rhs: Float[Array, "k batch"]) -> Float[Array, "k batch"]:
-    """The batch comes last, so that each step works on whole vectors. A matrix that is not definite gives NaN."""
+
+def solve_each(entries: Entries, rhs: Float[Array, "k batch"]) -> Float[Array, "k batch"]:
+    """`entries(rows, columns)` is that part of each matrix. One that is not definite gives NaN.
+
+    The batch comes last, so that each step works on whole vectors.
+    """
+    whole = slice(None)
     return jax.lax.custom_linear_solve(
-        lambda x: jnp.sum(matrices * x, axis=1), rhs, lambda _, rhs: _eliminate(matrices, rhs), symmetric=True
+        lambda x: jnp.sum(entries(whole, whole) * x, axis=1), rhs, lambda _, b: _eliminate(entries, b), symmetric=True
     )
 
 
-def _eliminate(matrices: Array, rhs: Array) -> Array:
-    """Gauss and Jordan's elimination within each panel, and back substitution between them."""
-    size = len(rhs)
-    width, table, finished = max(_PANEL, -(-size // _MAX_PANELS)), jnp.concatenate([matrices, rhs[:, None]], 1), []
+def _eliminate(entries: Entries, rhs: Array) -> Array:
+    """Block elimination, with Gauss and Jordan's within each panel, and back substitution between them."""
+    size, done = len(rhs), []
+    width = max(_PANEL, -(-size // _MAX_PANELS))
 
     def step(j: Array, table: Array) -> Array:
         row = table[j] / jnp.where(table[j, j] > 0, table[j, j], jnp.nan)
         return jnp.where((jnp.arange(len(table)) == j)[:, None, None], row, table - table[:, j, None] * row)
 
-    for _ in range(0, size, width):
-        table = jax.lax.fori_loop(0, min(width, len(table)), step, table)
-        finished.append(table[:width, min(width, len(table)) :])
-        table = table[width:, width:]
+    for start in range(0, size, width):
+        rows = slice(start, start + width)
+        table = jnp.concatenate([entries(rows, slice(start, None)), rhs[rows, None]], axis=1)
+        count, columns = table.shape[:2]
+        for before, after in done:
+            table -= sum_last(jnp.moveaxis(before[:, -columns:][:, :count, None] * after[:, None, -columns:], 0, -1))
+        done.append((table, jax.lax.fori_loop(0, count, step, table)))
     solution = rhs[:0]
-    for rows in reversed(finished):
-        solution = jnp.concatenate([rows[:, -1] - jnp.sum(rows[:, :-1] * solution, axis=1), solution])
+    for _, rows in reversed(done):
+        solution = jnp.concatenate([rows[:, -1] - jnp.sum(rows[:, len(rows) : -1] * solution, axis=1), solution])
     return solution

@@ -133,13 +133,18 @@ def test_nudging_closes_its_share_of_the_mean_innovation(operator):
     np.testing.assert_allclose(dassim.analyze(problem, dassim.Nudging(0.25)).state, [1.5, 1, 0.75, 1])
 
 
+@jax.jit
+def solve_stored(matrices, rhs):
+    return solve_each(lambda *part: matrices[part], rhs)
+
+
 @given(st.integers(0, 2**32 - 1), st.sampled_from([1, 7, 23]))
 def test_elimination(seed, size):
     rng = np.random.default_rng(seed)
     scale = 10 ** rng.uniform(-4, 4, size)
     matrices = np.array([np.outer(scale, scale) * random_covariance(rng, size) for _ in range(3)])
     x = rng.normal(size=(3, size)) / scale
-    found = jax.jit(solve_each)(matrices.transpose(1, 2, 0), np.einsum("bij,bj->ib", matrices, x))
+    found = solve_stored(matrices.transpose(1, 2, 0), np.einsum("bij,bj->ib", matrices, x))
     np.testing.assert_allclose(found.T * scale, x * scale, atol=1e-10)
 
 
