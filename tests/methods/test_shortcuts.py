@@ -127,7 +127,8 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
 
     (_, expected), slopes = jax.jit(jax.value_and_grad(run, (0, 1), has_aux=True))(1.0, state)
     monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
-    (_, found), own = jax.jit(jax.value_and_grad(lambda *x: run(*x), (0, 1), has_aux=True))(1.0, state)
+    own, _ = jax.jit(jax.grad(lambda *x: run(*x), (0, 1), has_aux=True))(1.0, state)
+    _, found = jax.jit(lambda *x: run(*x))(1.0, state)
     assert 0 < relative_error(found, expected) < 1e-8
     assert all(relative_error(a, b) < 1e-8 for a, b in zip(*map(jax.tree.leaves, (own, slopes)), strict=True))
 
@@ -145,7 +146,7 @@ def test_a_kernel_with_its_own_distance_keeps_all_its_pairs(monkeypatch):
             return super().across([offset / 30 for offset in offsets])
 
     monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
-    found = jax.jit(Pairwise(PLACES, Stretched(0.5)).mv)(np.ones(len(PLACES)))
+    found = Pairwise(PLACES, Stretched(0.5)).mv(np.ones(len(PLACES)))
     assert relative_error(found, kernel_matrix("Gaussian", PLACES, PLACES, 15.0).sum(axis=1)) < 1e-12
 
 
