@@ -13,7 +13,7 @@ import regional
 from measure import describe_machine, publish, race
 
 import dassim_jax as dassim
-from dassim_jax._arrays import by_rows
+from dassim_jax._blocks import by_rows
 from dassim_jax._compiling import CPU_OPTIONS
 from dassim_jax.methods.stencils import sparse_inverse
 from dassim_jax.solvers.elimination import solve_each

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, is_traced, ravel
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.errors import InputError
 from dassim_jax.solvers.implicit import with_derivative
 

@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, as_float_tree, is_traced, ravel
+from dassim_jax._arrays import is_traced
 from dassim_jax._constants import EARTH_ROTATION
+from dassim_jax._inputs import as_float, as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import AnalyticBalance, Balance
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Harmonics, LatLon
 from dassim_jax.grids.calculus import Differences
-from dassim_jax.grids.grid import field_on
 from dassim_jax.grids.harmonics import is_global
+from dassim_jax.grids.variables import field_on
 
 __all__ = ["Divergence", "Imbalance"]
 

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, is_traced, safe_sqrt
+from dassim_jax._arrays import is_traced, safe_sqrt
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 
 __all__ = ["SOAR", "Exponential", "GaspariCohn", "Gaussian", "Kernel", "Matern52"]

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from dassim_jax._arrays import as_float, is_traced
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import is_traced
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 
 PREFIX = "log_"

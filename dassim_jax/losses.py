@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_number
+from dassim_jax._inputs import as_number
 
 __all__ = ["Gaussian", "GaussianPlusFlat", "Huber", "Loss", "StudentT"]
 

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout, ravel
+from dassim_jax._linearity import is_affine, work
 from dassim_jax._sharding import alike
-from dassim_jax._tracing import Function, is_affine, work
 from dassim_jax.losses import Gaussian
 from dassim_jax.observations import Observations
 from dassim_jax.solvers import vectors

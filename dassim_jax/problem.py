@@ -1,18 +1,19 @@
 """The description of an analysis, independent of the method that solves it."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.errors import ConcretizationTypeError, TracerArrayConversionError, TracerIntegerConversionError
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, ravel, replace
+from dassim_jax._arrays import replace
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import Function, Lifted, as_pytree
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float_tree
+from dassim_jax._layout import Layout, ravel
+from dassim_jax._tracing import Lifted, as_pytree, tracing
 from dassim_jax.bounds import Barrier, Bounds
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import require_covariance
@@ -21,7 +22,7 @@ from dassim_jax.grids import Interpolator
 from dassim_jax.logarithms import Exponentials, take_logarithms
 from dassim_jax.observations import Observations
 from dassim_jax.operators import Entries
-from dassim_jax.operators.probe import Sampled
+from dassim_jax.operators.observed import Sampled
 from dassim_jax.penalty import Penalty
 from dassim_jax.solvers import vectors
 
@@ -231,19 +232,3 @@ def lift_maps(tree: PyTree) -> PyTree:
         )
 
     return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Mapped))
-
-
-@contextlib.contextmanager
-def tracing(what: str) -> Iterator[None]:
-    """Explain the usual ways in which a user's function fails on an abstract state."""
-    try:
-        yield
-    except (TracerArrayConversionError, TracerIntegerConversionError, ConcretizationTypeError) as error:
-        raise InputError(
-            f"{what} cannot be traced by JAX. Write it with jax.numpy in place of numpy or math, wrap a NumPy "
-            "array that the state indexes in jnp.asarray, and use jnp.where in place of `if`."
-        ) from error
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error!r}") from error

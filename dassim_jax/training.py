@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import as_float, is_traced
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float
 from dassim_jax.covariances import Covariance, Dense, Mapped
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel

@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dassim_jax._tracing import Lifted, is_affine
+from dassim_jax._linearity import is_affine
+from dassim_jax._tracing import Lifted
 
 X = np.array([0.3, -1.2, 2.0, 0.7])
 

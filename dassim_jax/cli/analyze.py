@@ -9,11 +9,12 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from dassim_jax import fields
+from dassim_jax._files import write_together
 from dassim_jax.cli import terminal
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import APPROXIMATE
-from dassim_jax.fields.outputs import check_outputs, write_feedback, write_together
+from dassim_jax.fields.outputs import check_outputs, write_feedback
 from dassim_jax.fields.recognition.vocabulary import ROLES
 from dassim_jax.fields.settings import LOSSES, METHODS
 from dassim_jax.fields.statistics import KERNELS

@@ -11,12 +11,13 @@ import typer
 from typer import Argument, Option
 
 from dassim_jax import fields
+from dassim_jax._files import write_together
 from dassim_jax.cli import terminal
 from dassim_jax.cli.analyze import analyze, run
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields import synthetic
-from dassim_jax.fields.outputs import check_outputs, write_together
+from dassim_jax.fields.outputs import check_outputs
 from dassim_jax.fields.settings import in_precision
 
 app = typer.Typer(

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float
 from dassim_jax._constants import DRY_AIR, EARTH_ROTATION, GRAVITY
+from dassim_jax._inputs import as_float
 from dassim_jax._sharding import mixing
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, Levels

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.composite import Combination
 from dassim_jax.covariances.covariance import Covariance, Shortcut, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 
 
 class Blocks(Combination):

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import Layout, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.circulant import Torus, coarser_size
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.knots import along, spline_gain, spline_weights

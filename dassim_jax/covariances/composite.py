@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, every, replace, require_not_negative, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import every, replace, safe_sqrt
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.covariance import Covariance, Shortcut, VarianceKind, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.solvers import vectors
 
 

@@ -10,21 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import (
-    Layout,
-    all_finite,
-    as_float,
-    as_float_tree,
-    is_traced,
-    map_basis,
-    ravel,
-    replace,
-    require_memory,
-)
-from dassim_jax._tracing import Function, transpose
+from dassim_jax._arrays import all_finite, is_traced, replace
+from dassim_jax._blocks import map_basis
+from dassim_jax._derivatives import Function, transpose
+from dassim_jax._inputs import as_float, as_float_tree, require_memory
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.solvers import vectors
 
 FACTOR_LIMIT = 4096

@@ -5,8 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, matmul, ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import matmul, replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.errors import InputError

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, every, ravel, replace, require_not_negative
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import every, replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float_tree, require_not_negative
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import Whitener, diagonal_whitener
 

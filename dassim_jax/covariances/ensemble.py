@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, as_float_tree, every, ravel, replace, row, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import every, replace, row, safe_sqrt
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float, as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.errors import InputError

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from dassim_jax._arrays import matmul
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
 from dassim_jax.covariances.covariance import Covariance
 
 

@@ -9,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import Layout, as_float, every, is_traced, matmul, replace, require_not_negative, safe_sqrt
+from dassim_jax._arrays import every, is_traced, matmul, replace, safe_sqrt
 from dassim_jax._constants import EARTH_ROTATION, GRAVITY
-from dassim_jax._tracing import Function, stop_gradient
+from dassim_jax._derivatives import Function, stop_gradient
+from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.kernel_covariance import in_units, reach, require_kernel, require_std
 from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
-from dassim_jax.grids.latlon import east_and_north
+from dassim_jax.grids.points import east_and_north
 from dassim_jax.kernels import Kernel
 
 _TROPICS = math.radians(20)

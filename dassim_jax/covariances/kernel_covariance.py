@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, require_not_negative
+from dassim_jax._inputs import as_float, require_not_negative
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel

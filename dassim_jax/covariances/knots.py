@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax._arrays import sum_last
-from dassim_jax._tracing import Function, transpose
+from dassim_jax._derivatives import Function, transpose
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.grids import Cartesian
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
 STEP = 3

@@ -3,8 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import Layout, as_float, matmul, require_not_negative
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import matmul
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError
 

@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, replace, sum_of_squares
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import replace
+from dassim_jax._blocks import sum_of_squares
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.balance import Balance
 from dassim_jax.covariances.composite import Composite
 from dassim_jax.covariances.covariance import FACTOR_LIMIT, Covariance, VarianceKind, require_covariance

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import matmul, row
-from dassim_jax.grids.neighbors import z_codes
+from dassim_jax.neighbors.earlier import z_codes
 
 _ROWS, _COLUMNS, _AT_ONCE = 256, 32, 16
 """The sites in a block of rows and in one of columns, and how many of the latter are evaluated together."""

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
+from dassim_jax._arrays import is_traced, matmul
+from dassim_jax._blocks import map_blocks
+from dassim_jax._derivatives import Function, self_adjoint
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import device_count
-from dassim_jax._tracing import Function, self_adjoint
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import (
     KernelCovariance,
@@ -23,7 +26,7 @@ from dassim_jax.covariances.kernel_covariance import (
 from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import in_space
 from dassim_jax.kernels import Kernel
 
 _MANY_PAIRS = 2**28
@@ -125,16 +128,10 @@ class Pairwise(KernelCovariance, BetweenSites):
 
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
-    """(..., dimensions) Cartesian positions. On the sphere they are in metres."""
-    positions = as_float(points.points() if isinstance(points, Grid) else points, "points")
-    xp = jnp if is_traced(positions) else np
-    positions = xp.asarray(positions)
-    positions = positions[:, None] if positions.ndim == 1 else positions
-    if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
-        raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
-    if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
-        raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
-    return as_float(on_sphere(positions, xp) if sphere else positions, "points")
+    """`in_space` for a grid, or for points that may be traced."""
+    given = as_float(points.points() if isinstance(points, Grid) else points, "points")
+    xp = jnp if is_traced(given) else np
+    return as_float(in_space(xp.asarray(given), sphere, xp), "points")
 
 
 def entry_sites(covariance: Covariance, indices: Array | None = None) -> PyTree:

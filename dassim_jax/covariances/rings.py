@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from dassim_jax._arrays import matmul, sum_last
 from dassim_jax.grids import Harmonics
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 
 T = TypeVar("T")
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, replace
-from dassim_jax._tracing import Function, transpose
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function, transpose
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.composite import Combination
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError

@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import legvander
 
 from dassim_jax._arrays import is_traced, matmul
 from dassim_jax._constants import EARTH_RADIUS
-from dassim_jax._tracing import stop_gradient
+from dassim_jax._derivatives import stop_gradient
 from dassim_jax.grids.legendre import gauss_rule
 from dassim_jax.kernels import Kernel
 

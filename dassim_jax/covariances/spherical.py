@@ -10,19 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import (
-    Layout,
-    as_float,
-    as_float_tree,
-    every,
-    matmul,
-    ravel,
-    replace,
-    require_not_negative,
-    safe_sqrt,
-)
+from dassim_jax._arrays import every, matmul, replace, safe_sqrt
+from dassim_jax._derivatives import Function, transpose
+from dassim_jax._inputs import as_float, as_float_tree, require_not_negative
+from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import mixing, whole_lines
-from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.covariances.kernel_covariance import in_units, require_kernel
@@ -36,9 +28,9 @@ from dassim_jax.covariances.spectra import (
 )
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
-from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.harmonics import largest_truncation
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 from dassim_jax.solvers import vectors
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance, VarianceKind
 from dassim_jax.covariances.factors import Whitener
 

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import Layout, is_traced, require_memory, safe_sqrt
+from dassim_jax._arrays import is_traced, safe_sqrt
+from dassim_jax._derivatives import Function, stop_gradient
+from dassim_jax._inputs import require_memory
+from dassim_jax._layout import Layout
 from dassim_jax._sharding import copied
-from dassim_jax._tracing import Function, stop_gradient
 from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse
@@ -21,7 +23,7 @@ from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
 _SQRT_TOLERANCE = 1e-3

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, is_traced, require_count, row
+from dassim_jax._arrays import is_traced, row
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import Function, Lifted, as_pytree
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import require_count
+from dassim_jax._layout import Layout
+from dassim_jax._tracing import Lifted, as_pytree, tracing
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import INVALID, require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.logarithms import Exponentials
-from dassim_jax.problem import Problem, lift_maps, tracing
+from dassim_jax.problem import Problem, lift_maps
 from dassim_jax.solvers import vectors
 
 Model = Callable[..., PyTree]

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from dassim_jax._arrays import Layout, map_blocks, matmul, ravel, row, safe_sqrt
+from dassim_jax._arrays import matmul, row, safe_sqrt
+from dassim_jax._blocks import map_blocks
+from dassim_jax._derivatives import linearize
+from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import whole_lines
-from dassim_jax._tracing import linearize
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.cycling.members import recombined
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.methods.geometry import Geometry, strongest
 from dassim_jax.methods.stencils import joint_stencil
 from dassim_jax.problem import Problem

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import replace
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
 from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.dynamics import require_key
 from dassim_jax.errors import InputError

@@ -4,8 +4,9 @@ from typing import Self
 
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, is_traced, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import is_traced, replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.cycling.filter import Filter

@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_number, by_rows, matmul, ravel, replace, require_memory
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import matmul, replace
+from dassim_jax._blocks import by_rows
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number, require_memory
+from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.factored import Factored
 from dassim_jax.covariances.factors import square_root

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, is_traced, require_count
-from dassim_jax._tracing import Function, as_pytree
+from dassim_jax._arrays import is_traced
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number, require_count
+from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.dynamics import Dynamics, Model, require_key, require_valid
 from dassim_jax.cycling.filter import Filter

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, replace, require_count, require_memory
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number, require_count, require_memory
 from dassim_jax._sharding import alike, mixing
-from dassim_jax._tracing import Function
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import as_localization, centered
 from dassim_jax.cycling.dynamics import sampler

@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, is_traced, ravel, row
-from dassim_jax._tracing import Function, Lifted
+from dassim_jax._arrays import is_traced, row
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout, ravel
+from dassim_jax._tracing import Lifted
 from dassim_jax.covariances import Dense, Diagonal
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Interpolator
 from dassim_jax.observations import Observations
 from dassim_jax.operators import Entries, Matrix
-from dassim_jax.operators.converted import Converted
-from dassim_jax.operators.probe import Sampled
+from dassim_jax.operators.observed import Converted, Sampled
 
 _POINTWISE = (Interpolator, Entries, Sampled, Converted, Matrix)
 """Operators for which one more row in their arrays is one more observation."""

@@ -4,8 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import as_number, by_rows, is_traced, matmul, ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import is_traced, matmul, replace
+from dassim_jax._blocks import by_rows
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number
+from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import centered
 from dassim_jax.cycling.members import Draw, Members

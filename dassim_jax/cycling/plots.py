@@ -8,7 +8,7 @@ import numpy as np
 
 from dassim_jax.cycling.scores import Scores
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import pick
+from dassim_jax.grids.variables import pick
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

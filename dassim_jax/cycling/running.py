@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import Layout, is_traced, row
+from dassim_jax._arrays import is_traced, row
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import stop_gradient
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax._layout import Layout
 from dassim_jax.cycling.restart import RestartFile
 from dassim_jax.cycling.results import Belief, Run
 from dassim_jax.cycling.stepping import Carry, Record, Stepper

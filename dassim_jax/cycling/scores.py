@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, require_count, row, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import row, safe_sqrt
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import require_count
+from dassim_jax._layout import Layout
 from dassim_jax.covariances import Ensemble
 from dassim_jax.covariances.factored import Factored
 from dassim_jax.cycling.dynamics import Dynamics

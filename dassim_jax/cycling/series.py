@@ -8,14 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, replace, row
-from dassim_jax._tracing import Lifted, as_pytree
+from dassim_jax._arrays import replace, row
+from dassim_jax._layout import Layout
+from dassim_jax._tracing import Lifted, as_pytree, tracing
 from dassim_jax.covariances import Diagonal
 from dassim_jax.cycling.dynamics import by_time
 from dassim_jax.cycling.padding import as_one_shape
 from dassim_jax.errors import InputError
 from dassim_jax.observations import Observations
-from dassim_jax.problem import Problem, lift, tracing
+from dassim_jax.problem import Problem, lift
 
 Groups = tuple[Observations, ...]
 

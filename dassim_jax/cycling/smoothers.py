@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import require_count, row
+from dassim_jax._arrays import row
+from dassim_jax._inputs import require_count
 from dassim_jax.cycling.mlef import MLEF
 from dassim_jax.cycling.results import Belief
 from dassim_jax.cycling.stepping import Carry, Record, Stepper

@@ -8,9 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, ravel, replace, require_count, row
+from dassim_jax._arrays import replace, row
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import Function, as_pytree
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float_tree, require_count
+from dassim_jax._layout import Layout, ravel
+from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.dynamics import Dynamics, Model, forecast, require_key, sampler
 from dassim_jax.cycling.results import Step

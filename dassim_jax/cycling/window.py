@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, ravel, replace, row
+from dassim_jax._arrays import replace, row
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.bounds import Bounds
 from dassim_jax.covariances import Blocks, Covariance
 from dassim_jax.covariances.stacked import Stacked

@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, ravel
-from dassim_jax._tracing import Function, linearize
+from dassim_jax._derivatives import Function, linearize
+from dassim_jax._inputs import as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.solvers import vectors
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import ravel
 from dassim_jax._compiling import compiled
+from dassim_jax._layout import ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.diagnostics.innovations import linearization
 from dassim_jax.problem import Problem

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel, replace, require_memory
+from dassim_jax._arrays import replace
 from dassim_jax._compiling import compiled
+from dassim_jax._inputs import require_memory
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Scaled
 from dassim_jax.diagnostics.innovations import Innovations, by_type, linearization, require_sound

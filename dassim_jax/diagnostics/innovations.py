@@ -6,12 +6,15 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, all_finite, is_traced, map_basis, ravel, require_memory
+from dassim_jax._arrays import all_finite, is_traced
+from dassim_jax._blocks import map_basis
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import linearize, stop_gradient
+from dassim_jax._derivatives import linearize, stop_gradient
+from dassim_jax._inputs import require_memory
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.methods.stencils import joint_stencil, stencil_block
 from dassim_jax.problem import Problem
 

@@ -8,7 +8,8 @@ import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_blocks, matmul
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import (
     EXACT_LIMIT,
@@ -21,7 +22,7 @@ from dassim_jax.diagnostics.innovations import (
     require_sound,
 )
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbors import common_order, earlier_neighbors
+from dassim_jax.neighbors.earlier import common_order, earlier_neighbors
 from dassim_jax.problem import Problem
 
 NEIGHBORS = 20

@@ -6,12 +6,14 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import map_blocks, matmul, ravel
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
+from dassim_jax._layout import ravel
 from dassim_jax.diagnostics.innovations import Innovations, among, known_used, places
-from dassim_jax.grids.grid import Stencil
-from dassim_jax.grids.tiles import Tiles, plan_tiles
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.methods.stencils import stencil_block
+from dassim_jax.neighbors.tiles import Tiles, plan_tiles
 from dassim_jax.problem import Problem
 
 NEIGHBORS = 512

@@ -20,7 +20,7 @@ from dassim_jax.diagnostics.innovations import (
     places,
     require_sound,
 )
-from dassim_jax.grids.tiles import Tiles, plan_tiles
+from dassim_jax.neighbors.tiles import Tiles, plan_tiles
 from dassim_jax.problem import Problem
 
 _NEIGHBORS = 192

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, is_traced, map_blocks, matmul, ravel, require_count
+from dassim_jax._arrays import is_traced, matmul
+from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import stop_gradient
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax._inputs import require_count
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods import analyze
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import ravel
 from dassim_jax.covariances import Blocks, Covariance, Mapped
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, Nudging

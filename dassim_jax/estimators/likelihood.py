@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, is_traced, map_basis, matmul, require_memory, require_not_negative, safe_sqrt
+from dassim_jax._arrays import is_traced, matmul, safe_sqrt
+from dassim_jax._blocks import map_basis
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import linearize
+from dassim_jax._derivatives import linearize
+from dassim_jax._inputs import as_float, require_memory, require_not_negative
 from dassim_jax.covariances import Dense
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze

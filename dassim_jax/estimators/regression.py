@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, matmul
+from dassim_jax._arrays import matmul
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 from dassim_jax.estimators.likelihood import least_squares
 

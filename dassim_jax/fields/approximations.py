@@ -5,14 +5,15 @@ import dataclasses
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax._arrays import ravel, replace
+from dassim_jax._arrays import replace
+from dassim_jax._layout import ravel
 from dassim_jax.covariances import Sum
 from dassim_jax.errors import InputError
 from dassim_jax.fields.solving import Solved, converged
-from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.points import cartesian
 from dassim_jax.methods import Barnes, Cressman, LocalOI, Method
 from dassim_jax.methods.corrections import Corrections
+from dassim_jax.neighbors.nearest import nearest
 from dassim_jax.problem import Problem
 
 APPROXIMATE = {"local-oi": ("radius", "neighbors"), "cressman": ("radius",), "barnes": ("passes",)}

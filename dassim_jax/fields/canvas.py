@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.grids import Curvilinear, LatLon, Unstructured
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import on_sphere
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

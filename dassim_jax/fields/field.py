@@ -15,7 +15,7 @@ from dassim_jax.fields.recognition.times import describe
 from dassim_jax.fields.recognition.validity import masked
 from dassim_jax.fields.recognition.vertical import levels_along, surface_pressure
 from dassim_jax.grids import Levels
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import on_sphere
 from dassim_jax.operators import Probe
 
 _LEAST_SHARE = 0.01

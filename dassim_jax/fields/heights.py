@@ -15,8 +15,8 @@ from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.statistics import Places
 from dassim_jax.grids import Grid
-from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.points import cartesian
+from dassim_jax.neighbors.nearest import nearest
 
 _STANDARD_NAMES = {"surface_altitude", "surface_geopotential", "surface_height_above_sea_level"}
 _NAMES = {

@@ -1,6 +1,6 @@
 """Limits on size. They are checked before the memory is taken."""
 
-from dassim_jax._arrays import require_memory
+from dassim_jax._inputs import require_memory
 from dassim_jax.errors import InputError
 
 MOST_ROWS = 20_000_000

@@ -1,9 +1,8 @@
 """Files out: all of them whole, or none."""
 
 import os
-import secrets
 import tempfile
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
@@ -37,26 +36,6 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
                 f"The folder of {path} is not writable ({error.strerror}). Choose another path."
             ) from error
         taken.append(path)
-
-
-def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:
-    """Let each writer fill a draft beside its path, and move the drafts into place once all are complete."""
-    drafts: dict[Path, Path] = {}
-    try:
-        for path, write in writers.items():
-            drafts[path] = path.resolve().with_name(f".dassim-{secrets.token_hex(6)}{path.suffix}")
-            try:
-                write(drafts[path])
-            except (OSError, RuntimeError) as error:  # netCDF4 reports a full disk as a RuntimeError.
-                cause = getattr(error, "strerror", None) or error
-                raise InputError(
-                    f"{path} cannot be written: {cause}. Free some space, or choose another path."
-                ) from error
-        for path, draft in drafts.items():
-            draft.replace(path.resolve())
-    finally:
-        for draft in drafts.values():
-            draft.unlink(missing_ok=True)
 
 
 def write_feedback(table: pd.DataFrame, path: Path) -> None:

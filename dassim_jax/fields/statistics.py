@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax import kernels
-from dassim_jax._arrays import as_float
+from dassim_jax._inputs import as_float
 from dassim_jax.covariances import LowRank, Pairwise, Sum
 from dassim_jax.errors import InputError
 

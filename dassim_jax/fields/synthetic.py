@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from dassim_jax.grids import LatLon
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import on_sphere
 
 _LENGTH_KM = 200
 

@@ -5,8 +5,8 @@ from scipy.spatial import KDTree
 
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.statistics import Places
-from dassim_jax.grids.nearest import nearest
 from dassim_jax.grids.points import cartesian
+from dassim_jax.neighbors.nearest import nearest
 
 _LEAST_REACH = 500e3
 _BLOCK = 2**15

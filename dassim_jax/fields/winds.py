@@ -13,7 +13,7 @@ from dassim_jax.fields.recognition.coordinates import field_names, plane_axis
 from dassim_jax.fields.recognition.roles import follows_grid, roles_of, wind_pairs
 from dassim_jax.fields.recognition.vocabulary import quantity_of
 from dassim_jax.grids import Curvilinear
-from dassim_jax.grids.latlon import east_and_north, on_sphere
+from dassim_jax.grids.points import east_and_north, on_sphere
 
 
 class Turn(NamedTuple):

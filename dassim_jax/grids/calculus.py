@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from dassim_jax._arrays import as_float
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 from dassim_jax.grids.cartesian import Cartesian
 from dassim_jax.grids.grid import Grid
-from dassim_jax.grids.latlon import LatLon, east_and_north, on_sphere
+from dassim_jax.grids.latlon import LatLon
+from dassim_jax.grids.points import east_and_north, on_sphere
 from dassim_jax.grids.transforms import period_of
 
 

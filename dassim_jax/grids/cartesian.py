@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import EDGE_RTOL, Grid, Stencil
+from dassim_jax.grids.grid import EDGE_RTOL, Grid
+from dassim_jax.grids.stencil import Stencil
 
 
 class Cartesian(Grid):

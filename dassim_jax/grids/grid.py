@@ -1,41 +1,23 @@
 """What every grid offers, and the observation operator that samples one."""
 
 import abc
-from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Hashable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from dassim_jax._arrays import as_float, is_traced, sum_last
-from dassim_jax._sharding import copied, device_count
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
+from dassim_jax.grids.stencil import Stencil
+from dassim_jax.grids.variables import field_on
+from dassim_jax.neighbors.earlier import earlier_neighbors, earlier_on_curves
 
 EDGE_RTOL = 2 * float(np.finfo(np.float32).eps)
 """A point this close to an edge, relative to the coordinates' size, is on it: files round to float32."""
-
-
-class Stencil(NamedTuple):
-    """Each point's value as a weighted sum of entries of the flattened field."""
-
-    indices: Int[Array, "m s"]
-    weights: Float[Array, "m s"]
-
-    def apply(self, flat: Array) -> Array:
-        """Along the last axis, in its precision."""
-        return sum_last(flat[..., self.indices] * self.weights.astype(flat.dtype))
-
-    def read(self, field: Array, shape: tuple[int, ...]) -> Array:
-        """From a field whose last axes have this shape."""
-        if device_count() == 1:
-            return self.apply(field.reshape(*field.shape[: field.ndim - len(shape)], -1))
-        indices, weights = (copied(x, field.size) for x in self)
-        # Flattening a field that is sharded along an inner axis would gather it.
-        nodes = copied(field[..., *jnp.unravel_index(indices, shape)], field.size)
-        return copied(sum_last(nodes * weights.astype(field.dtype)), field.size)
 
 
 class Grid(eqx.Module):
@@ -161,30 +143,6 @@ class Interpolator(eqx.Module):
     def _interpolate(self, field: Array) -> Array:
         stencil, inside = self.locate()
         return jnp.where(inside, stencil.read(field, self.grid.shape), jnp.nan)
-
-
-def field_on(shape: tuple[int, ...], state: PyTree, variable: Hashable | None) -> Array:
-    """A state's variable, whose last axes are those of a grid with this shape."""
-    field = pick(state, variable)
-    field = as_float(field, "The field") if isinstance(field, float) else field
-    if not hasattr(field, "shape"):
-        raise InputError(f"An operator needs one array, but got a {type(field).__name__}. Name one with variable=...")
-    if field.shape[field.ndim - len(shape) :] != shape:
-        raise InputError(
-            f"The field has shape {field.shape}, but the grid has {shape}. "
-            "Build the grid with the field's shape, in the same order of axes."
-        )
-    return as_float(field, "The field")
-
-
-def pick(state: PyTree, key: Any) -> Any:
-    """The variable of a state with this key, index or attribute, or with None the whole state."""
-    if key is None:
-        return state
-    try:
-        return getattr(state, key) if isinstance(key, str) and not isinstance(state, Mapping) else state[key]
-    except (AttributeError, LookupError) as error:
-        raise InputError(f"The state has no variable {key!r}. Give the operator one that it has.") from error
 
 
 def _finite(points: Array) -> Array:

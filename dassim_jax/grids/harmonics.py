@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, replace
+from dassim_jax._arrays import replace
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._derivatives import transpose
+from dassim_jax._inputs import as_float
 from dassim_jax._sharding import whole_lines
-from dassim_jax._tracing import transpose
 from dassim_jax.errors import InputError
 from dassim_jax.grids.latlon import LatLon
 from dassim_jax.grids.legendre import cosines, epsilon, exact_latitudes, quadrature

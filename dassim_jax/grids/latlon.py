@@ -9,23 +9,12 @@ from jaxtyping import Array, ArrayLike
 
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import EDGE_RTOL, Grid, Stencil
+from dassim_jax.grids.grid import EDGE_RTOL, Grid
 from dassim_jax.grids.legendre import gauss_rule
+from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.stencil import Stencil
 
 _SLACK = 360 * EDGE_RTOL
-
-
-def on_sphere(points: Any, xp: Any) -> Any:
-    """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
-    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
-    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
-
-
-def east_and_north(points: Any, xp: Any) -> tuple[Any, Any]:
-    """The (..., 3) unit vectors at (..., 2) latitudes and longitudes."""
-    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
-    east = xp.stack([-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)], axis=-1)
-    return east, xp.stack([-xp.sin(lat) * xp.cos(lon), -xp.sin(lat) * xp.sin(lon), xp.cos(lat)], axis=-1)
 
 
 class LatLon(Grid):

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, replace
+from dassim_jax._arrays import replace
 from dassim_jax._constants import STANDARD_PRESSURE
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 
 

@@ -1,18 +1,42 @@
-"""Scattered points on the host."""
+"""Scattered points, and their positions in space."""
+
+from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from numpy.typing import ArrayLike
 
+from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
-from dassim_jax.grids.latlon import on_sphere
+
+
+def in_space(points: Any, sphere: bool, xp: Any) -> Any:
+    """(..., dimensions) positions between which distance is Euclidean. On the sphere they are in metres."""
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim < 2 or (sphere and points.shape[-1] != 2):
+        raise InputError(f"points has shape {points.shape}. Give (m, {2 if sphere else 'dimensions'}).")
+    if sphere and xp is np and np.any(np.abs(points[..., 0]) > 90.001):
+        raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude), in degrees.")
+    return on_sphere(points, xp) if sphere else points
 
 
 def cartesian(points: ArrayLike, sphere: bool) -> np.ndarray:
-    """(m, dimensions) positions between which distance is Euclidean. On the sphere they are in metres."""
-    positions = np.asarray(points, float)
-    positions = positions[:, None] if positions.ndim == 1 else positions
-    if positions.ndim != 2 or (sphere and positions.shape[1] != 2):
-        raise InputError(f"points has shape {positions.shape}. Give (m, {2 if sphere else 'dimensions'}).")
-    if not np.isfinite(positions).all():
+    """The same for a list of known points, on the host."""
+    known = np.asarray(points, float)
+    if known.ndim > 2:
+        raise InputError(f"points has shape {known.shape}. Give one row for each point.")
+    if not np.isfinite(known).all():
         raise InputError("Some points are not finite. Leave out the observations that have no position.")
-    return on_sphere(positions, np) if sphere else positions
+    return in_space(known, sphere, np)
+
+
+def on_sphere(points: Any, xp: Any) -> Any:
+    """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
+    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
+    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
+
+
+def east_and_north(points: Any, xp: Any) -> tuple[Any, Any]:
+    """The (..., 3) unit vectors at (..., 2) latitudes and longitudes."""
+    lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
+    east = xp.stack([-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)], axis=-1)
+    return east, xp.stack([-xp.sin(lat) * xp.cos(lon), -xp.sin(lat) * xp.sin(lon), xp.cos(lat)], axis=-1)

@@ -7,9 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import as_float, is_traced
-from dassim_jax.grids.grid import Grid, Stencil
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float
+from dassim_jax.grids.grid import Grid
+from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.stencil import Stencil
 
 
 class Searched(Grid):

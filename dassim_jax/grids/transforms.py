@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import as_float, replace, require_memory
+from dassim_jax._arrays import replace
+from dassim_jax._inputs import as_float, require_memory
 from dassim_jax._sharding import by_lines, whole_lines
 from dassim_jax.grids.legendre import legendre_table
 

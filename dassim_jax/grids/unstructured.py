@@ -9,13 +9,15 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from dassim_jax._arrays import as_float, as_indices, is_traced, map_blocks
+from dassim_jax._arrays import is_traced
+from dassim_jax._blocks import map_blocks
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._inputs import as_float, as_indices
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
-from dassim_jax.grids.latlon import on_sphere
-from dassim_jax.grids.nearest import nearest
+from dassim_jax.grids.points import on_sphere
 from dassim_jax.grids.searched import Searched
+from dassim_jax.grids.stencil import Stencil
+from dassim_jax.neighbors.nearest import nearest
 
 _SLACK = 0.02
 """As a share of a triangle."""

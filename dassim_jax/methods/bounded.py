@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dassim_jax._arrays import Layout, ravel, replace, sum_of_squares
-from dassim_jax._tracing import Function, linearize, stop_gradient
+from dassim_jax._arrays import replace
+from dassim_jax._blocks import sum_of_squares
+from dassim_jax._derivatives import Function, linearize, stop_gradient
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.bounds import Barrier, Pin
 from dassim_jax.methods.method import Estimate
 from dassim_jax.methods.scaling import observed_precision

@@ -2,7 +2,7 @@
 
 import jax
 
-from dassim_jax._tracing import linearize
+from dassim_jax._derivatives import linearize
 from dassim_jax.methods.incremental import Incremental
 from dassim_jax.methods.method import Method
 from dassim_jax.methods.oi import OI

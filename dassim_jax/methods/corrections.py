@@ -10,7 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_number, map_blocks, matmul, ravel, require_count
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import map_blocks
+from dassim_jax._inputs import as_number, require_count
+from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry

@@ -10,7 +10,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
-from dassim_jax._tracing import Function, stop_gradient, transpose
+from dassim_jax._derivatives import Function, stop_gradient, transpose
 from dassim_jax.methods.bounded import attach_within_bounds
 from dassim_jax.methods.incremental import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
+from dassim_jax._derivatives import stop_gradient
 from dassim_jax._sharding import on_mesh_of
-from dassim_jax._tracing import stop_gradient
 from dassim_jax.analysis import Analysis, Cost
 from dassim_jax.errors import InputError
 from dassim_jax.methods.choice import choose

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import all_finite, every, ravel
+from dassim_jax._arrays import all_finite, every
+from dassim_jax._layout import ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances.covariance import INVALID, Covariance
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import BLOCK_ENTRIES, map_blocks
+from dassim_jax._blocks import BLOCK_ENTRIES, map_blocks
 from dassim_jax._sharding import by_lines
 from dassim_jax.covariances import Covariance, Pairwise, Stationary
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.grids import Cartesian, Interpolator, LatLon
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Gaussian
 from dassim_jax.methods.stencils import joint_stencil
 from dassim_jax.problem import Problem

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
-from dassim_jax._tracing import Function, linearize, transpose
+from dassim_jax._derivatives import Function, linearize, transpose
 from dassim_jax.errors import InputError
 from dassim_jax.methods.bounded import minimize_control
 from dassim_jax.methods.method import Estimate, Method

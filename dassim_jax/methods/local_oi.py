@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_number, is_traced, replace, require_count
+from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import stop_gradient
-from dassim_jax.grids.neighbor_sets import NeighborSets, neighbor_sets
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax._inputs import as_number, require_count
 from dassim_jax.methods.driver import run
 from dassim_jax.methods.geometry import Geometry
 from dassim_jax.methods.local_solves import from_products, from_sites
@@ -21,6 +21,7 @@ from dassim_jax.methods.observation_space import background_covariance
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.neighbors.sets import NeighborSets, neighbor_sets
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, Status

@@ -6,13 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_blocks, ravel, row, sum_last
+from dassim_jax._arrays import row, sum_last
+from dassim_jax._blocks import map_blocks
+from dassim_jax._layout import ravel
 from dassim_jax.covariances.pairwise import entry_sites
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbor_sets import NeighborSets
 from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry, strongest
 from dassim_jax.methods.observation_space import background_covariance, observation_space
 from dassim_jax.methods.stencils import joint_stencil, stencil_block
+from dassim_jax.neighbors.sets import NeighborSets
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.elimination import solve_each

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import all_finite, require_count
+from dassim_jax._arrays import all_finite
+from dassim_jax._inputs import require_count
 from dassim_jax.analysis import Analysis
 from dassim_jax.bounds import Barrier
 from dassim_jax.covariances import Covariance

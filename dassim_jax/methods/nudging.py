@@ -6,8 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import as_float, as_number, map_basis, matmul, ravel, require_memory
-from dassim_jax._tracing import Function, as_pytree, linearize, stop_gradient
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import map_basis
+from dassim_jax._derivatives import Function, linearize, stop_gradient
+from dassim_jax._inputs import as_float, as_number, require_memory
+from dassim_jax._layout import ravel
+from dassim_jax._tracing import as_pytree
 from dassim_jax.errors import InputError
 from dassim_jax.methods.corrections import require_no_cost
 from dassim_jax.methods.method import Estimate, Method

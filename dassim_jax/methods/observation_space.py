@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import by_rows, map_basis, map_blocks, matmul, require_memory, safe_sqrt, sum_of_squares
-from dassim_jax._tracing import Function, linearize, transpose
+from dassim_jax._arrays import matmul, safe_sqrt
+from dassim_jax._blocks import by_rows, map_basis, map_blocks, sum_of_squares
+from dassim_jax._derivatives import Function, linearize, transpose
+from dassim_jax._inputs import require_memory
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.pairwise import cross_product, entry_sites
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.methods.stencils import interpolate, interpolated_rows, joint_stencil, sparse_inverse, stencil_block
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
 from dassim_jax.covariances.factors import matrix_map
 from dassim_jax.methods.observation_space import ObservationSpace
 from dassim_jax.methods.psas import PSAS

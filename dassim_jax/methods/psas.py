@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
 from dassim_jax.methods.shortcuts import products

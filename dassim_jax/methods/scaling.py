@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dassim_jax._arrays import Layout, ravel
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 

@@ -5,11 +5,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dassim_jax._derivatives import Function, transpose
 from dassim_jax._sharding import device_count
-from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import Shortcut
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.methods.observation_space import ObservationSpace
 from dassim_jax.methods.stencils import can_precondition, joint_stencil
 from dassim_jax.solvers.cg import Rough

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import map_blocks
+from dassim_jax._blocks import map_blocks
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.pairwise import cross_block, entry_sites
 from dassim_jax.grids import Interpolator
-from dassim_jax.grids.grid import Stencil, pick
+from dassim_jax.grids.stencil import Stencil
+from dassim_jax.grids.variables import pick
 from dassim_jax.operators import Entries
-from dassim_jax.operators.probe import Sampled
+from dassim_jax.operators.observed import Sampled
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 

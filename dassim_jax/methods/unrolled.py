@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._tracing import stop_gradient
+from dassim_jax._derivatives import stop_gradient
 from dassim_jax.methods.incremental import gauss_newton_curvature
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.problem import Problem

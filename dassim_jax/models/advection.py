@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, as_number
+from dassim_jax._inputs import as_float, as_number
 
 
 class Advection(eqx.Module):

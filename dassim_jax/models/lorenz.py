@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, as_number, require_count
+from dassim_jax._inputs import as_float, as_number, require_count
 from dassim_jax.errors import InputError
 
 

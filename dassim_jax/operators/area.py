@@ -11,11 +11,12 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, PyTree
 from scipy.spatial import KDTree
 
-from dassim_jax._arrays import as_float, is_traced
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.grid import field_on
 from dassim_jax.grids.points import cartesian
+from dassim_jax.grids.variables import field_on
 
 
 class AreaMean(eqx.Module):

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from dassim_jax.grids import Levels
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 
 
 class Column(NamedTuple):

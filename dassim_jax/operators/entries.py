@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from dassim_jax._arrays import is_traced, ravel
+from dassim_jax._arrays import is_traced
+from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbors import earlier_neighbors
+from dassim_jax.neighbors.earlier import earlier_neighbors
 
 
 class Entries(eqx.Module):

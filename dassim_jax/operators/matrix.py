@@ -8,7 +8,9 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import as_float, matmul, ravel
+from dassim_jax._arrays import matmul
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
 
 

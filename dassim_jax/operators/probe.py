@@ -1,8 +1,6 @@
 """Interpolation in three dimensions, on pressure, hybrid or height levels."""
 
-import functools
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -11,18 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, as_indices, is_traced
+from dassim_jax._arrays import is_traced
+from dassim_jax._inputs import as_float, as_indices
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Grid, Levels
-from dassim_jax.grids.grid import Stencil, field_on
-from dassim_jax.grids.neighbors import earlier_neighbors
-from dassim_jax.operators.atmosphere import heights_above_ground
+from dassim_jax.grids.stencil import Stencil
+from dassim_jax.neighbors.earlier import earlier_neighbors
 from dassim_jax.operators.column import Column
-from dassim_jax.operators.converted import Converted
-
-_MARGINS = {"pressure": 0.1, "height": 800.0}
-"""In ln p and in metres. Where the levels move with the state, a point may get this far beyond them, so that a
-minimization does not lose the observations at the edge."""
+from dassim_jax.operators.observed import Converted, Sampled
+from dassim_jax.operators.reading import Reading
 
 _SCALE_HEIGHT, _ASPECT = 7.5e3, 200
 """Metres for each unit of ln p, and how much wider than deep the weather's errors are."""
@@ -141,7 +136,7 @@ class Probe(eqx.Module):
         """Whether each point lies in the grid, between the top level and the lowest or the ground: a mask."""
         return self.read(jax.tree.map(jnp.asarray, state)).within(0.0)
 
-    def read(self, state: PyTree) -> "Reading":
+    def read(self, state: PyTree) -> Reading:
         return Reading(self, state)
 
     @property
@@ -195,108 +190,3 @@ def _neighbors(grid: Grid, points: np.ndarray, heights: np.ndarray, vertical: St
     step = np.ptp(places[inside], axis=0).max() / np.sqrt(inside.sum() / (1 + np.ptp(level[inside])))
     up = min(step * level, _ASPECT * heights, key=lambda x: np.ptp(x[inside]))
     return as_indices(earlier_neighbors(np.column_stack([places, up]), inside, 10))
-
-
-class Reading:
-    """A probe in one state. Its variables share the search among the levels. It lives for one trace."""
-
-    def __init__(self, probe: Probe, state: PyTree):
-        self.probe, self.state = probe, state
-
-    def has(self, name: str) -> bool:
-        return self._is_in_state(name) or (name == "p" and self.probe.levels is not None)
-
-    def __getitem__(self, name: str) -> Array:
-        """A variable at the points. Those outside get a finite value from the edge."""
-        probe = self.probe
-        if name == "p" and not self._is_in_state(name) and probe.levels is not None:
-            return self._pressure()
-        field = field_on(probe.shape, self.state, name)
-        if probe.target is None or field.ndim == len(probe.shape):
-            return field if probe.cells is None else self._columns(name)
-        count = probe.levels.size if probe.levels else len(self._given("level_heights"))
-        if field.shape != (count, *probe.shape):
-            raise InputError(f"{name!r} has shape {field.shape}. For this probe, give it {(count, *probe.shape)}.")
-        return self.stencil().read(field, field.shape)
-
-    def where_inside(self, values: Array) -> Array:
-        """NaN for the points outside. Applied after a conversion, it leaves the derivatives finite."""
-        return jnp.where(self.within(_MARGINS[self.probe.coordinate]), values, jnp.nan)
-
-    def within(self, margin: float) -> Array:
-        probe = self.probe
-        return probe.inside & self._column.contains(probe.target, margin) if probe.moves else probe.inside
-
-    def stencil(self) -> Stencil:
-        if self.probe.cells is None:
-            return self._vertical
-        (levels, shares), (cells, weights) = self._vertical, self.probe.cells
-        indices = levels[:, :, None] * math.prod(self.probe.shape) + cells[:, None]
-        shape = len(cells), 2 * cells.shape[1]
-        return Stencil(indices.reshape(shape), (shares[:, :, None] * weights[:, None]).reshape(shape))
-
-    @functools.cached_property
-    def _vertical(self) -> Stencil:
-        return self.probe.vertical or self._column.bracket(self.probe.target)
-
-    @functools.cached_property
-    def _column(self) -> Column:
-        """Of levels that move."""
-        levels = self.probe.levels
-        if self.probe.coordinate == "pressure" and levels is not None:
-            return Column.of_pressures(levels, self._given("surface_pressure"), jnp)
-        if "level_heights" in dict(self.probe.variables):
-            return Column(self._given("level_heights"), None, jnp)
-        t, q = self._columns("t"), self._columns("q") if self._is_in_state("q") else 0.0
-        heights = heights_above_ground(t, self._level_pressures(), self._given("surface_pressure"), q)
-        return Column(self._given("surface_height") + heights, self._given("surface_height"), jnp)
-
-    def _pressure(self) -> Array:
-        if self.probe.target is None:
-            return self._level_pressures() if self.probe.cells else self._level_pressures()[:, 0]
-        if self.probe.coordinate == "pressure":
-            return jnp.exp(jnp.nan_to_num(self.probe.target))
-        levels, shares = self._vertical
-        return jnp.exp(jnp.sum(shares.T * jnp.take_along_axis(jnp.log(self._level_pressures()), levels.T, 0), axis=0))
-
-    def _level_pressures(self) -> Array:
-        levels, dtype = self.probe.levels, jax.tree.leaves(self.state)[0].dtype
-        assert levels is not None
-        return levels.pressure(
-            self._given("surface_pressure").astype(dtype) if levels.is_hybrid else jnp.zeros(1, dtype)
-        )
-
-    def _given(self, key: str) -> Array:
-        return self.probe.fixed[key] if key in self.probe.fixed else self._columns(dict(self.probe.variables)[key])
-
-    def _columns(self, name: str) -> Array:
-        field, cells = field_on(self.probe.shape, self.state, name), self.probe.cells
-        if cells is None:
-            return field[..., None]
-        return cells.read(field, self.probe.shape)
-
-    def _is_in_state(self, name: str) -> bool:
-        return name in self.state if isinstance(self.state, Mapping) else hasattr(self.state, name)
-
-
-class Sampled(eqx.Module):
-    """One variable at a probe's points. Where the levels are fixed, methods can see its stencil."""
-
-    probe: Probe
-    variable: str = eqx.field(static=True)
-
-    @property
-    def neighbors(self) -> Array:
-        return self.probe.neighbors
-
-    def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
-        """As `Interpolator.stencil`."""
-        probe = self.probe
-        if probe.cells is None or (shape != probe.shape and probe.vertical is None):
-            return None
-        indices, weights = probe.cells if shape == probe.shape else probe.read({}).stencil()
-        return Stencil(indices, jnp.where(probe.inside[:, None], weights, 0))
-
-    def __call__(self, state: PyTree) -> Array:
-        reading = self.probe.read(state)
-        return reading.where_inside(reading[self.variable])

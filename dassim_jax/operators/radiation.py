@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import as_float, require_not_negative
 from dassim_jax._constants import GRAVITY
+from dassim_jax._inputs import as_float, require_not_negative
 from dassim_jax.errors import InputError
 from dassim_jax.operators.atmosphere import top_down
 

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import Layout, as_number, map_basis, sum_of_squares
+from dassim_jax._blocks import map_basis, sum_of_squares
+from dassim_jax._inputs import as_number
+from dassim_jax._layout import Layout
 from dassim_jax.diagnostics.innovations import Innovations
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import BACKGROUND_LIMIT, with_mask

@@ -6,8 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, matmul, ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import matmul, replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import Blocks, Diagonal
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import is_traced, ravel, replace
+from dassim_jax._arrays import is_traced, replace
+from dassim_jax._layout import ravel
 from dassim_jax.diagnostics.innovations import by_type, known_used, linearization, require_sound
 from dassim_jax.diagnostics.residuals import Predictor
 from dassim_jax.errors import InputError

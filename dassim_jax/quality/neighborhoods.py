@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import Innovations, known_used, places
-from dassim_jax.grids.nearest import nearest
+from dassim_jax.neighbors.nearest import nearest
 from dassim_jax.problem import Problem
 
 _WITNESSES, _SURROUNDINGS, _BATCH = 6, 64, 32

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel, replace
+from dassim_jax._arrays import replace
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.solvers.solution import Solution
 
 

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import by_rows, matmul
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import by_rows
 
 _MAX_STEPS = 100
 

@@ -6,7 +6,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import helmert
 
-from dassim_jax._arrays import by_rows, matmul
+from dassim_jax._arrays import matmul
+from dassim_jax._blocks import by_rows
 
 
 def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:

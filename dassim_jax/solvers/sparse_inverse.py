@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dassim_jax._arrays import map_blocks
+from dassim_jax._blocks import map_blocks
 from dassim_jax.solvers import vectors
 
 _SHARE, _STEPS = 0.03, 9

@@ -7,7 +7,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 import dassim_jax as dassim
 from dassim_jax.grids import Cartesian, LatLon
-from dassim_jax.grids.neighbors import earlier_neighbors, earlier_on_curves
+from dassim_jax.neighbors.earlier import earlier_neighbors, earlier_on_curves
 
 
 def smooth(points):

@@ -9,7 +9,7 @@ import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze
 from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Stationary, pairwise
 from dassim_jax.grids import Cartesian, LatLon
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import SOAR, Exponential, GaspariCohn, Gaussian
 from dassim_jax.methods import shortcuts, stencils
 from tests.reference import (

@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from dassim_jax._arrays import require_memory
+from dassim_jax._inputs import require_memory
 from dassim_jax.errors import InputError
 from dassim_jax.fields.reading.files import identify
 from dassim_jax.fields.reading.grib import open_grib

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from dassim_jax.grids.nearest import nearest
+from dassim_jax.neighbors.nearest import nearest
 
 
 @given(st.integers(0, 99), st.integers(8, 30), st.sampled_from([np.inf, 9.0]), st.booleans())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax.grids.nearest import nearest
+from dassim_jax.neighbors.nearest import nearest
 
 
 class Tiles(NamedTuple):

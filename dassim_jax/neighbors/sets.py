@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax._arrays import BLOCK_ENTRIES
-from dassim_jax.grids.nearest import nearest
+from dassim_jax._blocks import BLOCK_ENTRIES
+from dassim_jax.neighbors.nearest import nearest
 
 _BATCH, _GROUP = 128, 8
 

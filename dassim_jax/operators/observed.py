@@ -1,29 +1,34 @@
-"""A conversion after an interpolation."""
+"""The operators that `Probe.observe` makes: one variable, or a conversion of several."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import as_float
+from dassim_jax._inputs import as_float
 from dassim_jax._tracing import as_pytree
 from dassim_jax.errors import InputError
+from dassim_jax.grids.stencil import Stencil
+
+if TYPE_CHECKING:
+    from dassim_jax.operators.probe import Probe
 
 
 class Converted(eqx.Module):
     """A function of the variables that a probe reads; see `Probe.observe`."""
 
-    probe: Any
+    probe: "Probe"
     conversion: Callable[..., Array]
     given: dict[str, Any]
     """Parameters that are values, or operators."""
     variables: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
     """The other parameters, each with its variable, and whether the state must have that."""
 
-    def __init__(self, probe: Any, conversion: Any, arguments: Mapping[str, Any]):
+    def __init__(self, probe: "Probe", conversion: Any, arguments: Mapping[str, Any]):
         if not callable(conversion):
             raise InputError(f"Give observe a variable's name alone, or a function with arguments, not {conversion!r}.")
         parameters = inspect.signature(conversion).parameters
@@ -53,3 +58,26 @@ class Converted(eqx.Module):
                     f"{key}='a variable that it has', or {key}=values."
                 )
         return reading.where_inside(self.conversion(**values))
+
+
+class Sampled(eqx.Module):
+    """One variable at a probe's points. Where the levels are fixed, methods can see its stencil."""
+
+    probe: "Probe"
+    variable: str = eqx.field(static=True)
+
+    @property
+    def neighbors(self) -> Array:
+        return self.probe.neighbors
+
+    def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
+        """As `Interpolator.stencil`."""
+        probe = self.probe
+        if probe.cells is None or (shape != probe.shape and probe.vertical is None):
+            return None
+        indices, weights = probe.cells if shape == probe.shape else probe.read({}).stencil()
+        return Stencil(indices, jnp.where(probe.inside[:, None], weights, 0))
+
+    def __call__(self, state: PyTree) -> Array:
+        reading = self.probe.read(state)
+        return reading.where_inside(reading[self.variable])

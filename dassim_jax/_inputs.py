@@ -1,0 +1,93 @@
+"""What users give, converted to arrays, and refused where it cannot serve."""
+
+import math
+import numbers
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import is_traced
+from dassim_jax.errors import InputError
+
+
+def as_float(value: Any, name: str) -> Array:
+    """Convert to a JAX array of at least single precision. Known values stay known inside a trace."""
+    if is_traced(value) or isinstance(value, jax.Array):
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    else:
+        try:
+            array = value.astype(float).filled(np.nan) if np.ma.is_masked(value) else np.asarray(value)
+        except ValueError as error:
+            raise InputError(f"{name} is not a rectangular array. Give its rows one length.") from error
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, jnp.bool_)):
+        raise InputError(
+            f"{name} must hold real numbers, but holds {type(value).__name__} ({array.dtype}). "
+            "Convert it to floats, or take the arrays out of a module with equinox.partition."
+        )
+    is_float = jnp.issubdtype(array.dtype, jnp.floating)
+    # An explicit type is never weak, so an optimizer's update leaves it alone and nothing recompiles.
+    dtype = jax.dtypes.canonicalize_dtype(jnp.promote_types(array.dtype, "float32") if is_float else float)
+    if isinstance(array, Tracer):
+        return jnp.asarray(array, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(array, dtype)
+
+
+def as_indices(value: Any, dtype: Any = "int32") -> Array:
+    """Convert indices, or with `bool` a mask, to a JAX array. Known values stay known inside a trace."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype)
+    with jax.ensure_compile_time_eval():
+        return jnp.asarray(np.asarray(value, dtype))
+
+
+def as_float_tree(tree: PyTree, name: str) -> PyTree:
+    """Convert each leaf with `as_float`. A list of plain numbers counts as one array."""
+
+    def is_number_list(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(x, numbers.Number) or is_number_list(x) for x in node)
+
+    return jax.tree.map(lambda leaf: as_float(leaf, name), tree, is_leaf=is_number_list)
+
+
+def require_not_negative(tree: PyTree, name: str) -> None:
+    """Refuse known negative values."""
+    for leaf in jax.tree.leaves(tree):
+        if not is_traced(leaf) and (negative := np.asarray(leaf)[np.asarray(leaf) < 0]).size:
+            raise InputError(f"{name} cannot be negative, but holds {negative[0]:g}. Give values of 0 or more.")
+
+
+def require_count(value: Any, name: str, least: int = 1) -> int:
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, below: float = math.inf, zero: bool = False) -> Array:
+    """One positive number, or with `zero` one that is not negative. It may be traced."""
+    array = as_float(value, name)
+    if array.ndim or not (is_traced(array) or 0 < float(array) < below or (zero and float(array) == 0)):
+        limit = f" below {below}" if below < math.inf else ""
+        raise InputError(f"{name} is {value}. Give one positive number{limit}{', or 0' * zero}.")
+    return array
+
+
+def require_memory(entries: int, dtype: Any, what: str, remedy: str) -> None:
+    """Refuse, before anything is allocated, work that cannot fit on the default device."""
+    chosen = jax.config.jax_default_device  # type: ignore
+    available = ((chosen if isinstance(chosen, jax.Device) else jax.local_devices()[0]).memory_stats() or {}).get(
+        "bytes_limit"
+    )
+    if available is None:
+        known = hasattr(os, "sysconf")
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 16e9
+    needed = entries * np.dtype(dtype).itemsize
+    if needed > available:
+        raise InputError(
+            f"{what} needs about {needed / 1e9:,.0f} GB of memory, and there are {available / 1e9:,.0f}. {remedy}"
+        )

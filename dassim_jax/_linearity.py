@@ -1,0 +1,86 @@
+"""What a function's traced program shows: whether it is linear, and about how much it computes."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jaxtyping import PyTree
+
+from dassim_jax._derivatives import Function
+from dassim_jax._tracing import opened
+
+_LINEAR = frozenset(
+    """add add_any broadcast_in_dim by_lines complex concatenate conj convert_element_type copy cumsum device_put
+    dynamic_slice dynamic_update_slice fft gather imag neg pad real reduce_sum reduce_window_sum reshape rev scatter
+    scatter-add select_n sharding_constraint slice split squeeze stack sub tile transpose
+    unstack""".split()  # noqa: SIM905
+)
+
+_BILINEAR = frozenset(["conv_general_dilated", "dot_general", "mul"])
+
+_CALLS = frozenset(["checkpoint", "jit", "remat2"])
+
+
+def work(function: Function, like: PyTree) -> float:
+    """About how many numbers a function computes. It is infinite where that is not plain to see, as with a loop."""
+    return _work(jax.make_jaxpr(function)(like).jaxpr)
+
+
+def _work(jaxpr: Jaxpr) -> float:
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if name in ("while", "scan", "conv_general_dilated", "custom_linear_solve") or "callback" in name:
+            return math.inf
+        arrays = equation.invars if name == "dot_general" else equation.outvars
+        total += sum(map(_work, inner)) if inner else sum(getattr(array.aval, "size", 0) for array in arrays)
+    return total
+
+
+_CONSTANT, _AFFINE, _OTHER = range(3)
+
+
+def is_affine(function: Function, like: PyTree) -> bool:
+    """Whether a function is provably a linear map plus a constant. When in doubt, it is not."""
+    jaxpr = jax.make_jaxpr(function)(like).jaxpr
+    return _OTHER not in _dependence(jaxpr, [_AFFINE] * len(jaxpr.invars))
+
+
+def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
+    """How each output depends on the state, given how the inputs do."""
+    kinds = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def look_up(atoms: Any) -> list[int]:
+        return [_CONSTANT if isinstance(atom, Literal) else kinds.get(atom, _CONSTANT) for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        operands, name = look_up(equation.invars), equation.primitive.name
+        if not any(operands):
+            continue
+        if name in _CALLS:
+            results = _dependence(opened(equation.params["jaxpr"]), operands)
+        elif name == "cond" and not operands[0]:
+            branches = [_dependence(opened(branch), operands[1:]) for branch in equation.params["branches"]]
+            results = [max(kinds) for kinds in zip(*branches, strict=True)]
+        elif name == "scan" and "num_carry" in equation.params:
+            results = _through_scan(equation.params, operands)
+        else:
+            linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
+            linear |= name == "div" and not operands[1]
+            rounds = any(not jnp.issubdtype(out.aval.dtype, jnp.inexact) for out in equation.outvars)  # type: ignore
+            results = [max(operands) if linear and not rounds else _OTHER] * len(equation.outvars)
+        kinds.update(zip(equation.outvars, results, strict=True))
+    return look_up(jaxpr.outvars)
+
+
+def _through_scan(params: dict[str, Any], inputs: list[int]) -> list[int]:
+    """What is carried depends on the state as it does after any number of steps."""
+    carried = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
+    while True:
+        outputs = _dependence(opened(params["jaxpr"]), inputs)
+        merged = list(map(max, inputs[carried], outputs))
+        if merged == inputs[carried]:
+            return merged + outputs[len(merged) :]
+        inputs = [*inputs[: carried.start], *merged, *inputs[carried.stop :]]

@@ -1,0 +1,228 @@
+"""The analysis error as a covariance, from the observations' side or from the control vector's."""
+
+import functools
+from collections.abc import Callable
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, PRNGKeyArray, PyTree
+
+from dassim_jax._arrays import all_finite, is_traced, matmul, replace, safe_sqrt
+from dassim_jax._blocks import map_basis, sum_of_squares
+from dassim_jax._compiling import compiled
+from dassim_jax._derivatives import Function, linearize, stop_gradient, transpose
+from dassim_jax._inputs import require_memory
+from dassim_jax._layout import Layout, ravel
+from dassim_jax.covariances import Covariance, Mapped
+from dassim_jax.covariances.covariance import VarianceKind
+from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES
+from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
+from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.methods import PSAS
+from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
+from dassim_jax.methods.observation_space import ObservationSpace, observation_space
+from dassim_jax.methods.scaling import scaled_root
+from dassim_jax.problem import Problem
+from dassim_jax.solvers import conjugate_gradient, vectors
+from dassim_jax.solvers.implicit import linear_solve
+
+Estimator = Literal["auto", "exact", "local", "sampled"]
+
+
+class Posterior(Covariance):
+    problem: Problem
+    increment: PyTree
+    weights: PyTree
+    key: PRNGKeyArray
+    is_dense: bool = eqx.field(static=True)
+    estimator: Estimator = eqx.field(static=True)
+    samples: int = eqx.field(static=True)
+    solver: PSAS = eqx.field(static=True, default=PSAS())
+
+    def variance(self, after: Function | None = None) -> PyTree:
+        """The variance of the state, or of a linear map of it."""
+        estimator, problem = self.estimator, self.problem
+        tiles = tiles_of_state(problem) if estimator in ("auto", "local") and not problem.constraints else None
+        if tiles is not None:
+            variance = analyze_tiles(problem, ravel(self.weights), tiles)[1]
+        elif estimator == "local":
+            raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
+        elif estimator == "exact" or (estimator == "auto" and not self.has_sqrt and self.is_dense):
+            variance = compiled(type(self)._exact_variance)(self, after)
+        else:
+            variance = _sampled_variance(self, after)
+        if not is_traced(variance) and not all_finite(variance):
+            raise AnalysisError(
+                "The analysis error is not finite. Either the analysis failed, the observations do not determine "
+                "the state, or rounding spoiled its solve: raise the smallest errors, or use float64."
+            )
+        return variance
+
+    def linearized_transform(self) -> Function:
+        return linearize(self.problem._transform, vectors.add(self.problem.background, self.increment))[1]
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
+        raise NotImplementedError
+
+    def _own_layout(self) -> Layout:
+        return self.problem._layout
+
+
+class Transformed(Mapped):
+    """The error of the transformed state."""
+
+    def variance(self) -> PyTree:
+        assert isinstance(self.covariance, Posterior)
+        if not self.covariance.problem._is_entrywise:
+            return self.covariance.variance(self.map)
+        return jax.tree.map(jnp.square, self.map(jax.tree.map(safe_sqrt, self.covariance.variance())))
+
+
+class FromObservations(Posterior):
+    """Pa = B − B Gᵀ S⁻¹ G B."""
+
+    def as_product(self) -> Function:
+        space, reduce = self._reduction()
+        return lambda state: reduce(space.product(space.layout.cast(state)))
+
+    def as_sqrt(self) -> Function:
+        """The analysis error for a background error L w and whitened observation errors e."""
+        if not self.has_sqrt and self.layout.size <= EXACT_LIMIT:
+            return super().as_sqrt()
+        root, (space, reduce), cut = self.problem._sqrt(), self._reduction(), self.problem.control_size
+
+        def error(control: Array) -> PyTree:
+            w, e = jnp.split(control.astype(space.layout.dtype), [cut])
+            return reduce(root(w), e)
+
+        return error
+
+    @property
+    def has_sqrt(self) -> bool:
+        return self.problem.covariance is not None and self.problem.covariance.has_sqrt
+
+    @property
+    def control_size(self) -> int:
+        return self.problem.control_size + self.problem._observation_count if self.has_sqrt else self.layout.size
+
+    def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
+        """x + B Gᵀ S⁻¹ (e − G x)."""
+        space = observation_space(self.problem, self.increment)
+        if self.is_dense:
+            solve = _gram(_inverse_root(space.dense()))
+        else:
+            frozen = observation_space(*stop_gradient((self.problem, self.increment)))
+            solve = functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
+        return space, lambda x, e=0: self.layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
+        space = observation_space(self.problem, self.increment)
+        directions = _inverse_root(space.dense())
+        if after is None:
+            prior, explained = space.covariance.variance(), space.spread_squares(directions)
+        else:
+            prior = Mapped(space.covariance, after).variance()
+            explained = sum_of_squares(lambda v: after(space.spread(v)), directions, Layout.of(prior))
+        return jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), prior, explained)
+
+
+class FromControl(Posterior):
+    """Pa = L A⁻¹ Lᵀ, with the Hessian A = I + LᵀGᵀG L."""
+
+    def as_product(self) -> Function:
+        root, solve = self._inverse()
+        adjoint = transpose(root, jax.ShapeDtypeStruct((self.problem.control_size,), self.problem._layout.dtype))
+        return lambda state: self.layout.cast(root(solve(adjoint(self.problem._layout.cast(state)))))
+
+    def as_sqrt(self) -> Function:
+        problem, dtype = self.problem, self.problem._layout.dtype
+        if self.is_dense:
+            root, inverse_root = self._factor()
+            return lambda control: self.layout.cast(root(matmul(control.astype(dtype), inverse_root)))
+        if problem.constraints:
+            raise InputError(
+                "The analysis error of a large problem with constraints has products, but no samples or variance. "
+                "Give the constraints as observations of zero, or use variance='exact' if that fits in memory."
+            )
+        (root, solve), penalty = self._inverse(), problem._penalty()
+        adjoint, gain = linearize(penalty.residual, self.increment)[2], safe_sqrt(penalty.weights(self.increment))
+
+        def error(control: Array) -> PyTree:
+            """w + LᵀGᵀe has the covariance A."""
+            w, e = jnp.split(control.astype(dtype), [problem.control_size])
+            force = transpose(root, w)(adjoint(gain * e))
+            return self.layout.cast(root(solve(force if problem.covariance is None else w + force)))
+
+        return error
+
+    @property
+    def control_size(self) -> int:
+        return self.problem.control_size + (0 if self.is_dense else self.problem._observation_count)
+
+    def _exact_variance(self, after: Function | None) -> PyTree:
+        return _column_squares(*self._factor(), after)
+
+    def _inverse(self) -> tuple[Function, Function]:
+        if self.is_dense:
+            root, inverse_root = self._factor()
+            return root, _gram(inverse_root)
+        (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), self.solver
+        limits = {"rtol": stopping.tolerance(self.problem._layout.dtype), "max_iterations": stopping.max_iterations}
+        return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
+
+    def _factor(self) -> tuple[Function, Array]:
+        size, layout = self.problem.control_size, self.problem._layout
+        what = f"The exact analysis error for {size:,} control variables"
+        require_memory(5 * size**2, layout.dtype, what, "Use variance='auto'.")
+        root, hessian = self._hessian()
+        return root, _inverse_root(
+            map_basis(hessian, size, layout.dtype, 4 * layout.size + self.problem._observation_count)
+        )
+
+    def _hessian(self) -> tuple[Function, Function]:
+        root, _ = scaled_root(self.problem)
+        curvature = gauss_newton_curvature(self.problem._penalty(), self.increment)
+        return root, control_hessian(self.problem, root, curvature)
+
+
+@compiled
+def _sampled_variance(error: Posterior, after: Function | None) -> PyTree:
+    """A background error is an analysis error plus an independent increment, so samples can share B's variance out."""
+    error, prior = replace(error, solver=PSAS(rtol=1e-3)), error.problem.covariance
+    root, keys = error.as_sqrt(), jax.random.split(error.key, error.samples)
+
+    def draw(key: PRNGKeyArray) -> Array:
+        return jax.random.normal(key, (error.control_size,), error.layout.dtype) / error.samples**0.5
+
+    is_known = after is None and prior is not None and prior.has_sqrt and prior._variance_kind != VarianceKind.PROBES
+    if prior is None or not is_known or error.control_size == prior.control_size:
+        return _column_squares(lambda key: root(draw(key)), keys, after)
+    prior_root = prior.as_sqrt()
+
+    def both(key: PRNGKeyArray) -> tuple[PyTree, PyTree]:
+        left = root(control := draw(key))
+        return left, vectors.add(prior_root(control[: prior.control_size]), left, -1)
+
+    def share(variance: Array, left: Array, explained: Array) -> Array:
+        """Two estimates, each weighted by its precision: that of the smaller part is the better one."""
+        weight = (explained / jnp.where(explained == 0, 1, jnp.hypot(left, explained))) ** 2
+        return jnp.clip(weight * left + (1 - weight) * (variance - explained), 0, variance)
+
+    return jax.tree.map(share, prior.variance(), *_column_squares(both, keys, None))
+
+
+def _column_squares(column: Function, rows: Array, after: Function | None) -> PyTree:
+    function = column if after is None else lambda row: after(column(row))
+    return sum_of_squares(function, rows, Layout.of(jax.eval_shape(function, rows[0])))
+
+
+def _inverse_root(matrix: Array) -> Array:
+    """W with WᵀW = matrix⁻¹."""
+    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+
+
+def _gram(matrix: Array) -> Function:
+    return lambda vector: matmul(matmul(matrix, vector), matrix)
