@@ -139,10 +139,10 @@ def main() -> int:
         "analytic B": cycle(analytic, later, keep=keep, resume=training).kept,
         "NMC B": cycle(calibrated, later, keep=keep, resume=training).kept,
     }
-    errors = {name: x.mean(BURN_IN).error for name, x in scores.items()}
+    errors = {name: x.mean(burn_in=BURN_IN).error for name, x in scores.items()}
     print("\n| RMS error | u, m/s | v, m/s | t, K | ps, Pa | 2J / m |\n" + "| --- " * 6 + "|")
     for name, error in errors.items():
-        figures = [*(error[x] for x in ("u", "v", "t", "ps")), scores[name].mean(BURN_IN).chi_squared]
+        figures = [*(error[x] for x in ("u", "v", "t", "ps")), scores[name].mean(burn_in=BURN_IN).chi_squared]
         print(f"| {name} |", *(f"{x:.3g} |" for x in figures))
     print(f"\n{time.perf_counter() - start:.0f} s in all.")
     dassim.cycling.plot_scores(scores, burn_in=BURN_IN, variable="ps").savefig("dinosaur.png")

@@ -63,7 +63,7 @@ def make_covariance(grid: LatLon) -> Multivariate:
     }
     bands = np.arange(-85, 90, 10)
     coriolis = 1.458e-4 * np.sin(np.radians(bands))[:, None, None]
-    parts = AnalyticBalance(LEVELS).hydrostatic(np.eye(COUNT)[:, None], {"t": (COUNT, 1, COUNT), "ps": (1, COUNT)})
+    parts = AnalyticBalance(LEVELS)._hydrostatic(np.eye(COUNT)[:, None], {"t": (COUNT, 1, COUNT), "ps": (1, COUNT)})
     friction = -2e3 * coriolis * np.diag(ETA**8)
     balance = {"chi": friction, "t": coriolis * parts["t"][:, 0], "ps": coriolis[:, 0] * parts["ps"]}
     return Multivariate(grid, Blocks(unbalanced), RegressedBalance(bands, balance))

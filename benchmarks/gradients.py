@@ -20,8 +20,8 @@ METHODS = {
     "`PSAS(rtol=1e-3)`": dassim.PSAS(rtol=1e-3),
     "the default": None,
     "`PSAS(rtol=1e-12)`": dassim.PSAS(rtol=1e-12),
-    "`Unrolled(15)`": dassim.Unrolled(15),
-    "`Unrolled(60)`": dassim.Unrolled(60),
+    "`Unrolled(max_iterations=15)`": dassim.Unrolled(max_iterations=15),
+    "`Unrolled(max_iterations=60)`": dassim.Unrolled(max_iterations=60),
 }
 
 

@@ -64,7 +64,7 @@ def analysis(make: Callable, factor: float, clustered: bool) -> Callable[[], str
         problem = build()
         found = dassim.analyze(problem)
         assert found.converged
-        n, m = math.prod(problem.covariance.layout.shapes[0]), problem.observations[0].size
+        n, m = math.prod(problem.covariance._layout.shapes[0]), problem.observations[0].size
         return f"{n:,} | {m:,}{', clustered' * clustered} | {found.method} | {int(found.iterations)}"
 
     return run

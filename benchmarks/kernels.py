@@ -66,7 +66,7 @@ def byte_rates() -> dict[str, float]:
     cleared, nodes = 8 * regional.SIZE**2, 40 * regional.COUNT
     return {
         "H Hᵀ of the regional case": (cleared + 4 * nodes)
-        / seconds(there_and_back, draw(regional.COUNT), operator.locate()[0], count=100),
+        / seconds(there_and_back, draw(regional.COUNT), operator._located()[0], count=100),
         "its preconditioner": 11 * nodes / seconds(lambda x, own: own(x), draw(regional.COUNT), inverse, count=100),
     }
 

@@ -42,7 +42,7 @@ def with_dassim(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     covariance = describe()
     stations = dassim.Observations(values, covariance.grid.interpolator(points), std=OBSERVATION_STD)
     problem = dassim.Problem(np.zeros((SIZE, SIZE)), covariance, stations)
-    return np.asarray(dassim.analyze(problem, dassim.LocalOI(NEIGHBORS)).state)
+    return np.asarray(dassim.analyze(problem, dassim.LocalOI(neighbors=NEIGHBORS)).state)
 
 
 def contest() -> Contest:

@@ -41,7 +41,7 @@ def _contest(peer: Callable, method: dassim.Method | None, covariance: Callable)
     def with_dassim() -> float:
         start = model(HMM.X0.mu)
         run = dassim.cycle(model, start, covariance(climate), network, method, key=jax.random.key(0), keep=scores)
-        return float(run.kept.mean(BURN_IN).error)
+        return float(run.kept.mean(burn_in=BURN_IN).error)
 
     def judge(ours: float, peer: float) -> tuple[str, bool]:
         return f"RMS error {ours:.3f}, against {peer:.3f}", ours <= 1.05 * peer

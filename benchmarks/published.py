@@ -70,9 +70,9 @@ def rows() -> list[Row]:
         Row(LORENZ96, "perturbed observations", 0.22, dassim.EnKF(40, inflation=1.06)),
         Row(LORENZ96, "ETKF", 0.18, dassim.ETKF(24, inflation=1.013, rotate=True)),
         Row(LORENZ96, "LETKF", 0.22, dassim.LETKF(7, inflation=1.04, rotate=True, localization=taper)),
-        Row(SPARSE96, "4D-Var, window 1", 0.46, dassim.FourDVar(1), plain(0.2)),
-        Row(SPARSE96, "4D-Var, window 2", 0.39, dassim.FourDVar(2, shift=1), plain(0.1)),
-        Row(SPARSE96, "4D-Var, window 4", 0.37, dassim.FourDVar(4, shift=1), plain(0.02)),
+        Row(SPARSE96, "4D-Var, window 1", 0.46, dassim.FourDVar(window=1), plain(0.2)),
+        Row(SPARSE96, "4D-Var, window 2", 0.39, dassim.FourDVar(window=2, shift=1), plain(0.1)),
+        Row(SPARSE96, "4D-Var, window 4", 0.37, dassim.FourDVar(window=4, shift=1), plain(0.02)),
         Row(SPARSE96, "iterative smoother", 0.31, dassim.IEnKF(20, window=4, inflation=1.06, rotate=True)),
         Row(LORENZ63, "3D-Var", 1.04, None, scaled(0.1)),
         Row(LORENZ63, "extended Kalman", 0.92, dassim.Kalman(inflation=180 ** (0.25 / 2))),
@@ -94,7 +94,7 @@ def score(row: Row, seed: int, cycles: int | None = None) -> float:
     mean = climate.mean(axis=0)
     model, background = ((lambda _: mean), mean) if row.forgets else (setup.model, setup.start)
     run = dassim.cycle(model, background, covariance, twin.observations, row.method, key=for_method, keep=twin.scores())
-    return float(run.kept.mean(setup.burn_in).error)
+    return float(run.kept.mean(burn_in=setup.burn_in).error)
 
 
 def main() -> int:

@@ -22,7 +22,7 @@ def main() -> None:
 
     grid = dassim.grids.LatLon.gaussian(192)
     covariance, product = globe.make_covariance(grid), jax.jit(dassim.Covariance.mv)
-    state, coarse = jax.device_put(covariance.layout.zeros()), {x: covariance.coarsened(x) for x in (1, 2, 3)}
+    state, coarse = jax.device_put(covariance._layout.zeros()), {x: covariance.coarsened(x) for x in (1, 2, 3)}
     timings = race({f"`coarsened({x})`": lambda b=b: product(b, state) for x, b in coarse.items()}, 5)
     full = next(iter(timings.values()))
     print("\n| global B | one product | ratio | first call |\n| --- | --- | --- | --- |")

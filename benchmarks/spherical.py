@@ -127,7 +127,7 @@ def with_dassim(case: Case) -> tuple[np.ndarray, int]:
 
 @jax.jit
 def through_fields(covariance: dassim.Covariance, operator: Callable, coefficients: jax.Array) -> jax.Array:
-    adjoint = jax.linear_transpose(lambda state: operator(state), covariance.layout.abstract)
+    adjoint = jax.linear_transpose(lambda state: operator(state), covariance._layout.abstract)
     return operator(covariance.mv(*adjoint(coefficients)))
 
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
         solvers,
         training,
     )
-    from dassim_jax.analysis import Analysis
+    from dassim_jax.analysis import Analysis, Cost
     from dassim_jax.covariances import Covariance
     from dassim_jax.cycling import ETKF, LETKF, MLEF, EnKF, FourDVar, Hybrid, IEnKF, Kalman, ParticleFilter, cycle
     from dassim_jax.diagnostics import check_adjoint, check_taylor, posterior
@@ -54,6 +54,7 @@ __all__ = [
     "AnalysisError",
     "Barnes",
     "ConvergenceWarning",
+    "Cost",
     "Covariance",
     "Cressman",
     "EnKF",

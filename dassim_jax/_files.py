@@ -1,10 +1,21 @@
 """Stored files: written whole or not at all, and refused if they are from a newer format."""
 
+import importlib.metadata
+import numbers
 import secrets
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from dassim_jax.errors import InputError
+
+
+def require_readable(version: object, newest: int, source: object) -> None:
+    """Refuse a file whose format version is not one of those up to `newest`."""
+    if not isinstance(version, numbers.Integral) or not 1 <= int(version) <= newest:
+        raise InputError(
+            f"{source} has format version {version}, and dassim-jax {importlib.metadata.version('dassim-jax')} reads "
+            f"those up to {newest}. Upgrade dassim-jax."
+        )
 
 
 def write_together(writers: Mapping[Path, Callable[[Path], object]]) -> None:

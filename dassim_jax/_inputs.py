@@ -77,6 +77,14 @@ def as_number(value: Any, name: str, *, below: float = math.inf, zero: bool = Fa
     return array
 
 
+def as_share(value: Any, name: str) -> Array:
+    """One number from 0 to 1. It may be traced."""
+    array = as_float(value, name)
+    if array.ndim or not (is_traced(array) or 0 <= float(array) <= 1):
+        raise InputError(f"{name} is {value}. Give one number from 0 to 1.")
+    return array
+
+
 def require_memory(entries: int, dtype: Any, what: str, remedy: str) -> None:
     """Refuse, before anything is allocated, work that cannot fit on the default device."""
     chosen = jax.config.jax_default_device  # type: ignore

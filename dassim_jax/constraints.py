@@ -17,7 +17,8 @@ from dassim_jax._arrays import is_traced
 from dassim_jax._constants import EARTH_ROTATION
 from dassim_jax._inputs import as_float, as_float_tree
 from dassim_jax._layout import Layout, ravel
-from dassim_jax.covariances import AnalyticBalance, Balance
+from dassim_jax.covariances import AnalyticBalance
+from dassim_jax.covariances.balance import Balance
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Harmonics, LatLon
 from dassim_jax.grids.calculus import Differences
@@ -30,8 +31,8 @@ __all__ = ["Divergence", "Imbalance"]
 class _Constraint(eqx.Module):
     background: dict[str, Array]
     std: PyTree
-    weights: Array
-    derivatives: Harmonics | Differences
+    _weights: Array
+    _derivatives: Harmonics | Differences
     """By spherical harmonics on a global grid, and else by centered differences."""
 
     def __init__(self, grid: Grid, background: Mapping[str, ArrayLike], names: list[str], std: PyTree):
@@ -39,18 +40,18 @@ class _Constraint(eqx.Module):
         self.std, areas = as_float_tree(std, "std"), grid.areas()
         if not is_traced(self.std) and not all(np.all(np.asarray(x) > 0) for x in jax.tree.leaves(self.std)):
             raise InputError("A constraint's std must be positive. A smaller one holds the increment more tightly.")
-        self.weights = as_float(areas / areas.mean(), "The areas")
-        self.derivatives = Harmonics(grid) if isinstance(grid, LatLon) and is_global(grid) else Differences(grid)
+        self._weights = as_float(areas / areas.mean(), "The areas")
+        self._derivatives = Harmonics(grid) if isinstance(grid, LatLon) and is_global(grid) else Differences(grid)
 
     def __call__(self, state: Mapping[str, Array]) -> Array:
         residual = self.residual(state)
         layout = Layout.of(residual)
-        stds, weights = layout.cast(layout.broadcast(self.std, "std")), self.weights.astype(layout.dtype)
+        stds, weights = layout.cast(layout.broadcast(self.std, "std")), self._weights.astype(layout.dtype)
         return jnp.sum(ravel(jax.tree.map(lambda x, std: jnp.sum(weights * (x / std) ** 2), residual, stds))) / 2
 
     def residual(self, state: Mapping[str, Array]) -> PyTree:
         """What is held near zero, on the grid."""
-        fields = {name: field_on(self.weights.shape, state, name) for name in self.background}
+        fields = {name: field_on(self._weights.shape, state, name) for name in self.background}
         return self._of_increment({name: x - self.background[name].astype(x.dtype) for name, x in fields.items()})
 
     @abc.abstractmethod
@@ -70,7 +71,7 @@ class Divergence(_Constraint):
         super().__init__(grid, background, ["u", "v"], std)
 
     def _of_increment(self, increment: dict[str, Array]) -> Array:
-        derivatives, u, v = self.derivatives, increment["u"], increment["v"]
+        derivatives, u, v = self._derivatives, increment["u"], increment["v"]
         if isinstance(derivatives, Differences):
             return derivatives.divergence(u, v)
         return derivatives.synthesize(derivatives.potentials(u, v)[1] * derivatives.laplacian.astype(u.dtype))
@@ -91,7 +92,7 @@ class Imbalance(_Constraint):
     """
 
     balance: Balance
-    coriolis: Array
+    _coriolis: Array
     length: float | None = eqx.field(static=True)
 
     def __init__(
@@ -112,20 +113,20 @@ class Imbalance(_Constraint):
             raise InputError("On a regional grid, Imbalance needs an AnalyticBalance and a `length`, such as 300e3.")
         super().__init__(grid, background, ["u", "v", *std], dict(std))
         self.balance, self.length = balance, length
-        self.coriolis = as_float(2 * EARTH_ROTATION * np.sin(np.radians(grid.points()[..., 0])), "The grid")
+        self._coriolis = as_float(2 * EARTH_ROTATION * np.sin(np.radians(grid.points()[..., 0])), "The grid")
 
     def _of_increment(self, increment: dict[str, Array]) -> dict[str, Array]:
-        derivatives, u, v = self.derivatives, increment["u"], increment["v"]
+        derivatives, u, v = self._derivatives, increment["u"], increment["v"]
         fields = {name: increment[name] for name in self.std}
         shapes = {name: field.shape for name, field in fields.items()}
         if isinstance(derivatives, Harmonics):
             psi = derivatives.potentials(u, v)[0]
-            parts = self.balance(derivatives, derivatives.synthesize(psi), psi, shapes)
+            parts = self.balance._parts(derivatives, derivatives.synthesize(psi), psi, shapes)
         else:
             assert isinstance(self.balance, AnalyticBalance)
             assert self.length is not None
-            factor = self.coriolis.astype(u.dtype) * self.length**2
-            parts = self.balance.hydrostatic(derivatives.vorticity(factor * u, factor * v), shapes)
+            factor = self._coriolis.astype(u.dtype) * self.length**2
+            parts = self.balance._hydrostatic(derivatives.vorticity(factor * u, factor * v), shapes)
             fields = {name: self.length**2 * derivatives.laplacian(field) for name, field in fields.items()}
         if missing := set(fields) - set(parts):
             raise InputError(f"The balance says nothing of {min(missing)!r}. Leave it out of `std`.")

@@ -97,7 +97,7 @@ class GaussianPlusFlat(Loss):
     half_width: Array
     is_convex: ClassVar[bool] = False
 
-    def __init__(self, probability: ArrayLike = 0.01, half_width: ArrayLike = 5.0):
+    def __init__(self, *, probability: ArrayLike = 0.01, half_width: ArrayLike = 5.0):
         self.probability = as_number(probability, "The probability of a gross error", below=1)
         self.half_width = as_number(half_width, "half_width")
 

@@ -17,7 +17,7 @@ from dassim_jax.covariances import Covariance, Diagonal
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.losses import Gaussian, Loss
-from dassim_jax.operators import Matrix
+from dassim_jax.operators.matrix import Matrix
 
 
 class Observations(eqx.Module):

@@ -23,7 +23,7 @@ class Misfit:
         self.observations = observations
         self.used = observations.used
         self.values = jnp.where(self.used, ravel(observations.values), 0)
-        self.whitener = observations.covariance.whitener(self.used)
+        self.whitener = observations.covariance._whitener(self.used)
 
         def predict(state: PyTree) -> Array:
             return observations.predict(transform(alike(state, background)))

@@ -23,19 +23,19 @@ Where = Callable[[Any], Any]
 class Builder(eqx.Module):
     """Turns parameters back into their model. It is a pytree, so the frozen arrays can be a jitted step's argument."""
 
-    frozen: PyTree
-    places: tuple[tuple[str, int, bool], ...] = eqx.field(static=True)
+    _frozen: PyTree
+    _places: tuple[tuple[str, int, bool], ...] = eqx.field(static=True)
     """Each parameter's name, its index among the model's leaves, and whether it is a logarithm."""
 
     def __call__(self, parameters: Mapping[str, Any]) -> Any:
-        (leaves, structure), values = jax.tree.flatten(self.frozen), self.values(parameters)
-        for name, index, _ in self.places:
+        (leaves, structure), values = jax.tree.flatten(self._frozen), self.values(parameters)
+        for name, index, _ in self._places:
             leaves[index] = values[name]
         return structure.unflatten(leaves)
 
     def values(self, parameters: Mapping[str, Any]) -> dict[str, Array]:
         """The parameters in the model's own units."""
-        return {name: (jnp.exp if log else jnp.asarray)(parameters[name]) for name, _, log in self.places}
+        return {name: (jnp.exp if log else jnp.asarray)(parameters[name]) for name, _, log in self._places}
 
 
 def trainable(

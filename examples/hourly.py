@@ -71,7 +71,7 @@ first = dassim.analyze(
     dassim.quality.background_check(dassim.Problem(constant, errors_of((15.0, 4.0), (10.0, 3.0)), observations[0]))
 )
 run = dassim.cycle(
-    lambda state: state, first.state, errors_of((1.5, 1.0), (0.7, 0.4)), observations[1:], reject=5, keep=keep
+    lambda state: state, first.state, errors_of((1.5, 1.0), (0.7, 0.4)), observations[1:], background_limit=5, keep=keep
 )
 
 figure, scores, gross_weights = Figure(figsize=(12, 8), layout="constrained"), {}, []

@@ -30,7 +30,7 @@ def misfit(step):
 def loss(forcing):
     method, errors = dassim.ETKF(30, inflation=1.15), dassim.covariances.Diagonal(0.5)
     return dassim.cycle(
-        Lorenz96(forcing), start, errors, twin.observations, method, key=jax.random.key(1), keep=misfit
+        Lorenz96(forcing=forcing), start, errors, twin.observations, method, key=jax.random.key(1), keep=misfit
     ).kept.mean()
 
 

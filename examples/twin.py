@@ -25,6 +25,6 @@ methods = {
 scores, errors = {}, {}
 for name, method in methods.items():
     run = dassim.cycle(model, climate[-2], static, twin.observations, method, key=key, keep=twin.scores(leads=8))
-    scores[name], errors[name] = run.kept, float(run.kept.mean(100).error)
+    scores[name], errors[name] = run.kept, float(run.kept.mean(burn_in=100).error)
     print(f"{name}: {errors[name]:.3f}")
 dassim.cycling.plot_scores(scores, burn_in=100).savefig("twin.png")

@@ -22,18 +22,20 @@ def normal_equations(h, y, w):
 
 def test_weighted_least_squares_marginalizes_a_missing_value():
     r = random_covariance(RNG, 8)
-    fit = estimators.least_squares(H, np.append(Y[:7], np.nan), np.linalg.inv(r))
+    fit = estimators.least_squares(H, np.append(Y[:7], np.nan), weights=np.linalg.inv(r))
     for found, expected in zip(fit, normal_equations(H[:7], Y[:7], np.linalg.inv(r[:7, :7])), strict=False):
         np.testing.assert_allclose(found, expected)
 
 
 def test_sequential_least_squares_is_the_batch_at_every_step():
-    fits = estimators.sequential_least_squares(H, Y, WEIGHTS)
+    fits = estimators.sequential_least_squares(H, Y, weights=WEIGHTS)
     assert fits.determined.tolist() == [False] * 2 + [True] * 6
     for k in range(3, 9):
         for found, expected in zip(fits, normal_equations(H[:k], Y[:k], np.diag(WEIGHTS[:k])), strict=False):
             np.testing.assert_allclose(found[k - 1], expected)
-    later = estimators.sequential_least_squares(H[4:], Y[4:], WEIGHTS[4:], start=jax.tree.map(lambda x: x[3], fits))
+    later = estimators.sequential_least_squares(
+        H[4:], Y[4:], weights=WEIGHTS[4:], start=jax.tree.map(lambda x: x[3], fits)
+    )
     np.testing.assert_allclose(later.estimate, fits.estimate[4:])
 
 

@@ -20,7 +20,9 @@ from dassim_jax.training import Builder, Where, trainable
 _MAX_REFITS = 5
 
 
-class Fit(NamedTuple):
+class Fitted(NamedTuple):
+    """What `fit` found."""
+
     problem: Problem
     """The problem with the fitted statistics, and with the rejected observations masked."""
     parameters: dict[str, Array]
@@ -41,7 +43,7 @@ def fit(
     robust: bool = True,
     neighbors: int | None = None,
     max_iterations: int = 200,
-) -> Fit:
+) -> Fitted:
     """Fit the statistics by maximizing the likelihood of the innovations, starting from the problem's own.
 
     It runs outside a trace. To fit inside one, or to several cases at once, optimize `diagnostics.log_likelihood`.
@@ -84,14 +86,16 @@ def fit(
             stacklevel=2,
         )
     fitted = with_mask(fitted, kept) if np.any(kept != used) else fitted
-    return Fit(fitted, build.values(summit.parameters), summit.value, by_type(problem, used & ~kept), summit.converged)
+    return Fitted(
+        fitted, build.values(summit.parameters), summit.value, by_type(problem, used & ~kept), summit.converged
+    )
 
 
 def _resized(
     objective: Callable[[Parameters], tuple[float, Parameters]], start: Parameters, build: Builder
 ) -> Parameters:
     """Scale all the stds alike to about the innovations' size. From far below, R would take all the variance."""
-    powers = {name: {"std": 1, "factor": 2}.get(name.split(".")[-1], 0) * is_log for name, _, is_log in build.places}
+    powers = {name: {"std": 1, "factor": 2}.get(name.split(".")[-1], 0) * is_log for name, _, is_log in build._places}
     best, value = start, objective(start)[0]
     for step in (1, -1):
         for _ in range(40):

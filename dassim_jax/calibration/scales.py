@@ -33,7 +33,9 @@ class Scales(NamedTuple):
     """The factor on each R."""
 
 
-def fit_scales(problem: Problem, *, background: bool = True, observations: bool | Sequence[bool] = False) -> Scales:
+def fit_scales(
+    problem: Problem, *, scale_background: bool = True, scale_observations: bool | Sequence[bool] = False
+) -> Scales:
     """Maximize the likelihood of the innovations over factors on the covariances. It runs outside a trace.
 
     At the maximum, 2 Jb = tr(KH), and each 2 Jo is its share of tr(I − HK) (Desroziers and Ivanov). The traces come
@@ -41,15 +43,15 @@ def fit_scales(problem: Problem, *, background: bool = True, observations: bool 
 
     Args:
         problem: The problem. H is linearized at the background, and losses and constraints are ignored.
-        background: Whether to fit B's factor.
-        observations: Whether to fit each R's: one answer for all, or one for each type.
+        scale_background: Whether to fit B's factor.
+        scale_observations: Whether to fit each R's: one answer for all, or one for each type.
     """
     lifted, used = linearization(problem, None)[0], known_used(problem)
-    if is_traced(lifted) or np.shape(observations) not in [(), (len(problem.observations),)]:
-        raise InputError("fit_scales runs outside a trace, and takes one `observations` flag, or one for each type.")
+    if is_traced(lifted) or np.shape(scale_observations) not in [(), (len(problem.observations),)]:
+        raise InputError("fit_scales runs outside a trace, and takes scale_observations once, or for each type.")
     groups = tuple(replace(group, loss=Gaussian()) for group in lifted.observations)
     lifted = replace(lifted, observations=groups, constraints=())
-    free = np.append(background, np.broadcast_to(observations, len(groups)))
+    free = np.append(scale_background, np.broadcast_to(scale_observations, len(groups)))
     if used.sum() <= free.sum():
         raise InputError(f"{used.sum()} observations cannot determine {free.sum()} factors. Give more.")
     probes = used * np.random.default_rng(0).choice([-1.0, 1.0], (min(8, math.ceil(8000 / used.sum())), len(used)))
@@ -67,7 +69,7 @@ def fit_scales(problem: Problem, *, background: bool = True, observations: bool 
         logs = logs + move
     else:
         warnings.warn(
-            "The factors did not settle: these observations hardly tell B from R. Fit fewer of them.",
+            "The factors did not settle: these observations hardly tell B from R. Fitted fewer of them.",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -62,7 +62,7 @@ def from_samples(
     *,
     scale: float = 1.0,
     truncation: int | None = None,
-    std: Pattern = "zonal",
+    std_pattern: Pattern = "zonal",
     coupled: bool | None = None,
     band: float = 10.0,
     logarithms: Sequence[str] = ("q",),
@@ -79,13 +79,13 @@ def from_samples(
             `Pairs`. A state is a field, or a dict of them, each of shape grid.shape or (levels, *grid.shape).
         scale: A factor on the variances. To find it from the innovations instead, see `fit_scales`.
         truncation: T. The default is the largest that the grid resolves, up to 255.
-        std: How each level's std varies: "constant", "zonal" with latitude alone, or as a "map".
+        std_pattern: How each level's std varies: "constant", "zonal" with latitude alone, or as a "map".
         coupled: Whether the unbalanced variables are correlated with each other. By default all are where there is
             no wind, and else only "t", "ps" and "z".
         band: The width of the balance's bands, in degrees.
         logarithms: The variables that stay positive, and that B therefore calls "log_NAME".
     """
-    options = {"scale": scale, "truncation": truncation, "std": std, "coupled": coupled, "band": band}
+    options = {"scale": scale, "truncation": truncation, "std_pattern": std_pattern, "coupled": coupled, "band": band}
     return calibrate(grid, errors_of(samples, grid.shape, logarithms), **options).covariance()
 
 
@@ -95,21 +95,21 @@ def calibrate(
     *,
     scale: float,
     truncation: int | None,
-    std: Pattern,
+    std_pattern: Pattern,
     coupled: bool | None,
     band: float,
 ) -> Calibrated:
     """`from_samples`, for independent errors with a mean of zero."""
-    if std not in ("constant", "zonal", "map") or not (0 < scale < math.inf and band > 0) or truncation == 0:
-        raise InputError("Give std as constant, zonal or map, and a positive scale, band and truncation.")
+    if std_pattern not in ("constant", "zonal", "map") or not (0 < scale < math.inf and band > 0) or truncation == 0:
+        raise InputError("Give std_pattern as constant, zonal or map, and a positive scale, band and truncation.")
     require_global(grid)
     harmonics = Harmonics(
-        grid, min(largest_truncation(grid), _DEFAULT_TRUNCATION) if truncation is None else truncation
+        grid, truncation=min(largest_truncation(grid), _DEFAULT_TRUNCATION) if truncation is None else truncation
     )
     with _stored(harmonics, errors) as store:
         targets = [name for name in store.names if name != "psi" and not name.startswith(PREFIX)]
         balance = regress(grid, store.fields(), targets, band) if "psi" in store.names else None
-        patterns = _patterns(harmonics, store.fields(balance), std)
+        patterns = _patterns(harmonics, store.fields(balance), std_pattern)
         spectra = _spectra(harmonics, store.fields(balance), patterns, _groups(store.names, coupled))
     stds = {}
     for names, sums in spectra.items():
@@ -162,7 +162,7 @@ class _Store:
             yield {name: np.asarray(field, float) - np.asarray(parts.get(name, 0)) for name, field in fields.items()}
 
 
-_balanced = eqx.filter_jit(RegressedBalance.__call__)
+_balanced = eqx.filter_jit(RegressedBalance._parts)
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import APPROXIMATE
 from dassim_jax.fields.outputs import check_outputs, write_feedback
+from dassim_jax.fields.reading.gridded import read_terrain
 from dassim_jax.fields.recognition.vocabulary import ROLES
 from dassim_jax.fields.settings import LOSSES, METHODS
 from dassim_jax.fields.statistics import KERNELS
@@ -118,11 +119,9 @@ def analyze(
     """Analyze a forecast with observations, or map the observations alone."""
     options = dict(locals())
     with running_on(options.pop("device")):
-        options["columns"], options["missing"] = _pairs("--column", options.pop("column")), missing or ()
-        options |= {
-            key: _pairs("--" + key.replace("_", "-"), options[key]) for key in ("select", "units", "background_units")
-        }
-        run(**options)
+        for key in ("column", "select", "units", "background_units"):
+            options[key] = _pairs("--" + key.replace("_", "-"), options[key])
+        run(**options | {"missing": missing or ()})
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
@@ -158,7 +157,7 @@ def run(
         dataset = background and files.enter_context(fields.read_background(background, lazy=True))
         observations = [fields.read_observations(path, encoding=encoding, sheet=sheet) for path in filter(None, tables)]
         options["statistics"] = statistics and fields.read_statistics(statistics)
-        options["terrain"] = terrain and fields.read_terrain(terrain)
+        options["terrain"] = terrain and read_terrain(terrain)
         result = fields.analyze(dataset, observations, progress=terminal.progress, **options)
 
     terminal.progress("Writing")

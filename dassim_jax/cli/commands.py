@@ -48,7 +48,9 @@ def calibrate(
     truncation: Annotated[
         int | None, Option(metavar="T", help="The largest total wavenumber. The default is the grid's, up to 255.")
     ] = None,
-    std: Annotated[str, Option(metavar="HOW", help="How each level's std varies: constant, zonal or map.")] = "zonal",
+    std_pattern: Annotated[
+        str, Option(metavar="HOW", help="How each level's std varies: constant, zonal or map.")
+    ] = "zonal",
     coupled: Annotated[
         bool | None, Option(help="Correlate all unbalanced variables, or none. The default is all if there is no wind.")
     ] = None,
@@ -60,7 +62,12 @@ def calibrate(
     with running_on(device), contextlib.ExitStack() as files:
         check_outputs([output], samples)
         datasets = [files.enter_context(fields.read_background(path, lazy=True)) for path in samples]
-        options: dict[str, Any] = {"truncation": truncation, "std": std, "coupled": coupled, "band": band}
+        options: dict[str, Any] = {
+            "truncation": truncation,
+            "std_pattern": std_pattern,
+            "coupled": coupled,
+            "band": band,
+        }
         found = fields.calibrate(
             datasets,
             variable=variable,

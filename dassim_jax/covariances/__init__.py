@@ -3,7 +3,7 @@
 Compose them with `a + b`, `0.5 * a`, `Blocks` and `Mapped`.
 """
 
-from dassim_jax.covariances.balance import AnalyticBalance, Balance, RegressedBalance
+from dassim_jax.covariances.balance import AnalyticBalance, RegressedBalance
 from dassim_jax.covariances.blocks import Blocks
 from dassim_jax.covariances.composite import Scaled, Sum
 from dassim_jax.covariances.covariance import Covariance
@@ -20,7 +20,6 @@ from dassim_jax.covariances.stationary import Stationary
 
 __all__ = [
     "AnalyticBalance",
-    "Balance",
     "Blocks",
     "Covariance",
     "Dense",

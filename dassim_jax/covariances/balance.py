@@ -22,7 +22,7 @@ class Balance(eqx.Module):
     """A linear map from the streamfunction to the balanced parts of other variables."""
 
     @abc.abstractmethod
-    def __call__(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
+    def _parts(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
         """From ψ on the grid and its coefficients, the parts of those variables among `shapes` that have one."""
 
 
@@ -40,10 +40,10 @@ class AnalyticBalance(Balance):
     levels: Levels = eqx.field(static=True)
     density: float = eqx.field(static=True, default=1.225, kw_only=True)
 
-    def __call__(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
-        return self.hydrostatic(harmonics.synthesize(linear_balance(harmonics, coefficients)), shapes)
+    def _parts(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
+        return self._hydrostatic(harmonics.synthesize(linear_balance(harmonics, coefficients)), shapes)
 
-    def hydrostatic(self, geopotential: Array, shapes: Shapes) -> dict[str, Array]:
+    def _hydrostatic(self, geopotential: Array, shapes: Shapes) -> dict[str, Array]:
         """The parts that go with a change of geopotential."""
         pressure = self.levels.nominal
         if geopotential.shape[:-2] != pressure.shape or ("t" in shapes and len(pressure) < 2):
@@ -78,7 +78,7 @@ class RegressedBalance(Balance):
         if not np.all(np.diff(bands) > 0) or any(x.shape[:1] != bands.shape for x in self.coefficients.values()):
             raise InputError("Give the bands' latitudes in rising order, and each variable a first axis as long.")
 
-    def __call__(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
+    def _parts(self, harmonics: Harmonics, psi: Array, coefficients: Array, shapes: Shapes) -> dict[str, Array]:
         shares, parts = band_shares(self.bands, harmonics.grid.lat).astype(psi.dtype), {}
         layers = psi.reshape(-1, *psi.shape[-2:])
         for name, values in self.coefficients.items():

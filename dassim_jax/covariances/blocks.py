@@ -44,9 +44,9 @@ class Blocks(Combination):
     def variance(self) -> PyTree:
         return self._join([part.variance() for part in self._parts])
 
-    def whitener(self, mask: Array) -> Whitener:
+    def _whitener(self, mask: Array) -> Whitener:
         cuts = self._starts[1:]
-        parts = [part.whitener(piece) for part, piece in zip(self._parts, jnp.split(mask, cuts), strict=True)]
+        parts = [part._whitener(piece) for part, piece in zip(self._parts, jnp.split(mask, cuts), strict=True)]
         scales = [part.scale for part in parts if part.scale is not None]
         return Whitener(
             lambda x: jnp.concatenate([w.apply(y) for w, y in zip(parts, jnp.split(x, cuts), strict=True)]),
@@ -64,18 +64,18 @@ class Blocks(Combination):
 
     @property
     def _starts(self) -> list[int]:
-        return [0, *itertools.accumulate(part.layout.size for part in self._parts)][:-1]
+        return [0, *itertools.accumulate(part._layout.size for part in self._parts)][:-1]
 
     def _split(self, state: PyTree) -> list[PyTree]:
-        if not self.layout.is_array:
+        if not self._layout.is_array:
             return self._structure.flatten_up_to(state)
         pieces = jnp.split(state.ravel(), self._starts[1:])
-        return [part.layout.unravel(piece) for part, piece in zip(self._parts, pieces, strict=True)]
+        return [part._layout.unravel(piece) for part, piece in zip(self._parts, pieces, strict=True)]
 
     def _join(self, pieces: list[PyTree]) -> PyTree:
-        if not self.layout.is_array:
+        if not self._layout.is_array:
             return self._structure.unflatten(pieces)
-        return self.layout.unravel(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(pieces)]))
+        return self._layout.unravel(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(pieces)]))
 
     def _own_layout(self) -> Layout | None:
         layouts = [layout for part in self._parts if (layout := part._bound or part._own_layout())]
@@ -86,7 +86,7 @@ class Blocks(Combination):
     def _bind(self, layout: Layout) -> Self:
         own = self._own_layout()
         if layout.is_array and isinstance(self.blocks, list | tuple) and own and own.size == layout.size:
-            layouts = [part.layout.with_dtype(layout.dtype) for part in self._parts]
+            layouts = [part._layout.with_dtype(layout.dtype) for part in self._parts]
         else:
             try:
                 layouts = map(Layout.of, self._structure.flatten_up_to(layout.abstract))
@@ -101,7 +101,7 @@ class Blocks(Combination):
     def _within_parts(self, stencil: Stencil) -> Iterator[tuple[Covariance, Stencil]]:
         """Each block, with the stencil's nodes that lie in it."""
         for part, start in zip(self._parts, self._starts, strict=True):
-            within = (stencil.indices >= start) & (stencil.indices < start + part.layout.size)
+            within = (stencil.indices >= start) & (stencil.indices < start + part._layout.size)
             yield part, Stencil(jnp.where(within, stencil.indices - start, 0), jnp.where(within, stencil.weights, 0))
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
@@ -135,7 +135,7 @@ class Blocks(Combination):
 
     def _in_own_block(self, by_block: dict[int, Array], owner: Array) -> Array:
         """Each site's coordinates in the block that it lies in."""
-        places = jnp.zeros((len(owner), max(x.shape[1] for x in by_block.values())), self.layout.dtype)
+        places = jnp.zeros((len(owner), max(x.shape[1] for x in by_block.values())), self._layout.dtype)
         for i, x in by_block.items():
             places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
         return places

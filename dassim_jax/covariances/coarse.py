@@ -67,7 +67,7 @@ class Coarse(Covariance):
         return control.ravel()
 
     def _own_layout(self) -> Layout:
-        return self.fine.layout
+        return self.fine._layout
 
     def _bind(self, layout: Layout) -> Self:
         return replace(self, fine=self.fine._bind(layout), _bound=layout)

@@ -167,8 +167,8 @@ class Scaled(Combination):
     def to_dense(self) -> Array:
         return self._factor * self.covariance.to_dense()
 
-    def whitener(self, mask: Array) -> Whitener:
-        inner, gain = self.covariance.whitener(mask), self._factor**-0.5
+    def _whitener(self, mask: Array) -> Whitener:
+        inner, gain = self.covariance._whitener(mask), self._factor**-0.5
         log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
         return Whitener(lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale)
 
@@ -181,7 +181,7 @@ class Scaled(Combination):
 
     @property
     def _factor(self) -> Array:
-        return self.factor.astype(self.layout.dtype)
+        return self.factor.astype(self._layout.dtype)
 
     def _own_layout(self) -> Layout | None:
         return self.covariance._bound or self.covariance._own_layout()

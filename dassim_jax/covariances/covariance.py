@@ -78,7 +78,7 @@ class Covariance(eqx.Module):
         control = as_float(control, "The control vector")
         if control.shape != (self.control_size,):
             raise InputError(f"The control vector has shape {control.shape}. Give ({self.control_size},).")
-        bound = self._bind(self.layout.with_dtype(control.dtype))
+        bound = self._bind(self._layout.with_dtype(control.dtype))
         state = bound.as_sqrt()(control)
         sound = bound.is_valid() & (all_finite(state) | ~all_finite(control))
         if not is_traced(sound) and not sound:
@@ -87,7 +87,7 @@ class Covariance(eqx.Module):
 
     def variance(self) -> PyTree:
         """The diagonal of B, shaped like the state."""
-        layout = self.layout
+        layout = self._layout
         if layout.size > PROBE_LIMIT:
             raise InputError(
                 f"{type(self).__name__} has no formula for its variance, and {layout.size:,} entries are too many "
@@ -99,12 +99,12 @@ class Covariance(eqx.Module):
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw from the Gaussian with this covariance and mean zero."""
-        return self.sqrt(jax.random.normal(key, (self.control_size,), self.layout.dtype))
+        return self.sqrt(jax.random.normal(key, (self.control_size,), self._layout.dtype))
 
     def to_dense(self) -> Array:
         """The (n, n) matrix over the flattened state, for small cases."""
         self._require_dense_fits()
-        return map_basis(self._flat_product(), self.layout.size, self.layout.dtype, self._work)
+        return map_basis(self._flat_product(), self._layout.size, self._layout.dtype, self._work)
 
     def bind(self, state: PyTree) -> Self:
         """This covariance for states like `state`, in their precision. `Problem` does this itself.
@@ -124,16 +124,16 @@ class Covariance(eqx.Module):
     def as_product(self) -> Function:
         """`mv` as a function whose tables are already built."""
         if self._defines("mv"):
-            return lambda state: self.layout.cast(self.mv(state))
+            return lambda state: self._layout.cast(self.mv(state))
         if not self.has_sqrt:
             raise NotImplementedError(f"{type(self).__name__} must define `sqrt`, `mv`, or both.")
         root = self.as_sqrt()
-        adjoint = transpose(root, jax.ShapeDtypeStruct((self.control_size,), self.layout.dtype))
+        adjoint = transpose(root, jax.ShapeDtypeStruct((self.control_size,), self._layout.dtype))
         return lambda state: root(adjoint(state))
 
     def as_sqrt(self) -> Function:
         """`sqrt` as a function whose tables are already built. It gives NaN if there is no such root."""
-        layout = self.layout
+        layout = self._layout
         if self._defines("sqrt"):
             return lambda control: layout.cast(self.sqrt(control))
         if layout.size > FACTOR_LIMIT:
@@ -144,7 +144,7 @@ class Covariance(eqx.Module):
         root = matrix_map(square_root(self.to_dense()))
         return lambda control: layout.unravel(root(control))
 
-    def whitener(self, mask: Array) -> Whitener:
+    def _whitener(self, mask: Array) -> Whitener:
         """What it takes to serve as R, given which of the flattened entries are observed."""
         return dense_whitener(self.to_dense(), mask)
 
@@ -160,10 +160,10 @@ class Covariance(eqx.Module):
     @property
     def control_size(self) -> int:
         """The number of columns of L."""
-        return self.layout.size
+        return self._layout.size
 
     @property
-    def layout(self) -> Layout:
+    def _layout(self) -> Layout:
         """The state's structure, shapes and precision."""
         layout = self._bound or self._own_layout()
         if layout is None:
@@ -258,15 +258,15 @@ class Covariance(eqx.Module):
     @property
     def _work(self) -> int:
         """About how many numbers one product holds at once."""
-        return 4 * self.layout.size
+        return 4 * self._layout.size
 
     def _require_dense_fits(self) -> None:
-        n = self.layout.size
-        require_memory(2 * n * n, self.layout.dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
+        n = self._layout.size
+        require_memory(2 * n * n, self._layout.dtype, f"A dense covariance of {n:,} entries", "Use `mv` or `variance`.")
 
     def _flat_product(self) -> Callable[[Array], Array]:
         product = self.as_product()
-        return lambda vector: ravel(product(self.layout.unravel(vector)))
+        return lambda vector: ravel(product(self._layout.unravel(vector)))
 
     def _defines(self, name: str) -> bool:
         return any(name in vars(cls) for cls in itertools.takewhile(lambda c: c is not Covariance, type(self).__mro__))

@@ -33,20 +33,20 @@ class Dense(Covariance):
 
     def as_product(self) -> Function:
         matrix = self.to_dense()
-        return lambda state: self.layout.unravel(matmul(matrix, ravel(state)))
+        return lambda state: self._layout.unravel(matmul(matrix, ravel(state)))
 
     def as_sqrt(self) -> Function:
         root = square_root(self.to_dense())
-        return lambda control: self.layout.unravel(matmul(root, control))
+        return lambda control: self._layout.unravel(matmul(root, control))
 
     def variance(self) -> PyTree:
-        return self.layout.unravel(jnp.diag(self.to_dense()))
+        return self._layout.unravel(jnp.diag(self.to_dense()))
 
     def to_dense(self) -> Array:
-        return self.matrix.astype(self.layout.dtype)
+        return self.matrix.astype(self._layout.dtype)
 
     def is_valid(self) -> Array:
-        return is_semidefinite(self.matrix, self.layout.dtype)
+        return is_semidefinite(self.matrix, self._layout.dtype)
 
     @property
     def _is_stored(self) -> bool:

@@ -32,7 +32,7 @@ class Diagonal(Covariance):
         return lambda state: jax.tree.map(lambda std, x: std * (std * x), self._stds, state)
 
     def as_sqrt(self) -> Function:
-        return lambda control: jax.tree.map(jnp.multiply, self._stds, self.layout.unravel(control))
+        return lambda control: jax.tree.map(jnp.multiply, self._stds, self._layout.unravel(control))
 
     def variance(self) -> PyTree:
         return jax.tree.map(jnp.square, self._stds)
@@ -41,7 +41,7 @@ class Diagonal(Covariance):
         self._require_dense_fits()
         return jnp.diag(ravel(self.variance()))
 
-    def whitener(self, mask: Array) -> Whitener:
+    def _whitener(self, mask: Array) -> Whitener:
         return diagonal_whitener(ravel(self._stds), mask)
 
     def is_valid(self) -> Array:
@@ -49,7 +49,7 @@ class Diagonal(Covariance):
 
     @property
     def _stds(self) -> PyTree:
-        return self.layout.cast(self.layout.broadcast(self.std, "std"))
+        return self._layout.cast(self._layout.broadcast(self.std, "std"))
 
     def _own_layout(self) -> Layout | None:
         layout = Layout.of(self.std)

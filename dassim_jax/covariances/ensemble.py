@@ -99,10 +99,10 @@ class Ensemble(Covariance):
     @property
     def _patterns(self) -> PyTree:
         """The anomalies, scaled so that their products sum to the covariance."""
-        anomalies = self.layout.cast(self.anomalies)
+        anomalies = self._layout.cast(self.anomalies)
         if self.weights is None:
             return jax.tree.map(lambda x: x / (self.size - 1) ** 0.5, anomalies)
-        weights = self.weights.astype(self.layout.dtype)
+        weights = self.weights.astype(self._layout.dtype)
         shares = weights / jnp.maximum(1 - jnp.sum(weights**2), jnp.finfo(weights.dtype).eps)
         return jax.vmap(vectors.scale)(safe_sqrt(shares), anomalies)
 

@@ -14,13 +14,13 @@ class Factored(Covariance):
     _rows: Float[Array, "count n"]
 
     def as_sqrt(self) -> Function:
-        return lambda control: self.layout.unravel(matmul(control, self._rows.astype(control.dtype)))
+        return lambda control: self._layout.unravel(matmul(control, self._rows.astype(control.dtype)))
 
     def variance(self) -> PyTree:
-        return self.layout.cast(self.layout.unravel(jnp.sum(self._rows**2, axis=0)))
+        return self._layout.cast(self._layout.unravel(jnp.sum(self._rows**2, axis=0)))
 
     def to_dense(self) -> Array:
-        matrix = matmul(self._rows.T, self._rows).astype(self.layout.dtype)
+        matrix = matmul(self._rows.T, self._rows).astype(self._layout.dtype)
         return (matrix + matrix.T) / 2
 
     @property

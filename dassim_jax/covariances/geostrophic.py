@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dassim_jax._arrays import every, is_traced, matmul, replace, safe_sqrt
 from dassim_jax._constants import EARTH_ROTATION, GRAVITY
 from dassim_jax._derivatives import Function, stop_gradient
-from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._inputs import as_float, as_share
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.kernel_covariance import in_units, reach, require_kernel, require_std
 from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
@@ -54,11 +54,11 @@ class Geostrophic(BetweenSites):
         latitude: For a `Cartesian` grid, the latitude of its plane. Its two axes point north and east.
     """
 
-    positions: Float[Array, "*shape 3"]
-    latitudes: Float[Array, "*shape"]
-    directions: Float[Array, "2 *shape 3"]
+    _positions: Float[Array, "*shape 3"]
+    _latitudes: Float[Array, "*shape"]
+    _directions: Float[Array, "2 *shape 3"]
     """Those in which u and v are the slope of the streamfunction: south and east."""
-    log_pressure: Array
+    _log_pressure: Array
     kernel: Kernel
     vertical: Kernel | None
     std: Array
@@ -78,38 +78,35 @@ class Geostrophic(BetweenSites):
         vertical: Kernel | None = None,
         latitude: float | None = None,
     ):
-        self.positions, self.latitudes, self.directions = _geometry(points, latitude)
-        shape = self.latitudes.shape
+        self._positions, self._latitudes, self._directions = _geometry(points, latitude)
+        shape = self._latitudes.shape
         if isinstance(levels, Levels):
             self._shape, pressure = (levels.size, *shape), levels.nominal.reshape(-1, *[1] * len(shape))
         else:
             self._shape, pressure = shape, np.ones(shape) if levels is None else as_float(levels, "levels")
             if pressure.shape != shape or (levels is None) != (vertical is None):
                 raise InputError(f"Give `levels` as grids.Levels, or as pressures of shape {shape} with a `vertical`.")
-        self.log_pressure = as_float((jnp if is_traced(pressure) else np).log(pressure), "levels")
+        self._log_pressure = as_float((jnp if is_traced(pressure) else np).log(pressure), "levels")
         self.kernel, self.std = _smooth(require_kernel(kernel, 1)), require_std(std, self._shape)
         self.vertical = None if vertical is None else require_kernel(vertical, 1)
         self.wind_std = None if wind_std is None else require_std(wind_std, self._shape)
-        self.coupling = as_float(coupling, "The coupling")
-        require_not_negative(self.coupling, "The coupling")
-        if self.coupling.ndim or (not is_traced(self.coupling) and float(self.coupling) > 1):
-            raise InputError(f"The coupling is {coupling}. Give one number from 0 to 1.")
+        self.coupling = as_share(coupling, "The coupling")
 
     def as_product(self) -> Function:
         """With `Levels`, one evaluation of the horizontal part serves all of them."""
-        if self._shape == self.latitudes.shape:
+        if self._shape == self._latitudes.shape:
             return super().as_product()
-        dtype, count, one = self.layout.dtype, self._shape[0], jnp.ones((), self.layout.dtype)
-        flat = {"_shape": self.latitudes.shape, "log_pressure": 0 * self.latitudes, "vertical": None, "_bound": None}
+        dtype, count, one = self._layout.dtype, self._shape[0], jnp.ones((), self._layout.dtype)
+        flat = {"_shape": self._latitudes.shape, "_log_pressure": 0 * self._latitudes, "vertical": None, "_bound": None}
         level = replace(self, std=one, wind_std=one, **flat)
-        level = level._bind(level.layout.with_dtype(dtype))
-        sites, stds, heights = entry_sites(level), self._stack(self._stds), self.log_pressure.reshape(count, 1)
+        level = level._bind(level._layout.with_dtype(dtype))
+        sites, stds, heights = entry_sites(level), self._stack(self._stds), self._log_pressure.reshape(count, 1)
         vertical = self._decay((heights - heights.T).astype(dtype))
 
         def product(state: dict[str, Array]) -> dict[str, Array]:
             columns = matmul(jnp.moveaxis(stds * self._stack(state), 1, -1).reshape(-1, count), vertical)
             columns = cross_product(level, sites, sites, columns).reshape(3, *self._shape[1:], count)
-            return self.layout.unravel((stds * jnp.moveaxis(columns, -1, 1)).ravel())
+            return self._layout.unravel((stds * jnp.moveaxis(columns, -1, 1)).ravel())
 
         return product
 
@@ -131,35 +128,35 @@ class Geostrophic(BetweenSites):
     def _stds(self) -> dict[str, Array]:
         wind = self.wind_std
         if wind is None:
-            coriolis = 2 * EARTH_ROTATION * jnp.sin(jnp.maximum(jnp.abs(self.latitudes), _TROPICS))
+            coriolis = 2 * EARTH_ROTATION * jnp.sin(jnp.maximum(jnp.abs(self._latitudes), _TROPICS))
             wind = GRAVITY / coriolis * self.std * self._slope / self.kernel.length.reshape(())
         stds = {"u": wind, "v": wind, "z": self.std}
-        return {name: jnp.broadcast_to(std, self._shape).astype(self.layout.dtype) for name, std in stds.items()}
+        return {name: jnp.broadcast_to(std, self._shape).astype(self._layout.dtype) for name, std in stds.items()}
 
     @property
     def _slope(self) -> Array:
         """The std of the slope of a field with unit variance, for each length."""
-        return jnp.sqrt(-_derivatives(self.kernel, jnp.zeros((), self.layout.dtype))[2])
+        return jnp.sqrt(-_derivatives(self.kernel, jnp.zeros((), self._layout.dtype))[2])
 
     def _stack(self, state: dict[str, Array]) -> Array:
         return jnp.stack([state["u"], state["v"], state["z"]])
 
     def _own_layout(self) -> Layout:
-        return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self.positions.dtype)))
+        return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self._positions.dtype)))
 
     def _sites(self, indices: Array, weights: Array) -> _Sites:
-        dtype = self.layout.dtype
-        (variable, entry), point = jnp.divmod(indices, math.prod(self._shape)), indices % self.latitudes.size
+        dtype = self._layout.dtype
+        (variable, entry), point = jnp.divmod(indices, math.prod(self._shape)), indices % self._latitudes.size
 
         def mean(values: Array) -> Array:
             return jnp.sum(weights * values, axis=-1).astype(dtype)
 
         std = self._stack(self._stds).ravel()[indices]
-        gradient = self.directions.reshape(2, -1, 3)[variable % 2, point] * jnp.where(variable < 2, std, 0)[..., None]
-        mu = self.coupling * jnp.sin(jnp.pi / 2 * jnp.clip(self.latitudes.ravel()[point] / _TROPICS, -1, 1))
+        gradient = self._directions.reshape(2, -1, 3)[variable % 2, point] * jnp.where(variable < 2, std, 0)[..., None]
+        mu = self.coupling * jnp.sin(jnp.pi / 2 * jnp.clip(self._latitudes.ravel()[point] / _TROPICS, -1, 1))
         return _Sites(
-            tuple(mean(axis[point]) for axis in self.positions.reshape(-1, 3).T),
-            mean(jnp.broadcast_to(self.log_pressure, self._shape).ravel()[entry]),
+            tuple(mean(axis[point]) for axis in self._positions.reshape(-1, 3).T),
+            mean(jnp.broadcast_to(self._log_pressure, self._shape).ravel()[entry]),
             mean(jnp.where(variable == 2, std, 0)),
             tuple(mean(gradient[..., i]) / self._slope for i in range(3)),
             mean(mu),

@@ -25,17 +25,17 @@ class KernelCovariance(Covariance):
     std: Array
 
     def variance(self) -> Array:
-        return jnp.broadcast_to(self._std**2, self.layout.shapes[0])
+        return jnp.broadcast_to(self._std**2, self._layout.shapes[0])
 
     def is_valid(self) -> Array:
         return jnp.all(self.std >= 0) & jnp.all(self.kernel.length > 0)
 
     @property
     def _std(self) -> Array:
-        return self.std.astype(self.layout.dtype)
+        return self.std.astype(self._layout.dtype)
 
     def _std_at(self, indices: Array, weights: Array) -> Array:
-        std = jnp.broadcast_to(self._std, self.layout.shapes[0]).ravel()[indices] if self.std.ndim else self._std
+        std = jnp.broadcast_to(self._std, self._layout.shapes[0]).ravel()[indices] if self.std.ndim else self._std
         return jnp.sum(weights * std, axis=-1)
 
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:

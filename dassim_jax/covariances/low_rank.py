@@ -32,10 +32,10 @@ class LowRank(Covariance):
         require_not_negative(self.std, "std")
 
     def as_sqrt(self) -> Function:
-        return lambda control: self.layout.unravel(matmul(control, self._rows))
+        return lambda control: self._layout.unravel(matmul(control, self._rows))
 
     def variance(self) -> Array:
-        return self.layout.unravel(jnp.sum(self._rows**2, axis=0))
+        return self._layout.unravel(jnp.sum(self._rows**2, axis=0))
 
     def is_valid(self) -> Array:
         return self.std >= 0
@@ -46,14 +46,14 @@ class LowRank(Covariance):
 
     @property
     def _rows(self) -> Array:
-        return (self.std * self.patterns).reshape(len(self.patterns), -1).astype(self.layout.dtype)
+        return (self.std * self.patterns).reshape(len(self.patterns), -1).astype(self._layout.dtype)
 
     def _own_layout(self) -> Layout:
         return Layout.array(self.patterns.shape[1:], self.patterns.dtype)
 
     def _sites(self, indices: Array, weights: Array) -> Array:
         patterns = self.patterns.reshape(len(self.patterns), -1).T[indices]
-        return (self.std * jnp.sum(weights[..., None] * patterns, axis=-2)).astype(self.layout.dtype)
+        return (self.std * jnp.sum(weights[..., None] * patterns, axis=-2)).astype(self._layout.dtype)
 
     def _between(self, a: Array, b: Array) -> Array:
         return a[..., 0] * b[..., 0] if len(self.patterns) == 1 else jnp.sum(a * b, axis=-1)

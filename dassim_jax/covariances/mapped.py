@@ -33,7 +33,7 @@ class Mapped(Composite):
     def as_product(self) -> Function:
         product, adjoint = (
             self.covariance.as_product(),
-            transpose(self._apply, self.covariance.layout.abstract),
+            transpose(self._apply, self.covariance._layout.abstract),
         )
         return lambda state: self._apply(product(adjoint(state)))
 
@@ -51,7 +51,7 @@ class Mapped(Composite):
 
     def _apply(self, state: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return self.covariance.layout.cast(self.map(state))
+            return self.covariance._layout.cast(self.map(state))
 
     def _own_layout(self) -> Layout | None:
         inner = self.covariance._bound or self.covariance._own_layout()
@@ -61,7 +61,7 @@ class Mapped(Composite):
         inner = self.covariance._bound or self.covariance._own_layout() or layout
         bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
         try:
-            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract)
+            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance._layout.abstract)
         except (AssertionError, NotImplementedError) as error:
             raise InputError(
                 "The map of a Mapped covariance must be linear. Give a nonlinear one as Problem(transform=...)."

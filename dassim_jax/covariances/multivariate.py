@@ -43,12 +43,12 @@ class Multivariate(Composite):
 
     def __init__(self, grid: LatLon, unbalanced: Covariance, balance: Balance | None = None):
         self.unbalanced, self.balance = require_covariance(unbalanced, "unbalanced"), balance
-        self.harmonics = Harmonics(grid, _truncation(unbalanced, largest_truncation(grid)))
+        self.harmonics = Harmonics(grid, truncation=_truncation(unbalanced, largest_truncation(grid)))
         require_global(grid)
-        fields = _by_name(unbalanced.layout.abstract)
+        fields = _by_name(unbalanced._layout.abstract)
         if "psi" not in fields or {"u", "v"} & set(fields):
             raise InputError(
-                f"The unbalanced covariance describes {unbalanced.layout}. Give it a dict with 'psi' and 'chi' in "
+                f"The unbalanced covariance describes {unbalanced._layout}. Give it a dict with 'psi' and 'chi' in "
                 "place of 'u' and 'v', as in Blocks({'psi': ..., 'chi': ..., 't': ...})."
             )
         if not isinstance(balance, Balance | None):
@@ -67,25 +67,25 @@ class Multivariate(Composite):
         That has a relative error of 14%, or of a few percent where no std varies with longitude, for then it is
         averaged around each row.
         """
-        return super().variance() if self.layout.size <= FACTOR_LIMIT else self._estimated_variance()
+        return super().variance() if self._layout.size <= FACTOR_LIMIT else self._estimated_variance()
 
     def coarsened(self, factor: float) -> Self:
         unbalanced = self.unbalanced.coarsened(factor)
-        harmonics = self.harmonics.truncated(_truncation(unbalanced, self.harmonics.truncation))
+        harmonics = self.harmonics._truncated(_truncation(unbalanced, self.harmonics.truncation))
         return replace(self, unbalanced=unbalanced, harmonics=harmonics)
 
     @property
     def _variance_kind(self) -> VarianceKind:
-        return VarianceKind.PROBES if self.layout.size <= FACTOR_LIMIT else VarianceKind.ESTIMATE
+        return VarianceKind.PROBES if self._layout.size <= FACTOR_LIMIT else VarianceKind.ESTIMATE
 
     @property
     def _chain(self) -> Mapped:
-        unbalanced = self.unbalanced._bind(self.unbalanced.layout.with_dtype(self.layout.dtype))
+        unbalanced = self.unbalanced._bind(self.unbalanced._layout.with_dtype(self._layout.dtype))
         return Mapped(unbalanced, lambda fields: _transform(self.harmonics, self.balance, _by_name(fields)))
 
     @eqx.filter_jit
     def _estimated_variance(self) -> PyTree:
-        root, layout = self.as_sqrt(), self.layout
+        root, layout = self.as_sqrt(), self._layout
         keys = jax.random.split(jax.random.key(0), _SAMPLES)
         total = sum_of_squares(
             lambda key: root(jax.random.normal(key, (self.control_size,), layout.dtype)), keys, layout
@@ -99,7 +99,7 @@ class Multivariate(Composite):
         )
 
     def _own_layout(self) -> Layout:
-        fields = _by_name(self.unbalanced.layout.abstract)
+        fields = _by_name(self.unbalanced._layout.abstract)
         return Layout.of({**_without_potentials(fields), "u": fields["psi"], "v": fields["psi"]})
 
 
@@ -109,7 +109,7 @@ def _transform(harmonics: Harmonics, balance: Balance | None, fields: dict[str, 
     if balance is not None:
         shapes = {name: field.shape for name, field in fields.items()}
         # The mean of ψ moves no air, so nothing may follow from it.
-        for name, part in balance(harmonics, fields["psi"] - psi[..., :1, None], psi, shapes).items():
+        for name, part in balance._parts(harmonics, fields["psi"] - psi[..., :1, None], psi, shapes).items():
             fields[name] += part
     u, v = harmonics.winds(psi, harmonics.analyze(fields["chi"]) if "chi" in fields else jnp.zeros_like(psi))
     return {**_without_potentials(fields), "u": u, "v": v}

@@ -38,7 +38,7 @@ class BetweenSites(Covariance):
 
     def as_product(self) -> Function:
         sites = entry_sites(self)
-        return lambda state: self.layout.unravel(cross_product(self, sites, sites, ravel(state)))
+        return lambda state: self._layout.unravel(cross_product(self, sites, sites, ravel(state)))
 
     def to_dense(self) -> Array:
         self._require_dense_fits()
@@ -106,7 +106,7 @@ class Pairwise(KernelCovariance, BetweenSites):
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
 
     def _sites(self, indices: Array, weights: Array) -> Sites:
-        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self.layout.dtype)
+        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self._layout.dtype)
         axes = [*flat.T, *([] if self.heights is None else [self.heights.ravel().astype(flat.dtype)])]
         position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in axes)
         return Sites(position, self._std_at(indices, weights))
@@ -136,8 +136,8 @@ def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
 
 def entry_sites(covariance: Covariance, indices: Array | None = None) -> PyTree:
     """One site for each of these entries of the flattened state, or for all of them."""
-    indices = jnp.arange(covariance.layout.size) if indices is None else indices
-    return covariance._sites(indices[..., None], jnp.ones((*indices.shape, 1), covariance.layout.dtype))
+    indices = jnp.arange(covariance._layout.size) if indices is None else indices
+    return covariance._sites(indices[..., None], jnp.ones((*indices.shape, 1), covariance._layout.dtype))
 
 
 def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:

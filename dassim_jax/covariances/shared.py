@@ -22,7 +22,7 @@ class Shared(Combination):
 
     def as_product(self) -> Function:
         product, spread = self.field.as_product(), self._spread()
-        gather = transpose(spread, self.field.layout.abstract)
+        gather = transpose(spread, self.field._layout.abstract)
         return lambda state: spread(product(gather(state)))
 
     def as_sqrt(self) -> Function:
@@ -31,31 +31,31 @@ class Shared(Combination):
 
     def variance(self) -> PyTree:
         variance = self.field.variance()
-        return jax.tree.map(lambda x: x + (variance if self._fits(x.shape) else 1), self.layout.zeros())
+        return jax.tree.map(lambda x: x + (variance if self._fits(x.shape) else 1), self._layout.zeros())
 
     @property
     def covers_state(self) -> bool:
         """Whether every entry has a place. That of entry i of the flattened state is then i mod the field's size."""
-        return all(map(self._fits, self.layout.shapes))
+        return all(map(self._fits, self._layout.shapes))
 
     def _fits(self, shape: tuple[int, ...]) -> bool:
-        (own,) = self.field.layout.shapes
+        (own,) = self.field._layout.shapes
         return shape[max(len(shape) - len(own), 0) :] == own
 
     def _spread(self) -> Function:
-        ones = self.field.layout.zeros() + 1
+        ones = self.field._layout.zeros() + 1
         total = 1 if self.covers_state else jnp.sqrt(jnp.sum(self.field.as_product()(ones)))
 
         def spread(field: Array) -> PyTree:
             def to_leaf(leaf: jax.ShapeDtypeStruct) -> Array:
                 return jnp.broadcast_to(field if self._fits(leaf.shape) else jnp.sum(field) / total, leaf.shape)
 
-            return jax.tree.map(to_leaf, self.layout.abstract)
+            return jax.tree.map(to_leaf, self._layout.abstract)
 
         return spread
 
     def _bind(self, layout: Layout) -> Self:
-        own = self.field.layout
+        own = self.field._layout
         if not own.is_array or not any(map(self._fits, layout.shapes)):
             raise InputError(
                 f"The localization describes shape {own}, but the state has shape {layout}. Give it the state's "
@@ -64,7 +64,7 @@ class Shared(Combination):
         return replace(self, field=self.field._bind(own.with_dtype(layout.dtype)), _bound=layout)
 
     def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        size = math.prod(self.field.layout.shapes[0])
+        size = math.prod(self.field._layout.shapes[0])
         return self.field._sites(indices % size, weights) if self.covers_state else None
 
     def _between(self, a: PyTree, b: PyTree) -> Array:

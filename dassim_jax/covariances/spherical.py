@@ -92,11 +92,11 @@ class Spherical(Covariance):
             truncation = len(self.spectrum) - 1 if truncation is None else min(truncation, len(self.spectrum) - 1)
         elif kernel is not None and truncation is None:
             truncation = suitable_truncation(kernel, largest_truncation(grid))
-        self.harmonics = Harmonics(grid, truncation)
+        self.harmonics = Harmonics(grid, truncation=truncation)
         if kernel is not None:
             warn_if_unresolved(kernel, self.harmonics.truncation)
         require_not_negative(self.std, "std")
-        jax.eval_shape(lambda std: self.layout.broadcast(std, "std"), self.std)
+        jax.eval_shape(lambda std: self._layout.broadcast(std, "std"), self.std)
 
     def as_product(self) -> Function:
         """No square root is taken, so the derivatives stay finite where a spectrum is zero or singular."""
@@ -120,7 +120,7 @@ class Spherical(Covariance):
 
     def is_valid(self) -> Array:
         def is_covariance(matrix: Array) -> Array:
-            return is_semidefinite(matrix, self.layout.dtype)
+            return is_semidefinite(matrix, self._layout.dtype)
 
         conditions = [std >= 0 for std in jax.tree.leaves(self.std)]
         if self.kernel is not None:
@@ -134,7 +134,7 @@ class Spherical(Covariance):
     def coarsened(self, factor: float) -> Self:
         """A factor of 2 takes T127 to T63, and 3 to T42. The wavenumbers that stay keep their variance."""
         truncation = math.ceil((self.harmonics.truncation + 1) / factor - 1e-9) - 1
-        return replace(self, harmonics=self.harmonics.truncated(truncation), kernel=None, spectrum=self._spectrum)
+        return replace(self, harmonics=self.harmonics._truncated(truncation), kernel=None, spectrum=self._spectrum)
 
     @property
     def control_size(self) -> int:
@@ -178,17 +178,17 @@ class Spherical(Covariance):
     def _spectrum(self) -> Array:
         if self.spectrum is None:
             assert self.kernel is not None
-            return kernel_spectrum(self.kernel, self.harmonics.truncation, self.layout.dtype)
-        spectrum = self.spectrum[: self.harmonics.truncation + 1].astype(self.layout.dtype)
+            return kernel_spectrum(self.kernel, self.harmonics.truncation, self._layout.dtype)
+        spectrum = self.spectrum[: self.harmonics.truncation + 1].astype(self._layout.dtype)
         return spectrum if spectrum.ndim == 1 else _symmetric(spectrum)
 
     @property
     def _vertical(self) -> Array | None:
-        return None if self.vertical is None else _symmetric(self.vertical.astype(self.layout.dtype))
+        return None if self.vertical is None else _symmetric(self.vertical.astype(self._layout.dtype))
 
     @property
     def _stds(self) -> PyTree:
-        return self.layout.cast(self.layout.broadcast(self.std, "std"))
+        return self._layout.cast(self._layout.broadcast(self.std, "std"))
 
     def _own_layout(self) -> Layout:
         dtype = Layout.of((self.kernel, self.spectrum, self.std)).dtype
@@ -231,7 +231,7 @@ class Spherical(Covariance):
         """A spectrum's mean correlation takes the place of a kernel, and its total that of `vertical`."""
         if self.spectrum is None:
             return self
-        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self.layout.dtype)
+        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self._layout.dtype)
         if spectrum.ndim == 1:
             kernel, total = Tabulated(spectrum), jnp.sum(shares * spectrum)
             return replace(self, kernel=kernel, spectrum=None, std=vectors.scale(safe_sqrt(total), self.std))

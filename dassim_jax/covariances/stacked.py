@@ -39,11 +39,11 @@ class Stacked(Covariance):
     def variance(self) -> PyTree:
         return self._from_rows(self._each(lambda block: lambda _: block.variance())(jnp.arange(self.count)))
 
-    def whitener(self, mask: Array) -> Whitener:
-        shape = self.count, self.block.layout.size
+    def _whitener(self, mask: Array) -> Whitener:
+        shape = self.count, self.block._layout.size
 
         def tables(block: Covariance, mask: Array) -> tuple[Array, Array | None, Array | None]:
-            own = block.whitener(mask)
+            own = block._whitener(mask)
             matrix = jax.vmap(own.apply)(jnp.eye(len(mask), dtype=own.log_det.dtype)) if own.scale is None else None
             return own.log_det, own.scale, matrix
 
@@ -85,13 +85,13 @@ class Stacked(Covariance):
         return lambda rows: over_times(lambda pair: make(pair[0])(pair[1]))((self.block, rows))
 
     def _from_rows(self, rows: PyTree) -> PyTree:
-        rows = jax.vmap(ravel)(rows).astype(self.layout.dtype)
-        if self.layout.is_array:
-            return self.layout.unravel(rows.ravel())
-        return jax.vmap(self.block.layout.unravel)(rows)
+        rows = jax.vmap(ravel)(rows).astype(self._layout.dtype)
+        if self._layout.is_array:
+            return self._layout.unravel(rows.ravel())
+        return jax.vmap(self.block._layout.unravel)(rows)
 
     def _own_layout(self) -> Layout:
-        own = self.block.layout
+        own = self.block._layout
         return Layout(own.treedef, tuple((self.count, *shape) for shape in own.shapes), own.dtype)
 
     def _bind(self, layout: Layout) -> Self:

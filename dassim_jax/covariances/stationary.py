@@ -83,7 +83,7 @@ class Stationary(KernelCovariance):
             _warn_if_too_long(self._torus, kernel)
 
     def as_product(self) -> Function:
-        dtype, std = self.layout.dtype, self._std
+        dtype, std = self._layout.dtype, self._std
         wraps = any(self.grid.periodic)
         exact = self._torus if wraps else Torus.around(self.grid, [2] * len(self.grid.shape))
         tori = [*self._shortcuts(), exact]
@@ -121,7 +121,7 @@ class Stationary(KernelCovariance):
         return Coarse(self, self._torus.sizes, _bound=self._bound).coarsened(factor)
 
     def _amplitudes(self) -> Array:
-        torus, dtype = self._torus, self.layout.dtype
+        torus, dtype = self._torus, self._layout.dtype
         require_memory(
             30 * self.control_size,
             dtype,
@@ -148,7 +148,7 @@ class Stationary(KernelCovariance):
 
     def _is_padded_enough(self) -> Array:
         """Whether the kernel decays within the padding, so that only a periodic axis can spoil the spectrum."""
-        return self._torus.tail(self.kernel, self.layout.dtype) <= _SQRT_TOLERANCE
+        return self._torus.tail(self.kernel, self._layout.dtype) <= _SQRT_TOLERANCE
 
     def _shortcuts(self) -> list[Torus]:
         shape = self.grid.shape
@@ -175,7 +175,7 @@ class Stationary(KernelCovariance):
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         shape = self.grid.shape
-        if min(shape) < _LONG_AXIS or len(stencil.indices) * knots.WIDTH ** len(shape) > 4 * self.layout.size:
+        if min(shape) < _LONG_AXIS or len(stencil.indices) * knots.WIDTH ** len(shape) > 4 * self._layout.size:
             return None
         std = self._std_at(stencil.indices[..., None], stencil.weights[..., None])
         torus = Torus.around(self.grid, np.minimum(self.padding, 2).tolist())
@@ -203,7 +203,7 @@ class Stationary(KernelCovariance):
 
     @property
     def _work(self) -> int:
-        return 4 * 2 ** len(self.grid.shape) * self.layout.size
+        return 4 * 2 ** len(self.grid.shape) * self._layout.size
 
 
 def _nearest_valid(torus: Torus, spectrum: Array) -> tuple[Array, Array]:

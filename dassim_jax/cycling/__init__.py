@@ -10,7 +10,7 @@ from dassim_jax.cycling.loop import cycle
 from dassim_jax.cycling.mlef import MLEF
 from dassim_jax.cycling.particles import ParticleFilter
 from dassim_jax.cycling.plots import plot_scores
-from dassim_jax.cycling.results import Run, Step
+from dassim_jax.cycling.results import CycleError, Run, Step
 from dassim_jax.cycling.scores import Scores
 from dassim_jax.cycling.series import Series
 from dassim_jax.cycling.smoothers import FourDVar, IEnKF
@@ -21,6 +21,7 @@ __all__ = [
     "ETKF",
     "LETKF",
     "MLEF",
+    "CycleError",
     "EnKF",
     "Filter",
     "FourDVar",

@@ -112,13 +112,13 @@ def _run(dynamics: Dynamics, start: PyTree, steps: int, key: Any) -> PyTree:
 def sampler(covariance: Covariance) -> Function:
     """`sample`, with its tables built once."""
     root = covariance.as_sqrt()
-    return lambda key: root(jax.random.normal(key, (covariance.control_size,), covariance.layout.dtype))
+    return lambda key: root(jax.random.normal(key, (covariance.control_size,), covariance._layout.dtype))
 
 
 def require_valid(covariance: Covariance, name: str) -> Covariance:
     """Refuse what is known to be no covariance. Inside a trace it becomes NaN, which a status then reports."""
     if is_traced(is_valid := covariance.is_valid()):
-        return (jnp.where(is_valid, 1.0, jnp.nan) * covariance)._bind(covariance.layout)
+        return (jnp.where(is_valid, 1.0, jnp.nan) * covariance)._bind(covariance._layout)
     if not is_valid:
         raise InputError(f"{name} is not positive definite (nor semidefinite). {INVALID}")
     return covariance

@@ -15,8 +15,7 @@ from dassim_jax.problem import Problem
 class EnKF(EnsembleFilter):
     """Each member takes the Kalman update toward its own noisy copy of the observations. The noise has no mean.
 
-    That noise costs accuracy in a small ensemble, and keeps a large one well mixed. For the arguments, see
-    `EnsembleFilter`.
+    That noise costs accuracy in a small ensemble, and keeps a large one well mixed. The arguments are `ETKF`'s.
     """
 
     def solve(self, problem: Problem) -> Estimate:

@@ -79,7 +79,7 @@ def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Arr
     """
     penalty, layout = problem._penalty(), problem._layout
     field = localization.field if isinstance(localization, Shared) and localization.covers_state else localization
-    size, used = field.layout.size, jnp.concatenate([misfit.used for misfit in penalty.misfits])
+    size, used = field._layout.size, jnp.concatenate([misfit.used for misfit in penalty.misfits])
     stencil, is_diagonal = joint_stencil(problem), all(x.whitener.scale is not None for x in penalty.misfits)
     if stencil is not None and is_diagonal:
         stencil = Stencil(stencil.indices % size, stencil.weights)

@@ -16,7 +16,15 @@ class ETKF(EnsembleFilter):
     """The Kalman update of the mean, with the anomalies times the symmetric root of the analysis error's factor.
 
     It is deterministic, and needs no derivative of H. With more members than unknowns it is the Kalman filter.
-    For the arguments, see `EnsembleFilter`.
+
+    Args:
+        members: How many to draw from B. Leave it out if B is a `covariances.Ensemble`.
+        inflation: The factor on the anomalies after each analysis.
+        localization: A correlation, as `covariances.Ensemble` takes it, whose own is the default. Each place is then
+            analyzed alone, with the observations' precisions multiplied by it.
+        neighbors: With a localization, the most observations that one place uses.
+        rotate: Mix the anomalies by a random rotation that keeps their mean and covariance. It breaks up outliers.
+        key: For the random numbers, unless `cycle` is given one.
     """
 
     def solve(self, problem: Problem) -> Estimate:

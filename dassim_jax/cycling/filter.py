@@ -35,7 +35,7 @@ class Filter(Method):
     ) -> tuple[PyTree, Covariance]:
         """The next background and its covariance, from an analysis and its own."""
 
-    def with_key(self, key: PRNGKeyArray | None) -> Self:
+    def _with_key(self, key: PRNGKeyArray | None) -> Self:
         """A cycle gives it a new key at each time."""
         return replace(self, key=key)
 
@@ -58,7 +58,7 @@ class Filter(Method):
 def one_step(problem: Problem, increment: PyTree, covariance: Covariance) -> Estimate:
     """The result of a linear update."""
     status = Status.CONVERGED if problem._penalty().is_quadratic else Status.LINEARIZED
-    return replace(Estimate.from_increment(problem, increment, status), covariance=covariance)
+    return Estimate.from_increment(problem, increment, status=status, covariance=covariance)
 
 
 def robust_gain(penalty: Penalty, innovation: Array, signal: Array) -> Array:

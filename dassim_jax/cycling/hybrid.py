@@ -4,9 +4,9 @@ from typing import Self
 
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import is_traced, replace
+from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_number
+from dassim_jax._inputs import as_share
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.cycling.filter import Filter
@@ -46,9 +46,7 @@ class Hybrid(Filter):
         ):
             raise InputError("Hybrid takes an ensemble filter and a fixed B, as in Hybrid(ETKF(10), B, method=PSAS()).")
         self.filter, self.static, self.method = filter, require_covariance(static, "The static part"), method
-        self.weight, self.key = as_number(weight, "The weight", zero=True), filter.key
-        if not is_traced(self.weight) and float(self.weight) > 1:
-            raise InputError(f"The weight is {weight}. Give the ensemble's share, from 0 to 1.")
+        self.weight, self.key = as_share(weight, "The weight"), filter.key
 
     def restricted(self, problem: Problem) -> Problem:
         return self.filter.restricted(problem)
@@ -67,5 +65,5 @@ class Hybrid(Filter):
     ) -> tuple[PyTree, Covariance]:
         return self.filter.forecast(model, state, covariance, model_error)
 
-    def with_key(self, key: PRNGKeyArray | None) -> Self:
-        return replace(self, key=key, filter=self.filter.with_key(key))
+    def _with_key(self, key: PRNGKeyArray | None) -> Self:
+        return replace(self, key=key, filter=self.filter._with_key(key))

@@ -78,4 +78,4 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array
 
 
 def _each_row(tangent: Function, covariance: Factored) -> Array:
-    return by_rows(jax.vmap(lambda pattern: ravel(tangent(covariance.layout.unravel(pattern))))(covariance._rows))
+    return by_rows(jax.vmap(lambda pattern: ravel(tangent(covariance._layout.unravel(pattern))))(covariance._rows))

@@ -50,7 +50,7 @@ def cycle(
     forcing: PyTree = None,
     constraints: Function | Sequence[Function] = (),
     bounds: tuple[PyTree, PyTree] | None = None,
-    reject: ArrayLike | None = None,
+    background_limit: ArrayLike | None = None,
     keep: Callable[[Step], PyTree] | None = None,
     progress: bool | Callable[[int, int], Any] = False,
     stop: int | None = None,
@@ -72,7 +72,8 @@ def cycle(
             should hold it already, so other methods ignore it.
         forcing: Arrays with a first axis of time. The step from time k is then `model(state, forcing[k])`.
         constraints, bounds: As in `Problem`. With windows, they hold at the start of each and not along it.
-        reject: Leave out observations this many standard deviations from the forecast; see `quality.background_check`.
+        background_limit: Leave out observations that are this many standard deviations from the forecast; see
+            `quality.background_check`.
         keep: A function of each time's `Step`. What it returns is all that is stored. The default is the analysis.
         progress: True shows a counter on standard error. A function gets the times done and their total now and then,
             and stops the run by returning True.
@@ -94,8 +95,8 @@ def cycle(
     dynamics.require_steps(origin + length - 1)
     key = getattr(inner, "key", None) if key is None else key
     key = None if key is None else require_key(key, "The cycle")
-    reject = None if reject is None else as_number(reject, "reject")
-    parts = base, dynamics, series, inner, key, reject, as_pytree(keep or _state), jnp.int32(origin)
+    background_limit = None if background_limit is None else as_number(background_limit, "background_limit")
+    parts = base, dynamics, series, inner, key, background_limit, as_pytree(keep or _state), jnp.int32(origin)
     stepper = WindowStepper(*parts, windows.window, windows.shift, windows.checkpoint) if windows else Stepper(*parts)
     with explaining_loops():
         end = length if stop is None else require_count(stop, "stop")
@@ -103,7 +104,7 @@ def cycle(
     last = carry.last
     run = Run(*records, dynamics.to_state(last.mean), last.covariance, carry.memory, origin, length, stepper.lag)
     if check and not is_traced(run.status):
-        _report(run, inner is not None and inner.stops_short)
+        _report(run, inner is not None and inner._stops_short)
     return run
 
 

@@ -1,7 +1,6 @@
 """What the filters that carry an ensemble share: drawing it, running it, inflating and rotating it."""
 
 import enum
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -79,17 +78,7 @@ class Members(Filter):
 
 
 class EnsembleFilter(Members):
-    """The settings of the ensemble Kalman filters.
-
-    Args:
-        members: How many to draw from B. Leave it out if B is a `covariances.Ensemble`.
-        inflation: The factor on the anomalies after each analysis.
-        localization: A correlation, as `covariances.Ensemble` takes it, whose own is the default. Each place is then
-            analyzed alone, with the observations' precisions multiplied by it.
-        neighbors: With a localization, the most observations that one place uses.
-        rotate: Mix the anomalies by a random rotation that keeps their mean and covariance. It breaks up outliers.
-        key: For the random numbers, unless `cycle` is given one.
-    """
+    """What the ensemble Kalman filters share. `ETKF` describes the settings."""
 
     inflation: Array
     localization: Covariance | None
@@ -105,10 +94,8 @@ class EnsembleFilter(Members):
         neighbors: int = 128,
         rotate: bool = False,
         key: PRNGKeyArray | None = None,
-        **stopping: Any,
     ):
-        Filter.__init__(self, key=key, **stopping)
-        self.members, self.inflation = members, as_number(inflation, "The inflation")
+        self.members, self.key, self.inflation = members, key, as_number(inflation, "The inflation")
         self.localization, self.neighbors, self.rotate = localization, require_count(neighbors, "neighbors"), rotate
 
     def restricted(self, problem: Problem) -> Problem:

@@ -1,9 +1,10 @@
 """The maximum likelihood ensemble filter."""
 
 import jax
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from dassim_jax._arrays import replace, safe_sqrt
-from dassim_jax.covariances import Ensemble
+from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.cycling.ensemble_space import combined
 from dassim_jax.cycling.members import EnsembleFilter
 from dassim_jax.methods import PSAS, Estimate, Incremental
@@ -16,8 +17,25 @@ class MLEF(EnsembleFilter):
 
     Choose it for a nonlinear H, a robust loss or constraints. With a linear H and no localization it is the ETKF.
     The members are centered on the minimum, and their mean is the next background. For the arguments, see
-    `EnsembleFilter`; it takes `rtol` and `max_iterations` too.
+    `ETKF`, and for `rtol` and `max_iterations` `Method`.
     """
+
+    def __init__(
+        self,
+        members: int | None = None,
+        *,
+        inflation: ArrayLike = 1.0,
+        localization: Covariance | None = None,
+        neighbors: int = 128,
+        rotate: bool = False,
+        key: PRNGKeyArray | None = None,
+        rtol: float | None = None,
+        max_iterations: int = 1000,
+    ):
+        super().__init__(
+            members, inflation=inflation, localization=localization, neighbors=neighbors, rotate=rotate, key=key
+        )
+        self.rtol, self.max_iterations = rtol, max_iterations
 
     def solve(self, problem: Problem) -> Estimate:
         ensemble, penalty = problem.covariance, problem._penalty()

@@ -18,7 +18,8 @@ from dassim_jax.covariances import Dense, Diagonal
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Interpolator
 from dassim_jax.observations import Observations
-from dassim_jax.operators import Entries, Matrix
+from dassim_jax.operators import Entries
+from dassim_jax.operators.matrix import Matrix
 from dassim_jax.operators.observed import Converted, Sampled
 
 _POINTWISE = (Interpolator, Entries, Sampled, Converted, Matrix)

@@ -4,15 +4,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import is_traced, matmul, replace
+from dassim_jax._arrays import matmul, replace
 from dassim_jax._blocks import by_rows
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_number
+from dassim_jax._inputs import as_number, as_share
 from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import centered
 from dassim_jax.cycling.members import Draw, Members
-from dassim_jax.errors import InputError
 from dassim_jax.methods import Estimate
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
@@ -48,9 +47,7 @@ class ParticleFilter(Members):
     ):
         self.members, self.key = members, key
         self.bandwidth = as_number(bandwidth, "The bandwidth", zero=True)
-        self.threshold = as_number(threshold, "The threshold", zero=True)
-        if not is_traced(self.threshold) and float(self.threshold) > 1:
-            raise InputError(f"The threshold is {threshold}. Give a share of the particles, from 0 to 1.")
+        self.threshold = as_share(threshold, "The threshold")
 
     def restricted(self, problem: Problem) -> Problem:
         problem = super().restricted(problem)
@@ -72,7 +69,7 @@ class ParticleFilter(Members):
         posterior = replace(
             particles, mean=vectors.add(problem.background, increment), anomalies=anomalies, weights=weights
         )
-        return replace(Estimate.from_increment(problem, increment), covariance=posterior)
+        return Estimate.from_increment(problem, increment, covariance=posterior)
 
     def forecast(
         self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
@@ -85,7 +82,7 @@ class ParticleFilter(Members):
         )
 
     def _resampled(self, particles: Ensemble) -> Ensemble:
-        weights, count, layout = particles.weights, particles.size, particles.layout
+        weights, count, layout = particles.weights, particles.size, particles._layout
         assert weights is not None
         pick, shake = jax.random.split(self._key(Draw.RESAMPLING))
         marks = (jnp.arange(count) + jax.random.uniform(pick, dtype=layout.dtype)) / count

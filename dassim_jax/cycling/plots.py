@@ -44,7 +44,7 @@ def plot_scores(
     figure = Figure(figsize=(11, 3.5 * len(rows)), dpi=120, layout="constrained")
     panels = figure.subplot_mosaic(rows)  # type: ignore
     for i, (label, own) in enumerate(runs.items()):
-        mean, color = own.mean(burn_in), f"C{i}"
+        mean, color = own.mean(burn_in=burn_in), f"C{i}"
         panels["errors"].plot(*_in_blocks(own.error), color=color, label=f"{label}: {mean.error:.3g}")
         if own.spread is not None:
             panels["errors"].plot(*_in_blocks(own.spread), color=color, linestyle=":", label="its spread")

@@ -4,7 +4,6 @@ import hashlib
 import importlib.metadata
 import os
 import re
-import secrets
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from dassim_jax._files import require_readable, write_together
 from dassim_jax.errors import InputError
 
 FORMAT_VERSION = 1
@@ -25,10 +25,8 @@ class RestartFile:
     def __init__(self, path: str | os.PathLike, inputs: PyTree):
         # The structure spells out every class, setting and traced program. Only addresses change between runs.
         digest = hashlib.sha256(re.sub("0x[0-9a-f]+", "", str(jax.tree.structure(inputs))).encode())
-        self.path, self.versions = (
-            Path(path),
-            " ".join(map(importlib.metadata.version, ["dassim-jax", "jax", "equinox"])),
-        )
+        self.path = Path(path)
+        self.versions = " ".join(map(importlib.metadata.version, ["dassim-jax", "jax", "equinox"]))
         if not self.path.parent.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise InputError(f"The folder of {path} does not exist or is not writable. Choose another restart file.")
         for leaf in jax.tree.leaves(inputs):
@@ -46,8 +44,7 @@ class RestartFile:
                 version, stored = int(file["dassim_format_version"]), dict(file)
         except (EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise InputError(f"{self.path} is not the restart file of a cycle. {remedy}") from error
-        if version > FORMAT_VERSION:
-            raise InputError(f"{self.path} has format version {version}, which needs a newer dassim-jax. Upgrade it.")
+        require_readable(version, FORMAT_VERSION, self.path)
         leaves = [stored[name] for i in range(len(stored)) if (name := f"arr_{i}") in stored]
         (expected, structure), whole = jax.tree.flatten(like), len(jax.tree.leaves(like[0]))
         shapes = [[(x.shape[i >= whole :], x.dtype) for i, x in enumerate(found)] for found in (leaves, expected)]
@@ -60,19 +57,10 @@ class RestartFile:
 
     def write(self, contents: tuple[PyTree, PyTree]) -> None:
         """The earlier file stays until the new one is whole."""
-        draft = self.path.with_name(f".dassim-{secrets.token_hex(6)}.npz")
-        try:
-            np.savez(
-                draft,
-                *jax.tree.leaves(contents),
-                dassim_format_version=FORMAT_VERSION,
-                fingerprint=self.fingerprint,
-                versions=self.versions,
-            )
-            draft.replace(self.path)
-        except OSError as error:
-            raise InputError(
-                f"{self.path} cannot be written: {error.strerror}. Free some space, and run again."
-            ) from error
-        finally:
-            draft.unlink(missing_ok=True)
+        about = {"dassim_format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, "versions": self.versions}
+
+        def save(draft: Path) -> None:
+            with draft.open("wb") as file:  # Given a name, NumPy would add its own suffix.
+                np.savez(file, *jax.tree.leaves(contents), **about)
+
+        write_together({self.path: save})

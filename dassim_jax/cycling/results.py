@@ -96,6 +96,8 @@ class Run(eqx.Module):
 class CycleError(AnalysisError):
     """Some of a cycle's analyses failed. `run` is its result all the same."""
 
+    run: Run | None = None
+
     def __init__(self, message: str, run: Run | None = None):
         super().__init__(message)
         self.run = run

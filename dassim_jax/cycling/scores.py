@@ -36,7 +36,7 @@ class Scores(NamedTuple):
     forecast_error: PyTree
     """By lead time, from 0 for the analysis itself. It is NaN where the truth has ended."""
 
-    def mean(self, burn_in: int = 0) -> "Scores":
+    def mean(self, *, burn_in: int = 0) -> "Scores":
         """Over time, without this many cycles at the start. A batch's own axes come first, and stay."""
         axis, count = self.chi_squared.ndim - 1, self.chi_squared.shape[-1]
         if require_count(burn_in, "burn_in", 0) >= count:
@@ -85,7 +85,7 @@ class Scorer(eqx.Module):
         if not isinstance(covariance, Ensemble | Factored):
             return None
         tangent = jax.linearize(lambda x: self.of(step._to_state(x)), step._posterior.mean)[1]
-        patterns = jax.vmap(lambda x: tangent(covariance.layout.unravel(x)))(covariance._rows)
+        patterns = jax.vmap(lambda x: tangent(covariance._layout.unravel(x)))(covariance._rows)
         return jax.tree.map(lambda x: safe_sqrt(jnp.mean(jnp.sum(x**2, axis=0))), patterns)
 
     def _ranks(self, step: Step) -> PyTree | None:
@@ -93,7 +93,7 @@ class Scorer(eqx.Module):
         if not isinstance(ensemble, Ensemble):
             return None
         size, bins = ensemble.size, min(ensemble.size + 1, _MAX_BINS)
-        weights = jnp.ones(size, ensemble.layout.dtype) if ensemble.weights is None else size * ensemble.weights
+        weights = jnp.ones(size, ensemble._layout.dtype) if ensemble.weights is None else size * ensemble.weights
 
         def shares(members: Array, truth: Array) -> Array:
             """Rank r fills [r, r + 1) of the N + 1, and each bin gets what lies within it."""

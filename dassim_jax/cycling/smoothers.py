@@ -39,7 +39,7 @@ class FourDVar(eqx.Module):
     checkpoint: bool = eqx.field(static=True)
 
     def __init__(
-        self, window: int = 1, *, shift: int | None = None, method: Method | None = None, checkpoint: bool = False
+        self, *, window: int = 1, shift: int | None = None, method: Method | None = None, checkpoint: bool = False
     ):
         self.window = require_count(window, "window")
         self.shift = self.window if shift is None else require_count(shift, "shift")
@@ -58,7 +58,7 @@ class IEnKF(FourDVar):
     """
 
     def __init__(self, members: int | None = None, *, window: int = 1, checkpoint: bool = False, **settings: Any):
-        super().__init__(window, shift=1, method=MLEF(members, **settings), checkpoint=checkpoint)
+        super().__init__(window=window, shift=1, method=MLEF(members, **settings), checkpoint=checkpoint)
 
 
 class WindowStepper(Stepper):

@@ -44,7 +44,7 @@ class Stepper(eqx.Module):
     series: Series
     method: Method | None
     key: PRNGKeyArray | None
-    reject: Array | None
+    background_limit: Array | None
     keep: Callable[[Step], PyTree]
     origin: Array
     """The number of cycles before the series."""
@@ -78,7 +78,7 @@ class Stepper(eqx.Module):
     def _method_at(self, time: Array | int) -> Method | None:
         if not isinstance(self.method, Filter) or self.key is None:
             return self.method
-        return self.method.with_key(jax.random.fold_in(self.key, time))
+        return self.method._with_key(jax.random.fold_in(self.key, time))
 
     def _advance(self, belief: Belief, time: Array) -> Belief:
         """From this time to the next. The first background is valid at time 0, and nothing happens before it."""
@@ -98,7 +98,8 @@ class Stepper(eqx.Module):
         return replace(self.base, background=prior.mean, covariance=prior.covariance or self.base.covariance)
 
     def _analyze(self, problem: Problem, time: Array, known: Soundness | None = None) -> tuple[Problem, Analysis]:
-        problem = problem if self.reject is None else background_check(problem, self.reject)
+        limit = self.background_limit
+        problem = problem if limit is None else background_check(problem, limit=limit)
         return problem, run(problem, self._method_at(time), None, known)
 
     def _updated(self, prior: Belief, increment: PyTree, analysis: Analysis) -> Belief:

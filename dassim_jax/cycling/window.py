@@ -138,11 +138,11 @@ def _with_errors(problem: Problem, observer: Observer) -> Problem:
     if problem.covariance is None:
         raise InputError("The weak constraint needs a background covariance. Give a wide one if nothing is known.")
     errors = Stacked(observer.dynamics.error, observer.lead + observer.count - 1, varies=False)
-    background, bounds = {"errors": errors.layout.zeros(), "start": problem.background}, problem.bounds
+    background, bounds = {"errors": errors._layout.zeros(), "start": problem.background}, problem.bounds
     if bounds is not None:
         bounds = Bounds(
             *(
-                jnp.pad(x, (errors.layout.size, 0), constant_values=edge)
+                jnp.pad(x, (errors._layout.size, 0), constant_values=edge)
                 for x, edge in zip(bounds, (-jnp.inf, jnp.inf), strict=True)
             )
         )

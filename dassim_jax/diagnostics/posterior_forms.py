@@ -26,7 +26,8 @@ from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvatu
 from dassim_jax.methods.observation_space import ObservationSpace, observation_space
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import conjugate_gradient, vectors
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.implicit import linear_solve
 
 Estimator = Literal["auto", "exact", "local", "sampled"]
@@ -90,7 +91,7 @@ class FromObservations(Posterior):
 
     def as_sqrt(self) -> Function:
         """The analysis error for a background error L w and whitened observation errors e."""
-        if not self.has_sqrt and self.layout.size <= EXACT_LIMIT:
+        if not self.has_sqrt and self._layout.size <= EXACT_LIMIT:
             return super().as_sqrt()
         root, (space, reduce), cut = self.problem._sqrt(), self._reduction(), self.problem.control_size
 
@@ -106,7 +107,7 @@ class FromObservations(Posterior):
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size + self.problem._observation_count if self.has_sqrt else self.layout.size
+        return self.problem.control_size + self.problem._observation_count if self.has_sqrt else self._layout.size
 
     def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
         """x + B Gᵀ S⁻¹ (e − G x)."""
@@ -116,7 +117,7 @@ class FromObservations(Posterior):
         else:
             frozen = observation_space(*stop_gradient((self.problem, self.increment)))
             solve = functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
-        return space, lambda x, e=0: self.layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
+        return space, lambda x, e=0: self._layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
 
     def _exact_variance(self, after: Function | None) -> PyTree:
         space = observation_space(self.problem, self.increment)
@@ -135,13 +136,13 @@ class FromControl(Posterior):
     def as_product(self) -> Function:
         root, solve = self._inverse()
         adjoint = transpose(root, jax.ShapeDtypeStruct((self.problem.control_size,), self.problem._layout.dtype))
-        return lambda state: self.layout.cast(root(solve(adjoint(self.problem._layout.cast(state)))))
+        return lambda state: self._layout.cast(root(solve(adjoint(self.problem._layout.cast(state)))))
 
     def as_sqrt(self) -> Function:
         problem, dtype = self.problem, self.problem._layout.dtype
         if self.is_dense:
             root, inverse_root = self._factor()
-            return lambda control: self.layout.cast(root(matmul(control.astype(dtype), inverse_root)))
+            return lambda control: self._layout.cast(root(matmul(control.astype(dtype), inverse_root)))
         if problem.constraints:
             raise InputError(
                 "The analysis error of a large problem with constraints has products, but no samples or variance. "
@@ -154,7 +155,7 @@ class FromControl(Posterior):
             """w + LᵀGᵀe has the covariance A."""
             w, e = jnp.split(control.astype(dtype), [problem.control_size])
             force = transpose(root, w)(adjoint(gain * e))
-            return self.layout.cast(root(solve(force if problem.covariance is None else w + force)))
+            return self._layout.cast(root(solve(force if problem.covariance is None else w + force)))
 
         return error
 
@@ -195,7 +196,7 @@ def _sampled_variance(error: Posterior, after: Function | None) -> PyTree:
     root, keys = error.as_sqrt(), jax.random.split(error.key, error.samples)
 
     def draw(key: PRNGKeyArray) -> Array:
-        return jax.random.normal(key, (error.control_size,), error.layout.dtype) / error.samples**0.5
+        return jax.random.normal(key, (error.control_size,), error._layout.dtype) / error.samples**0.5
 
     is_known = after is None and prior is not None and prior.has_sqrt and prior._variance_kind != VarianceKind.PROBES
     if prior is None or not is_known or error.control_size == prior.control_size:

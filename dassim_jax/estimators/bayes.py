@@ -17,7 +17,7 @@ from dassim_jax.methods import analyze
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
 from dassim_jax.problem import Problem
 
-_POINTS = {1: 4001, 2: 401, 3: 75}
+_NODES = {1: 4001, 2: 401, 3: 75}
 _ZOOMS = 8
 
 _DEPTH = 25.0
@@ -36,7 +36,7 @@ class PointEstimates(NamedTuple):
     std: PyTree
 
 
-def point_estimates(problem: Problem, *, points: int | None = None) -> PointEstimates:
+def point_estimates(problem: Problem, *, nodes: int | None = None) -> PointEstimates:
     """Summarize the density exp(−J) of a problem with up to three control variables, on a grid that closes in on it.
 
     They differ where H is nonlinear, or there is a robust loss, a transform or a bound. The mode is that of the state's
@@ -44,18 +44,18 @@ def point_estimates(problem: Problem, *, points: int | None = None) -> PointEsti
 
     Args:
         problem: It needs a background covariance. Constraints must not be negative.
-        points: The grid's size along each axis. The default is 4001, 401 or 75.
+        nodes: The grid's size along each axis. The default is 4001, 401 or 75.
     """
-    if problem.covariance is None or problem.control_size not in _POINTS:
+    if problem.covariance is None or problem.control_size not in _NODES:
         raise InputError(
             f"Quadrature takes a background covariance and up to 3 control variables, and this problem has "
             f"{problem.control_size}. For more, use ParticleFilter, or analyze and posterior."
         )
-    count = _POINTS[problem.control_size] if points is None else require_count(points, "points", 9)
+    count = _NODES[problem.control_size] if nodes is None else require_count(nodes, "nodes", 9)
     analysis = stop_gradient(analyze(stop_gradient(problem)))
     found, is_resolved = _quadrature(problem._lifted(), analysis.increment, analysis.cost.total, count)
     if not is_traced(is_resolved) and not is_resolved:
-        raise AnalysisError("The posterior has peaks or ridges that are too narrow for the grid. Raise `points`.")
+        raise AnalysisError("The posterior has peaks or ridges that are too narrow for the grid. Raise `nodes`.")
     return jax.tree.map(lambda x: jnp.where(is_resolved, x, jnp.nan), found)
 
 

@@ -54,7 +54,7 @@ def _gain(problem: Problem, method: Method, predicted: list[Array]) -> Function:
 
     def increment(values: list[Array]) -> PyTree:
         groups = (
-            replace(group, values=group.covariance.layout.unravel(own), mask=group.used)
+            replace(group, values=group.covariance._layout.unravel(own), mask=group.used)
             for group, own in zip(problem.observations, values, strict=True)
         )
         return run(replace(problem, observations=tuple(groups)), method).increment

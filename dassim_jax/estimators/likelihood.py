@@ -50,7 +50,7 @@ def maximum_likelihood(
     return Fit(estimate, covariance, determined)
 
 
-def least_squares(matrix: ArrayLike, values: ArrayLike, weights: Any = 1.0) -> Fit:
+def least_squares(matrix: ArrayLike, values: ArrayLike, *, weights: Any = 1.0) -> Fit:
     """x = (HᵀWH)⁻¹HᵀWy, by an orthogonal factorization. Its covariance holds if W = R⁻¹.
 
     Args:
@@ -80,7 +80,7 @@ def whitened(matrix: ArrayLike, values: ArrayLike, weights: Any) -> tuple[Array,
         )
     used, table = ~jnp.isnan(values), jnp.column_stack([matrix, values])
     if weights.ndim == 2:
-        white = jax.vmap(Dense(jnp.linalg.inv(weights.astype(table.dtype))).whitener(used).apply, 1, 1)(table)
+        white = jax.vmap(Dense(jnp.linalg.inv(weights.astype(table.dtype)))._whitener(used).apply, 1, 1)(table)
     else:
         require_not_negative(weights, "A weight")
         white = jnp.where(used[:, None], table, 0) * safe_sqrt(jnp.where(used, weights, 0))[:, None].astype(table.dtype)

@@ -10,7 +10,7 @@ from dassim_jax.estimators.likelihood import Fit, solved, whitened
 
 
 def sequential_least_squares(
-    matrix: ArrayLike, values: ArrayLike, weights: ArrayLike = 1.0, *, start: Fit | None = None
+    matrix: ArrayLike, values: ArrayLike, *, weights: ArrayLike = 1.0, start: Fit | None = None
 ) -> Fit:
     """The `least_squares` fit after each observation in turn, along a first axis. Each step's work is fixed.
 

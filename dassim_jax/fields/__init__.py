@@ -4,7 +4,7 @@ from dassim_jax.fields.analysis import Result, analyze
 from dassim_jax.fields.archive import covariance_of
 from dassim_jax.fields.calibration import calibrate
 from dassim_jax.fields.plots import plot, plot_convergence, plot_innovations, plot_maps
-from dassim_jax.fields.reading.gridded import read_background, read_statistics, read_terrain
+from dassim_jax.fields.reading.gridded import read_background, read_statistics
 from dassim_jax.fields.reading.tables import read_observations
 from dassim_jax.fields.summary import summarize
 
@@ -20,6 +20,5 @@ __all__ = [
     "read_background",
     "read_observations",
     "read_statistics",
-    "read_terrain",
     "summarize",
 ]

@@ -62,7 +62,7 @@ def analyze(
     select: Mapping[str, object] | None = None,
     coordinates: str | None = None,
     winds: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    column: Mapping[str, str] | None = None,
     units: Mapping[str, str] | None = None,
     background_units: Mapping[str, str] | None = None,
     missing: Sequence[float] = (),
@@ -70,7 +70,7 @@ def analyze(
     day_first: bool | None = None,
     time_zone: str | None = None,
     precision: str = "float64",
-    progress: Progress = lambda _: None,
+    progress: Progress | None = None,
 ) -> Result:
     """Merge a forecast with point observations.
 
@@ -115,7 +115,7 @@ def analyze(
         select: For each further dimension of the background, a coordinate's value, or "#" and an index.
         coordinates: The background's "LATITUDE,LONGITUDE", where their names and attributes do not tell.
         winds: "grid" if the background's winds follow a projected grid's axes, or "earth".
-        columns: The columns for roles such as "latitude", "time" and "error", where their names do not tell.
+        column: The column for each role such as "latitude", "time" and "error", where their names do not tell.
         units: The observations' units, by field or by column.
         background_units: The background's, by field.
         missing: Further codes for a missing value.
@@ -129,11 +129,12 @@ def analyze(
         InputError: The input cannot be analyzed as given.
         AnalysisError: The minimization failed or did not converge.
     """
+    progress = progress or (lambda _: None)
     sizes = {"length": length, "vertical_length": vertical_length}
     sizes |= {"background_std": background_std, "observation_std": observation_std}
     local = {"radius": radius, "neighbors": neighbors, "passes": passes}
     request = Request.parse(kernel, sizes, quality_control, thin, loss, method, local)
-    roles = {**({"height": height} if height else {}), **(columns or {})}
+    roles = {**({"height": height} if height else {}), **(column or {})}
     hints = Hints(roles, units or {}, missing, decimal, day_first, time_zone)
     reports = Reports(table if isinstance(table, Sequence) else [table], hints)
     if (dataset is None) == (region is None and resolution is None):

@@ -55,7 +55,7 @@ class Approximation:
             return Cressman(self.radius or tuple(_RADII * _spacing(points, extent)))
         if self.kind == "barnes":
             return Barnes(length or _spacing(points, extent), passes=2 if self.passes is None else self.passes)
-        return LocalOI(20 if self.neighbors is None else self.neighbors, radius=next(iter(self.radius), None))
+        return LocalOI(neighbors=20 if self.neighbors is None else self.neighbors, radius=next(iter(self.radius), None))
 
 
 def in_place_of(optimal: Solved, problem: Problem, method: Method | None, *, is_surface: bool) -> Solved:

@@ -14,7 +14,7 @@ from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import canonical
-from dassim_jax.fields.records import require_readable, stamp
+from dassim_jax.fields.records import require_known_format, stamp
 from dassim_jax.grids import LatLon, Levels
 
 _KIND = "background error statistics"
@@ -61,7 +61,7 @@ def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) ->
 
 def variables_of(archive: xr.Dataset) -> dict[str, dict[str, Any]]:
     """By their keys in the state: each one's name in the files, its units, and whether it has levels."""
-    require_readable(archive)
+    require_known_format(archive)
     return json.loads(archive.attrs["dassim_variables"])
 
 

@@ -29,11 +29,11 @@ def calibrate(
     pairs: bool | None = None,
     scale: float = 1.0,
     truncation: int | None = None,
-    std: spectral.Pattern = "zonal",
+    std_pattern: spectral.Pattern = "zonal",
     coupled: bool | None = None,
     band: float = 10.0,
     precision: str = "float64",
-    progress: Progress = lambda _: None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Estimate a global B. The result serves `analyze` as `statistics`, and can be saved as NetCDF.
 
@@ -42,10 +42,11 @@ def calibrate(
             state at a time.
         variable: The fields to describe. The default is all that vary.
         pairs: Whether the samples are pairs of forecasts, or else ensembles. The default goes by their times.
-        scale: See `calibration.from_samples`, as for `truncation`, `std`, `coupled` and `band`.
+        scale: See `calibration.from_samples`, as for `truncation`, `std_pattern`, `coupled` and `band`.
         precision: That of the arithmetic: float64 or float32.
         progress: Called with a few words as each stage starts.
     """
+    progress = progress or (lambda _: None)
     datasets = [as_dataset(x) for x in (samples if isinstance(samples, Sequence) else [samples])]
     if not datasets:
         raise InputError("There are no samples. Give an ensemble of two or more members, or a pair of forecasts.")
@@ -63,7 +64,7 @@ def calibrate(
         options: dict[str, Any] = {
             "scale": scale,
             "truncation": truncation,
-            "std": std,
+            "std_pattern": std_pattern,
             "coupled": coupled,
             "band": band,
         }

@@ -112,10 +112,10 @@ class Field:
         self, points: np.ndarray, pressure: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
         if self.levels is None:
-            stencil, inside = jax.device_get(self.grid.interpolator(points, neighbors=0, allow_outside=True).locate())
+            stencil, inside = jax.device_get(self.grid.interpolator(points, neighbors=0, allow_outside=True)._located())
         else:
             probe = jax.device_get(self.probe(points, pressure))
-            stencil, inside = probe.read({}).stencil(), probe.inside
+            stencil, inside = probe._read({}).stencil(), probe._inside
         indices, inside = np.asarray(stencil.indices), np.asarray(inside)
         weights = np.where(np.isfinite(self.values).ravel()[indices], stencil.weights, 0)
         total = np.where(inside & (weights.sum(axis=1) > _LEAST_SHARE), weights.sum(axis=1), np.nan)

@@ -111,7 +111,9 @@ class GlobalCase:
             warnings.warn(f"The scale cannot be fitted to under {TOO_FEW} observations. It stays at 1.", stacklevel=5)
         if not fits_scale and not any(free):
             return used, self.scale or 1.0, noises
-        found = fit_scales(self._problem(used, self.scale or 1.0, noises), background=fits_scale, observations=free)
+        found = fit_scales(
+            self._problem(used, self.scale or 1.0, noises), scale_background=fits_scale, scale_observations=free
+        )
         return used, (self.scale or 1) * found.background, np.multiply(noises, np.sqrt(found.observations)).tolist()
 
     def _problem(self, used: list[np.ndarray], scale: float, noises: list[float]) -> Problem:

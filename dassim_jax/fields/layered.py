@@ -124,7 +124,7 @@ class Soundings(eqx.Module):
     def problem(self, model: Model, used: ArrayLike | None, *, preconditioned: bool = False) -> Problem:
         covariance = self._covariance(model)
         if any(model.shared):
-            covariance = covariance + self._shared_errors(model, covariance.layout.size)
+            covariance = covariance + self._shared_errors(model, covariance._layout.size)
         points = np.asarray(covariance._places(entry_sites(covariance, self.entries))) if preconditioned else None
         units = self.units[self.variable]
         std = jnp.stack(model.noise)[self.variable] * model.noise_profile / units
@@ -164,7 +164,7 @@ class _SharedErrors(BetweenSites):
     std: Array
 
     def variance(self) -> PyTree:
-        return self.layout.unravel(self.std**2)
+        return self._layout.unravel(self.std**2)
 
     def _sites(self, indices: Array, weights: Array) -> PyTree:
         return (

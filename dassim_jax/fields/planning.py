@@ -24,7 +24,7 @@ from dassim_jax.fields.records import stored_record
 from dassim_jax.fields.reports import Reports
 from dassim_jax.fields.screening import Rows, screen
 from dassim_jax.fields.selection import Timing
-from dassim_jax.fields.settings import Request, Settings, as_number
+from dassim_jax.fields.settings import Request, Settings, plain_number
 from dassim_jax.fields.statistics import Statistics
 
 
@@ -81,7 +81,7 @@ class Planner:
 
     def _geostrophic(self, names: list[str], coupling: float) -> LayerCase:
         """The height's settings describe B. Those of the winds add their errors."""
-        if not 0 <= as_number(coupling, "geostrophic") <= 1:
+        if not 0 <= plain_number(coupling, "geostrophic") <= 1:
             raise InputError(f"--geostrophic is {coupling}. Give the coupling from 0 to 1, such as 0.9.")
         fields = [self._field(name) for name in names]
         if any((field.shape, field.levels) != (fields[0].shape, fields[0].levels) for field in fields):
@@ -111,7 +111,7 @@ class Planner:
             )
         self.request.require_among(names)
         self.request.warn_if_shared({name: fields[keys[name]].units for name in names})
-        factor = None if str(scale).lower() == "fit" else as_number(1.0 if scale is None else scale, "scale")
+        factor = None if str(scale).lower() == "fit" else plain_number(1.0 if scale is None else scale, "scale")
         if factor is not None and not 0 < factor < math.inf:
             raise InputError(f"--scale is {scale}. Give a positive number, or fit.")
         screened, observed = {name: self._screened(name, fields[keys[name]]) for name in names}, {}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dassim_jax._files import require_readable
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.observed import Outcome
@@ -102,9 +103,11 @@ def stamp() -> dict[str, Any]:
     return {"Conventions": "CF-1.8", "dassim_version": version, "dassim_format_version": FORMAT_VERSION}
 
 
-def require_readable(dataset: xr.Dataset) -> None:
-    if (version := dataset.attrs.get("dassim_format_version", FORMAT_VERSION)) != FORMAT_VERSION:
-        raise InputError(f"The statistics have format version {version}. Upgrade dassim-jax to read them.")
+def require_known_format(stored: xr.Dataset | Mapping[str, Any], source: object = "The statistics' record") -> None:
+    """Of an analysis, calibrated statistics or a summary. Statistics that a user wrote need no version."""
+    if isinstance(stored, xr.Dataset):
+        stored, source = stored.attrs, stored.encoding.get("source", source)
+    require_readable(stored.get("dassim_format_version", FORMAT_VERSION), FORMAT_VERSION, source)
 
 
 def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
@@ -120,8 +123,9 @@ def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
 def stored_record(source: xr.Dataset | Mapping[str, Any], field: Field) -> tuple[Any, bool]:
     """A field's statistics from an earlier analysis, its summary, or a bare record; and whether it ran the checks."""
     name, units = str(field.source.name), field.units
+    if isinstance(source, Mapping):
+        require_known_format(source)
     if isinstance(source, xr.Dataset):
-        require_readable(source)
         names = [str(key) for key, array in source.data_vars.items() if "dassim_statistics" in array.attrs]
         source = {"variables": {key: recorded(source, key) for key in names}}
     if not isinstance(source, Mapping) or not isinstance(records := source.get("variables", {}), Mapping):

@@ -189,7 +189,7 @@ def _methods(
     radii = [x for part in parts for x in (re.split(r"(?<=[A-Za-z])\s*,", part) if isinstance(part, str) else [part])]
     approximation = Approximation(method, tuple(_size(x, "radius") for x in radii), neighbors, passes)
     if isinstance(method, Method):
-        return (method, None) if method.implicit or method.stops_short else (None, approximation)
+        return (method, None) if method.implicit or method._stops_short else (None, approximation)
     if method in APPROXIMATE:
         return None, approximation
     kind = METHODS[method]
@@ -219,7 +219,7 @@ def _by_variable(given: ByVariable, name: str) -> dict[str, float]:
 
 
 def _size(given: Any, name: str) -> float:
-    value = as_number(metres(given, name) if name in ("length", "thin", "radius") else given, name)
+    value = plain_number(metres(given, name) if name in ("length", "thin", "radius") else given, name)
     if not (0 < value < math.inf or (value == 0 and name == "vertical_length")):
         raise InputError(f"{_flag(name)} is {value!r}. Give a positive, finite number.")
     return value
@@ -231,7 +231,7 @@ def in_precision(name: str) -> contextlib.AbstractContextManager:
     return jax.enable_x64(name == "float64")
 
 
-def as_number(value: Any, name: str) -> float:
+def plain_number(value: Any, name: str) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):

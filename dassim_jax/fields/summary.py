@@ -8,7 +8,7 @@ import pandas as pd
 
 from dassim_jax.fields.analysis import Result
 from dassim_jax.fields.observed import REJECTED
-from dassim_jax.fields.records import recorded
+from dassim_jax.fields.records import FORMAT_VERSION, recorded
 from dassim_jax.fields.screening import USED
 
 _TOO_FEW = 10
@@ -21,7 +21,8 @@ def summarize(result: Result) -> dict[str, Any]:
     observed = {str(name): _summarize(result, str(name), rows) for name, rows in groups}
     others = [str(name) for name, array in result.dataset.data_vars.items() if "dassim_statistics" in array.attrs]
     unobserved = {name: recorded(result.dataset, name) for name in others if name not in observed}
-    return {"variables": observed, **({"unobserved": unobserved} if unobserved else {})}
+    summary = {"dassim_format_version": FORMAT_VERSION, "variables": observed}
+    return summary | ({"unobserved": unobserved} if unobserved else {})
 
 
 def _summarize(result: Result, name: str, rows: pd.DataFrame) -> dict[str, Any]:

@@ -60,7 +60,7 @@ class Cartesian(Grid):
     def areas(self) -> np.ndarray:
         return np.full(self.shape, np.prod(self.spacing))
 
-    def stencil(self, points: Array) -> Stencil:
+    def _stencil(self, points: Array) -> Stencil:
         indices, weights = jnp.zeros((len(points), 1), jnp.int32), jnp.ones((len(points), 1), points.dtype)
         for position, size, wraps in zip(self._embed(points, jnp).T, self.shape, self.periodic, strict=True):
             position = position % size if wraps else position

@@ -34,7 +34,7 @@ class Grid(eqx.Module):
         """The size of every cell, in m² on the sphere."""
 
     @abc.abstractmethod
-    def stencil(self, points: Array) -> Stencil:
+    def _stencil(self, points: Array) -> Stencil:
         """The interpolation to points inside the grid. It stays finite for any other point."""
 
     @abc.abstractmethod
@@ -55,7 +55,7 @@ class Grid(eqx.Module):
 
     def _locate(self, points: Array, start: Any) -> tuple[Stencil, Array]:
         """The stencil, and whether each point lies in the grid."""
-        return self.stencil(_finite(points)), self._inside(points, jnp)
+        return self._stencil(_finite(points)), self._inside(points, jnp)
 
     def contains(self, points: ArrayLike) -> Any:
         """Whether each of the (m, dimensions) points can be interpolated to. NaN cannot."""
@@ -120,20 +120,20 @@ class Interpolator(eqx.Module):
     """
 
     points: Float[Array, "m d"]
-    neighbors: Int[Array, "m k"]
+    _neighbors: Int[Array, "m k"]
     grid: Grid
     variable: Hashable | None = eqx.field(static=True)
     _start: Array | None = eqx.field(repr=False)
 
     @eqx.filter_jit
-    def locate(self) -> tuple[Stencil, Array]:
+    def _located(self) -> tuple[Stencil, Array]:
         """The stencil, and whether each point lies in the grid. One that does not gets the mean of a cell."""
         (indices, weights), inside = self.grid._locate(self.points, self._start)
         return Stencil(indices, jnp.where(inside[:, None], weights, 1 / weights.shape[1])), inside
 
-    def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
+    def _stencil(self, shape: tuple[int, ...]) -> Stencil | None:
         """For a field of this shape, if each value is one fixed sum. Points outside have no weight."""
-        (indices, weights), inside = self.locate()
+        (indices, weights), inside = self._located()
         return Stencil(indices, jnp.where(inside[:, None], weights, 0)) if shape == self.grid.shape else None
 
     def __call__(self, state: PyTree) -> Array:
@@ -141,7 +141,7 @@ class Interpolator(eqx.Module):
 
     @eqx.filter_jit
     def _interpolate(self, field: Array) -> Array:
-        stencil, inside = self.locate()
+        stencil, inside = self._located()
         return jnp.where(inside, stencil.read(field, self.grid.shape), jnp.nan)
 
 

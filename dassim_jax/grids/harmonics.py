@@ -41,7 +41,7 @@ class Harmonics(eqx.Module):
     reference: bool = eqx.field(static=True)
     _legendre: Legendre = eqx.field(repr=False)
 
-    def __init__(self, grid: LatLon, truncation: int | None = None, *, reference: bool = False):
+    def __init__(self, grid: LatLon, *, truncation: int | None = None, reference: bool = False):
         limit = largest_truncation(grid)
         truncation = limit if truncation is None else truncation
         if not isinstance(truncation, numbers.Integral) or not 0 <= truncation <= limit:
@@ -71,7 +71,7 @@ class Harmonics(eqx.Module):
         n = self.wavenumbers[0]
         return -n * (n + 1) / EARTH_RADIUS**2
 
-    def truncated(self, truncation: int) -> Self:
+    def _truncated(self, truncation: int) -> Self:
         """The same transform, up to a lower wavenumber."""
         truncation = min(truncation, self.truncation)
         return replace(self, truncation=truncation, _legendre=self._legendre.truncated(truncation))

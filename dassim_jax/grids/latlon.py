@@ -66,7 +66,7 @@ class LatLon(Grid):
             widths[[0, -1]] /= 2
         return EARTH_RADIUS**2 * np.outer(np.abs(np.diff(np.sin(np.radians(edges.clip(-90, 90))))), np.radians(widths))
 
-    def stencil(self, points: Array) -> Stencil:
+    def _stencil(self, points: Array) -> Stencil:
         (lats, rows, turns), (lons, columns) = self._parallels(), self._meridians()
         pair, row_weights = _bracket(lats, points[:, 0])
         # The pole is one place, so its value may not depend on the longitude that it was given with.

@@ -22,7 +22,7 @@ class Searched(Grid):
     def points(self) -> np.ndarray:
         return np.asarray(self._points, float)
 
-    def stencil(self, points: Array) -> Stencil:
+    def _stencil(self, points: Array) -> Stencil:
         return self._locate(points, self._search(points))[0]
 
     def _inside(self, points: Any, xp: Any) -> Any:

@@ -32,7 +32,7 @@ class _Round(NamedTuple):
 
 
 def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
-    """`in_stages` from the background. With bounds it is repeated until they hold, and its `extra` is the barrier."""
+    """`in_stages` from the background. With bounds it is repeated until they hold, and its `_extra` is the barrier."""
     start = jnp.zeros(problem.control_size, problem._layout.dtype)
     if problem.bounds is None:
         return in_stages(problem, minimize, start, rtol)
@@ -67,14 +67,14 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
     )
     is_short = end.solution.converged & ~((end.miss <= slack) & (end.rtol <= rtol))
     status = first_status((is_short, Status.ITERATION_LIMIT), otherwise=end.solution.status)
-    return replace(end.solution, status=status, extra=end.barrier)
+    return replace(end.solution, status=status, _extra=end.barrier)
 
 
 def attach_within_bounds(
     problem: Problem, estimate: Estimate, attach: Callable[[Problem, Estimate], Estimate]
 ) -> Estimate:
     """Hold the active bounds by a stiff spring. A second pass gives the multipliers their derivatives too."""
-    barrier = estimate.barrier
+    barrier = estimate._barrier
     assert barrier is not None
     assert problem.bounds is not None
     stiffness = jnp.asarray(_stiffest(barrier.scale) / 10, barrier.scale.dtype)

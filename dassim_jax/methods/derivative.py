@@ -18,7 +18,8 @@ from dassim_jax.methods.observation_space import observation_space
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import Solution, Status, conjugate_gradient, vectors
+from dassim_jax.solvers import Solution, Status, vectors
+from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.implicit import implicit_root, with_derivative
 
 
@@ -47,7 +48,7 @@ def _from_observations(problem: Problem, estimate: Estimate, method: PSAS, stopp
     """
     space = observation_space(problem)
     solve = method._linear_solver(observation_space(stop_gradient(problem)), stopping)
-    b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate.coefficients, solve, _holds(estimate))
+    b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate._coefficients, solve, _holds(estimate))
     return with_derivative(estimate.increment, space.spread(b)), space.adjoint(b)
 
 

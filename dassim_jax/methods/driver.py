@@ -43,10 +43,11 @@ def analyze(
     """
     if not isinstance(problem, Problem):
         raise InputError(f"analyze takes a dassim.Problem, not {type(problem).__name__}.")
-    if hasattr(method, "window"):
-        raise InputError(f"{type(method).__name__} is for dassim.cycle. For one window, analyze a cycling.Window.")
     if not isinstance(method, Method | None):
-        raise InputError(f"The method must be an instance such as dassim.PSAS(), not {method!r}.")
+        raise InputError(
+            f"The method must be an instance such as dassim.PSAS(), not {method!r}. FourDVar and IEnKF are for "
+            "dassim.cycle: for one window, analyze a cycling.Window."
+        )
     if not isinstance(derivative, Implicit | None):
         raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")
     if method is not None and not method.implicit and derivative is not None:
@@ -54,7 +55,7 @@ def analyze(
     with explaining_loops(), on_mesh_of(problem):
         problem = problem._lifted()
         analysis = run(problem, method and method.prepared(problem), derivative)
-    truncated = method is not None and method.stops_short
+    truncated = method is not None and method._stops_short
     if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
         report(stop_gradient(problem), stop_gradient(analysis))
     return analysis
@@ -78,7 +79,7 @@ def run(
 ) -> Analysis:
     """`analyze` for a problem whose arrays are all leaves, with no work on the host. A loop checks its B beforehand."""
     method = choose(stop_gradient(problem)) if method is None else method
-    if problem.bounds is not None and not method.takes_bounds:
+    if problem.bounds is not None and not method._takes_bounds:
         raise InputError(
             f"{type(method).__name__} cannot keep to bounds. Use Incremental() or ThreeDVar(), or keep the state "
             "positive by analyzing its logarithm."

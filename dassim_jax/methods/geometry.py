@@ -35,12 +35,12 @@ class Geometry(NamedTuple):
     @classmethod
     def within(cls, covariance: Covariance, stencil: Stencil) -> "Geometry | None":
         # Blocks sets its variables apart by the extent of what it is given, so it is given all at once.
-        count, width = covariance.layout.size, stencil.indices.shape[1]
+        count, width = covariance._layout.size, stencil.indices.shape[1]
         entries = jnp.tile(jnp.arange(count, dtype=stencil.indices.dtype)[:, None], width)
         weights = jnp.zeros(entries.shape, stencil.weights.dtype).at[:, 0].set(1)
         sites = covariance._sites(jnp.vstack([entries, stencil.indices]), jnp.vstack([weights, stencil.weights]))
         both = None if sites is None else covariance._places(sites, True)
-        return None if both is None else covariance.layout.cast(cls(both[:count], both[count:]))
+        return None if both is None else covariance._layout.cast(cls(both[:count], both[count:]))
 
     @classmethod
     def of(cls, problem: Problem) -> "Geometry | None":

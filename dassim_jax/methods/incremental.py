@@ -18,7 +18,9 @@ from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
+from dassim_jax.solvers import Solution, vectors
+from dassim_jax.solvers.cg import conjugate_gradient
+from dassim_jax.solvers.gauss_newton import gauss_newton
 
 
 def _as_factors(coarsening: float | Sequence[float]) -> tuple[float, ...]:
@@ -43,7 +45,7 @@ class Incremental(Method):
 
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
     coarsening: tuple[float, ...] = eqx.field(static=True, default=1, kw_only=True, converter=_as_factors)
-    takes_bounds: ClassVar[bool] = True
+    _takes_bounds: ClassVar[bool] = True
 
     def restricted(self, problem: Problem) -> Problem:
         if self.coarsening[0] > 1 and _coarsened(problem, self.coarsening[0]).control_size == problem.control_size:

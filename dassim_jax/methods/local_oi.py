@@ -54,8 +54,8 @@ class LocalOI(Method):
 
     def __init__(
         self,
-        neighbors: int = 20,
         *,
+        neighbors: int = 20,
         radius: ArrayLike | None = None,
         rtol: float | None = None,
         max_iterations: int = 200,
@@ -100,7 +100,7 @@ class LocalOI(Method):
             return fixed_point(step, lambda u: first - penalty.residual(u), start, **limits)
 
         solution = in_stages(problem, iterate, zero, self.tolerance(penalty.dtype))
-        estimate = Estimate.from_increment(problem, solution.value, solution.status)
+        estimate = Estimate.from_increment(problem, solution.value, status=solution.status)
         history = replace(estimate.history, gradient_norm=solution.history.gradient_norm[jnp.array([0, -1])])
         return replace(estimate, iterations=solution.iterations, history=history)
 

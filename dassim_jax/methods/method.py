@@ -28,9 +28,9 @@ class Estimate(eqx.Module):
     status: Array
     iterations: Array
     history: History
-    coefficients: Array | None = None
+    _coefficients: Array | None = None
     """From a method in observation space: b with increment = B Hᵀ R^(−½)ᵀ b."""
-    barrier: Barrier | None = None
+    _barrier: Barrier | None = None
     """From a problem with bounds: their multipliers."""
     covariance: Covariance | None = None
     """From a filter: the analysis error that it carries on."""
@@ -41,8 +41,8 @@ class Estimate(eqx.Module):
         control = jnp.where(all_finite(solution.value), solution.value, 0)
         increment = problem._sqrt()(control)
         status = first_status((~all_finite(increment), Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
-        cost, barrier = problem._background_cost(control), None if problem.bounds is None else solution.extra
-        return cls(increment, cost, status, solution.iterations, solution.history, barrier=barrier)
+        cost, barrier = problem._background_cost(control), None if problem.bounds is None else solution._extra
+        return cls(increment, cost, status, solution.iterations, solution.history, _barrier=barrier)
 
     @classmethod
     def from_analysis(cls, analysis: Analysis) -> "Estimate":
@@ -50,10 +50,17 @@ class Estimate(eqx.Module):
         return cls(analysis.increment, analysis.cost.background, analysis.status, analysis.iterations, analysis.history)
 
     @classmethod
-    def from_increment(cls, problem: Problem, increment: PyTree, status: ArrayLike = Status.CONVERGED) -> "Estimate":
-        """From a method that minimizes nothing. Jb is what it would be if this were the minimum of J.
+    def from_increment(
+        cls,
+        problem: Problem,
+        increment: PyTree,
+        *,
+        status: ArrayLike = Status.CONVERGED,
+        covariance: Covariance | None = None,
+    ) -> "Estimate":
+        """From the increment alone. Jb is what it would be if this were the minimum of J.
 
-        The history holds the cost and the misfit's norm, before and after.
+        The history holds the cost and the misfit's norm, before and after. A filter gives its error as `covariance`.
         """
         penalty, zero = problem._penalty(), problem._layout.zeros()
         before, after = penalty.residual(zero), penalty.residual(increment)
@@ -61,7 +68,7 @@ class Estimate(eqx.Module):
         norms = jax.lax.stop_gradient(jnp.stack([vectors.norm(before), vectors.norm(after)]))
         history = History(jnp.stack([penalty(zero), cost + penalty(increment)]), norms)
         status = first_status((~all_finite((increment, norms)), Status.NON_FINITE_COST), otherwise=status)
-        return cls(increment, cost, status, jnp.int32(1), history)
+        return cls(increment, cost, status, jnp.int32(1), history, covariance=covariance)
 
 
 class Stopping(eqx.Module):
@@ -93,10 +100,10 @@ class Method(Stopping):
     """Whether derivatives come from the condition at the minimum. A method that does not reach it sets this to False:
     `solve` itself is then differentiated, also with respect to the method's own arrays."""
 
-    stops_short: ClassVar[bool] = False
+    _stops_short: ClassVar[bool] = False
     """Whether it is meant to end at its iteration limit, so that no warning is due."""
 
-    takes_bounds: ClassVar[bool] = False
+    _takes_bounds: ClassVar[bool] = False
 
     def prepared(self, problem: Problem) -> "Method":
         """This method with whatever it works out on the host, before anything is compiled."""

@@ -52,7 +52,7 @@ class Nudging(Method):
         frozen, move = stop_gradient(problem)._penalty(), stop_gradient(increment)
         ceiling = frozen(problem._layout.zeros())
         share = halved(lambda share: ~(frozen(vectors.scale(share, move)) <= ceiling), ceiling)
-        return Estimate.from_increment(problem, vectors.scale(share, increment), Status.LINEARIZED)
+        return Estimate.from_increment(problem, vectors.scale(share, increment), status=Status.LINEARIZED)
 
 
 def _as_function(gain: Any, problem: Problem) -> Function:

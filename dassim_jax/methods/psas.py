@@ -17,8 +17,9 @@ from dassim_jax.methods.shortcuts import products
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import Solution, conjugate_gradient, gauss_newton, vectors
-from dassim_jax.solvers.cg import Rough
+from dassim_jax.solvers import Solution, vectors
+from dassim_jax.solvers.cg import Rough, conjugate_gradient
+from dassim_jax.solvers.gauss_newton import gauss_newton
 
 
 class _Iterate(NamedTuple):
@@ -60,7 +61,7 @@ class PSAS(Method):
         solution = self._linear_solver(space, self)(
             d, verify=verify, cost=lambda b, r: background_cost(b, r) + vectors.dot(b + r, b + r) / 2
         )
-        b, increment = solution.value, solution.extra
+        b, increment = solution.value, solution._extra
         cost = vectors.dot(b, space.tangent(increment)) / 2
         return Estimate(increment, cost, solution.status, solution.iterations, solution.history, b)
 

@@ -52,6 +52,6 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
 
 
 def _through_state(covariance: Covariance, stencil: Stencil) -> Function:
-    product, layout = covariance._flat_product(), covariance.layout
+    product, layout = covariance._flat_product(), covariance._layout
     adjoint = transpose(stencil.apply, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     return lambda vector: stencil.apply(product(adjoint(vector)))

@@ -34,7 +34,7 @@ def state_stencil(problem: Problem, operator: Any) -> Stencil | None:
     if type(operator) is Sampled and operator.variable == "p":
         return None
     leaf = pick(leaves, operator.variable)
-    if (found := operator.stencil(layout.shapes[leaf])) is None:
+    if (found := operator._stencil(layout.shapes[leaf])) is None:
         return None
     start = sum(int(np.prod(shape)) for shape in layout.shapes[:leaf])
     return Stencil(found.indices + start, found.weights.astype(layout.dtype))
@@ -84,7 +84,7 @@ def can_precondition(problem: Problem) -> bool:
     stencil, covariance = joint_stencil(problem), problem.covariance
     if stencil is None or covariance is None or covariance._with_sites()._sites(*stencil) is None:
         return False
-    return all(getattr(group.operator, "neighbors").shape[1] for group in problem.observations)  # noqa: B009
+    return all(getattr(group.operator, "_neighbors").shape[1] for group in problem.observations)  # noqa: B009
 
 
 def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInverse | None:
@@ -101,7 +101,7 @@ def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInver
         block = cross_block(covariance, near, near) * factors[:, None] * factors
         return jnp.where(jnp.isnan(block), 0, block).astype("float32") if is_single else block
 
-    return SparseInverse(entries, operator.neighbors)
+    return SparseInverse(entries, operator._neighbors)
 
 
 def _placed_in_single(sites: Any) -> Any:

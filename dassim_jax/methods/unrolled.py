@@ -41,16 +41,16 @@ class Unrolled(Method):
     method with Gauss-Newton step lengths. It needs only products with B.
 
     Args:
-        iterations: The number of steps. Reaching it gives the status ITERATION_LIMIT, and no warning.
+        max_iterations: The number of steps. Reaching it gives the status ITERATION_LIMIT, and no warning.
         rtol: Once the gradient has fallen by this factor, the remaining steps stand still, since
             differentiating them would only amplify rounding.
     """
 
     implicit: ClassVar[bool] = False
-    stops_short: ClassVar[bool] = True
+    _stops_short: ClassVar[bool] = True
 
-    def __init__(self, iterations: int, *, rtol: float | None = None):
-        self.max_iterations, self.rtol = iterations, rtol
+    def __init__(self, *, max_iterations: int, rtol: float | None = None):
+        self.max_iterations, self.rtol = max_iterations, rtol
 
     def solve(self, problem: Problem) -> Estimate:
         penalty, covariance, zero = problem._penalty(), problem.covariance, problem._layout.zeros()

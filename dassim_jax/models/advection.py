@@ -18,7 +18,7 @@ class Advection(eqx.Module):
     speed: Array
     diffusion: Array
 
-    def __init__(self, speed: ArrayLike = 1.0, *, diffusion: ArrayLike = 0.0):
+    def __init__(self, *, speed: ArrayLike = 1.0, diffusion: ArrayLike = 0.0):
         self.speed, self.diffusion = as_float(speed, "The speed"), as_number(diffusion, "The diffusion", zero=True)
 
     def __call__(self, state: ArrayLike) -> Array:

@@ -43,10 +43,10 @@ class Lorenz63(_RungeKutta):
 
     def __init__(
         self,
+        *,
         sigma: ArrayLike = 10.0,
         rho: ArrayLike = 28.0,
         beta: ArrayLike = 8 / 3,
-        *,
         step: ArrayLike = 0.01,
         steps: int = 1,
     ):
@@ -68,7 +68,7 @@ class Lorenz96(_RungeKutta):
 
     forcing: Array
 
-    def __init__(self, forcing: ArrayLike = 8.0, *, step: ArrayLike = 0.05, steps: int = 1):
+    def __init__(self, *, forcing: ArrayLike = 8.0, step: ArrayLike = 0.05, steps: int = 1):
         self.forcing = as_float(forcing, "The forcing")
         self.step, self.steps = as_number(step, "step"), require_count(steps, "steps")
 

@@ -6,7 +6,6 @@ Most are a conversion after an interpolation: `Probe(...).observe(wind_speed)`.
 from dassim_jax.operators.area import AreaMean
 from dassim_jax.operators.atmosphere import air_density, layer_mean, refractivity, relative_humidity, wind_speed
 from dassim_jax.operators.entries import Entries
-from dassim_jax.operators.matrix import Matrix
 from dassim_jax.operators.probe import Probe
 from dassim_jax.operators.radar import doppler_velocity, mixed_reflectivity, rain_reflectivity
 from dassim_jax.operators.radiation import Sounder, brightness_temperature, clear_sky_radiance, irradiance, planck
@@ -14,7 +13,6 @@ from dassim_jax.operators.radiation import Sounder, brightness_temperature, clea
 __all__ = [
     "AreaMean",
     "Entries",
-    "Matrix",
     "Probe",
     "Sounder",
     "air_density",

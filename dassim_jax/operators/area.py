@@ -29,11 +29,11 @@ class AreaMean(eqx.Module):
         variable: The key, index or attribute that picks the field out of a state with several.
     """
 
-    regions: Array
-    cells: Array
-    weights: Array
-    count: int = eqx.field(static=True)
-    shape: tuple[int, ...] = eqx.field(static=True)
+    _regions: Array
+    _cells: Array
+    _weights: Array
+    _count: int = eqx.field(static=True)
+    _shape: tuple[int, ...] = eqx.field(static=True)
     variable: Hashable | None = eqx.field(static=True)
 
     def __init__(self, grid: Grid, regions: Any, *, variable: Hashable | None = None):
@@ -42,16 +42,16 @@ class AreaMean(eqx.Module):
             regions = scipy.sparse.coo_array(np.asarray(regions, float).reshape(-1, areas.size))
         if not scipy.sparse.issparse(regions) or regions.shape[1] != areas.size:
             raise InputError(f"Give known regions with shape (m, {', '.join(map(str, grid.shape))}), even for one.")
-        shares, self.count = scipy.sparse.coo_array(regions), int(regions.shape[0])
+        shares, self._count = scipy.sparse.coo_array(regions), int(regions.shape[0])
         weights = shares.data * areas[shares.col]
-        totals = np.bincount(shares.row, weights, self.count)
+        totals = np.bincount(shares.row, weights, self._count)
         if not np.all(totals > 0) or np.any(weights < 0):
             raise InputError(
                 f"Region {np.argmin(totals > 0)} holds no cell, or a share is negative. For an area smaller than a "
                 "cell, use grid.interpolator."
             )
-        self.regions, self.cells = jnp.asarray(shares.row, jnp.int32), jnp.asarray(shares.col, jnp.int32)
-        self.weights, self.shape, self.variable = (
+        self._regions, self._cells = jnp.asarray(shares.row, jnp.int32), jnp.asarray(shares.col, jnp.int32)
+        self._weights, self._shape, self.variable = (
             as_float(weights / totals[shares.row], "regions"),
             grid.shape,
             variable,
@@ -76,6 +76,8 @@ class AreaMean(eqx.Module):
         return cls(grid, regions, variable=variable)
 
     def __call__(self, state: PyTree) -> Array:
-        field = field_on(self.shape, state, self.variable)
-        terms = field.reshape(*field.shape[: -len(self.shape)], -1)[..., self.cells] * self.weights.astype(field.dtype)
-        return jax.ops.segment_sum(terms.T, self.regions, self.count).T
+        field = field_on(self._shape, state, self.variable)
+        terms = field.reshape(*field.shape[: -len(self._shape)], -1)[..., self._cells] * self._weights.astype(
+            field.dtype
+        )
+        return jax.ops.segment_sum(terms.T, self._regions, self._count).T

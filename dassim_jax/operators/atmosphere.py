@@ -12,13 +12,13 @@ def wind_speed(u: ArrayLike, v: ArrayLike) -> Array:
     return safe_sqrt(jnp.square(u) + jnp.square(v))
 
 
-def relative_humidity(t: ArrayLike, q: ArrayLike, p: ArrayLike) -> Array:
+def relative_humidity(t: ArrayLike, p: ArrayLike, q: ArrayLike) -> Array:
     """e / eₛ over liquid water, as a fraction, with Bolton's eₛ = 611.2 exp(17.67 t / (t + 243.5)) for t in °C."""
     celsius = jnp.asarray(t) - FREEZING
     return _vapor_pressure(q, p) / (611.2 * jnp.exp(17.67 * celsius / (celsius + 243.5)))
 
 
-def refractivity(t: ArrayLike, q: ArrayLike, p: ArrayLike) -> Array:
+def refractivity(t: ArrayLike, p: ArrayLike, q: ArrayLike) -> Array:
     """N = 77.6 p/T + 3.73e5 e/T², in which p and the vapor pressure e count in hPa."""
     t = jnp.asarray(t)
     return (0.776 * jnp.asarray(p) + 3730 * _vapor_pressure(q, p) / t) / t

@@ -23,7 +23,7 @@ class Entries(eqx.Module):
     """
 
     indices: Int[Array, " m"]
-    neighbors: Int[Array, "m k"]
+    _neighbors: Int[Array, "m k"]
 
     def __init__(self, indices: ArrayLike, *, points: ArrayLike | None = None):
         given = jnp.asarray(indices) if is_traced(indices) else np.asarray(indices)
@@ -33,7 +33,7 @@ class Entries(eqx.Module):
             raise InputError(f"points must be known, with shape ({len(given)}, dimensions). Leave them out otherwise.")
         places = np.zeros((len(given), 1)) if points is None else np.asarray(points, float)
         found = earlier_neighbors(places, np.isfinite(places.sum(axis=1)), 0 if points is None else 10)
-        self.indices, self.neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
+        self.indices, self._neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
 
     def __call__(self, state: PyTree) -> Array:
         return ravel(state).at[self.indices].get(mode="fill", fill_value=jnp.nan)

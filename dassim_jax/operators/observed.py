@@ -47,7 +47,7 @@ class Converted(eqx.Module):
         )
 
     def __call__(self, state: PyTree) -> Array:
-        reading, dtype = self.probe.read(state), jax.tree.leaves(state)[0].dtype
+        reading, dtype = self.probe._read(state), jax.tree.leaves(state)[0].dtype
         values = {key: value(state) if callable(value) else value.astype(dtype) for key, value in self.given.items()}
         for key, name, required in self.variables:
             if reading.has(name):
@@ -67,17 +67,17 @@ class Sampled(eqx.Module):
     variable: str = eqx.field(static=True)
 
     @property
-    def neighbors(self) -> Array:
-        return self.probe.neighbors
+    def _neighbors(self) -> Array:
+        return self.probe._neighbors
 
-    def stencil(self, shape: tuple[int, ...]) -> Stencil | None:
-        """As `Interpolator.stencil`."""
+    def _stencil(self, shape: tuple[int, ...]) -> Stencil | None:
+        """As `Interpolator._stencil`."""
         probe = self.probe
-        if probe.cells is None or (shape != probe.shape and probe.vertical is None):
+        if probe._cells is None or (shape != probe._shape and probe._vertical is None):
             return None
-        indices, weights = probe.cells if shape == probe.shape else probe.read({}).stencil()
-        return Stencil(indices, jnp.where(probe.inside[:, None], weights, 0))
+        indices, weights = probe._cells if shape == probe._shape else probe._read({}).stencil()
+        return Stencil(indices, jnp.where(probe._inside[:, None], weights, 0))
 
     def __call__(self, state: PyTree) -> Array:
-        reading = self.probe.read(state)
+        reading = self.probe._read(state)
         return reading.where_inside(reading[self.variable])

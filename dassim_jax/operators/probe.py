@@ -45,20 +45,20 @@ class Probe(eqx.Module):
             yield NaN. Levels that move with the state cannot be checked beforehand; see `contains`.
     """
 
-    cells: Stencil | None
+    _cells: Stencil | None
     """The horizontal interpolation, found once."""
-    inside: Array
-    target: Array | None
+    _inside: Array
+    _target: Array | None
     """Each point's ln p or height."""
-    vertical: Stencil | None
+    _vertical: Stencil | None
     """The two levels around each point, if those do not move with the state."""
-    fixed: dict[str, Array]
+    _fixed: dict[str, Array]
     """At the points, those of surface_pressure, level_heights and surface_height that are not in the state."""
-    neighbors: Array
-    shape: tuple[int, ...] = eqx.field(static=True)
+    _neighbors: Array
+    _shape: tuple[int, ...] = eqx.field(static=True)
     levels: Levels | None = eqx.field(static=True)
-    coordinate: str = eqx.field(static=True)
-    variables: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    _coordinate: str = eqx.field(static=True)
+    _variables: tuple[tuple[str, str], ...] = eqx.field(static=True)
     """The others, with their variables."""
 
     def __init__(
@@ -84,40 +84,42 @@ class Probe(eqx.Module):
             raise InputError("Points at a `pressure` need `levels`, and cannot have a `height` too.")
         if height is not None and level_heights is None and not (levels and levels.is_hybrid):
             level_heights = "z"
-        self.levels, self.coordinate = levels, "pressure" if height is None else "height"
+        self.levels, self._coordinate = levels, "pressure" if height is None else "height"
         given = {"surface_pressure": surface_pressure, "level_heights": level_heights, "surface_height": surface_height}
-        self.variables = tuple((key, value) for key, value in given.items() if isinstance(value, str))
+        self._variables = tuple((key, value) for key, value in given.items() if isinstance(value, str))
         maps = {key: as_float(x, key) for key, x in given.items() if x is not None and not isinstance(x, str)}
         target = (
             None
             if pressure is None and height is None
-            else as_float(height if pressure is None else pressure, self.coordinate)
+            else as_float(height if pressure is None else pressure, self._coordinate)
         )
         # Known positions are worked out in NumPy, which spares compiling for each number of points.
         xp = jnp if is_traced((grid, points, maps, target)) else np
-        cells, inside, self.shape = None, xp.asarray(True), () if grid is None else grid.shape
-        self.neighbors = as_indices(np.zeros((0, 0)))
+        cells, inside, self._shape = None, xp.asarray(True), () if grid is None else grid.shape
+        self._neighbors = as_indices(np.zeros((0, 0)))
         if grid is not None and points is not None:
             horizontal = grid.interpolator(points, allow_outside=allow_outside, neighbors=10 * (target is None))
-            self.neighbors = horizontal.neighbors
+            self._neighbors = horizontal._neighbors
             with jax.ensure_compile_time_eval():
-                cells, inside = jax.tree.map(xp.asarray, horizontal.locate())
+                cells, inside = jax.tree.map(xp.asarray, horizontal._located())
         fixed = {key: self._at_points(xp.asarray(values), cells, key) for key, values in maps.items()}
-        self.fixed, self.cells = {key: as_float(x, key) for key, x in fixed.items()}, cells and _on_device(cells)
-        self.target = self.vertical = None
+        self._fixed, self._cells = {key: as_float(x, key) for key, x in fixed.items()}, cells and _on_device(cells)
+        self._target = self._vertical = None
         if target is not None:
             target = self._as_target(xp.asarray(target), target.size if cells is None else len(cells.indices), xp)
-            self.target = as_float(target, self.coordinate)
-            if not self.moves:
+            self._target = as_float(target, self._coordinate)
+            if not self._moves:
                 column = self._fixed_column(fixed, target.dtype, xp)
                 vertical, inside = column.bracket(target), inside & column.contains(target)
-                self.vertical = _on_device(vertical)
+                self._vertical = _on_device(vertical)
                 if xp is np and not allow_outside and not inside.all():
                     self._refuse(column, np.asarray(target), np.asarray(inside))
                 if xp is np and grid is not None and inside.any():
                     heights = np.asarray(target) * (_SCALE_HEIGHT if height is None else 1)
-                    self.neighbors = _neighbors(grid, np.asarray(points, float), heights, vertical, np.asarray(inside))
-        self.inside = as_indices(inside, bool)
+                    self._neighbors = _neighbors_of(
+                        grid, np.asarray(points, float), heights, vertical, np.asarray(inside)
+                    )
+        self._inside = as_indices(inside, bool)
 
     def observe(self, conversion: str | Callable[..., Array], **arguments: Any) -> Callable[[PyTree], Array]:
         """The operator that interpolates one variable, or several and then converts them.
@@ -134,39 +136,39 @@ class Probe(eqx.Module):
 
     def contains(self, state: PyTree) -> Array:
         """Whether each point lies in the grid, between the top level and the lowest or the ground: a mask."""
-        return self.read(jax.tree.map(jnp.asarray, state)).within(0.0)
+        return self._read(jax.tree.map(jnp.asarray, state)).within(0.0)
 
-    def read(self, state: PyTree) -> Reading:
+    def _read(self, state: PyTree) -> Reading:
         return Reading(self, state)
 
     @property
-    def moves(self) -> bool:
+    def _moves(self) -> bool:
         """Whether the levels' positions depend on the state."""
-        if self.target is None or self.coordinate == "height":
-            return self.target is not None and "level_heights" not in self.fixed
-        return self.levels is not None and self.levels.is_hybrid and "surface_pressure" not in self.fixed
+        if self._target is None or self._coordinate == "height":
+            return self._target is not None and "level_heights" not in self._fixed
+        return self.levels is not None and self.levels.is_hybrid and "surface_pressure" not in self._fixed
 
     def _as_target(self, values: Any, count: int, xp: Any) -> Any:
         if values.shape not in [(), (count,)]:
-            raise InputError(f"{self.coordinate} has shape {values.shape}. Give one number, or one for each point.")
+            raise InputError(f"{self._coordinate} has shape {values.shape}. Give one number, or one for each point.")
         values = xp.broadcast_to(values, (count,))
-        return values if self.coordinate == "height" else xp.log(xp.where(values > 0, values, np.nan))
+        return values if self._coordinate == "height" else xp.log(xp.where(values > 0, values, np.nan))
 
     def _at_points(self, values: Any, cells: Stencil | None, name: str) -> Any:
         """With a last axis that broadcasts against the points."""
         if cells is None or values.ndim <= (name == "level_heights"):
             return values[..., None]
-        if values.shape[-len(self.shape) :] != self.shape:
-            raise InputError(f"{name} has shape {values.shape}. Give it the grid's, {self.shape}.")
-        return cells.apply(values.reshape(*values.shape[: -len(self.shape)], -1))
+        if values.shape[-len(self._shape) :] != self._shape:
+            raise InputError(f"{name} has shape {values.shape}. Give it the grid's, {self._shape}.")
+        return cells.apply(values.reshape(*values.shape[: -len(self._shape)], -1))
 
     def _fixed_column(self, fixed: dict[str, Any], dtype: Any, xp: Any) -> Column:
-        if self.coordinate == "height" or self.levels is None:
+        if self._coordinate == "height" or self.levels is None:
             return Column(fixed["level_heights"], None, xp)
         return Column.of_pressures(self.levels, fixed.get("surface_pressure", xp.ones(1, dtype)), xp)
 
     def _refuse(self, column: Column, target: np.ndarray, inside: np.ndarray) -> NoReturn:
-        show, unit = (np.exp, "Pa") if self.coordinate == "pressure" else (np.asarray, "m")
+        show, unit = (np.exp, "Pa") if self._coordinate == "pressure" else (np.asarray, "m")
         first = int(np.argmin(inside))
         ends = show(column.levels[[0, -1], first % column.levels.shape[1]])
         raise InputError(
@@ -180,7 +182,7 @@ def _on_device(stencil: Stencil) -> Stencil:
     return Stencil(as_indices(stencil.indices), as_float(stencil.weights, "The weights"))
 
 
-def _neighbors(grid: Grid, points: np.ndarray, heights: np.ndarray, vertical: Stencil, inside: np.ndarray) -> Array:
+def _neighbors_of(grid: Grid, points: np.ndarray, heights: np.ndarray, vertical: Stencil, inside: np.ndarray) -> Array:
     """For the preconditioner, which bears a guess that is off by a factor of three.
 
     In a dense network the next level counts as no farther away than the next observation on this one.

@@ -16,8 +16,8 @@ def rain_reflectivity(qr: ArrayLike, density: ArrayLike, *, floor: ArrayLike = -
 
 
 def mixed_reflectivity(
-    density: ArrayLike,
     qr: ArrayLike,
+    density: ArrayLike,
     qs: ArrayLike = 0.0,
     qh: ArrayLike = 0.0,
     *,

@@ -70,17 +70,17 @@ class Sounder(eqx.Module):
         brightness: Give brightness temperatures in K, in place of radiances.
     """
 
-    channels: Float[Array, "3 channels"]
+    _channels: Float[Array, "3 channels"]
     brightness: bool = eqx.field(static=True)
 
     def __init__(
-        self, wavenumber: ArrayLike, peak_pressure: ArrayLike, absorption: ArrayLike = 0.0, *, brightness: bool = False
+        self, wavenumber: ArrayLike, peak_pressure: ArrayLike, *, absorption: ArrayLike = 0.0, brightness: bool = False
     ):
         given = [jnp.atleast_1d(as_float(x, "A channel's setting")) for x in (wavenumber, peak_pressure, absorption)]
         if len({x.shape for x in given} - {(1,)}) > 1 or any(x.ndim > 1 for x in given):
             raise InputError("Give a sounder's settings as one number, or one for each channel.")
-        self.channels, self.brightness = jnp.stack(jnp.broadcast_arrays(*given)), brightness
-        require_not_negative(self.channels, "A channel's setting")
+        self._channels, self.brightness = jnp.stack(jnp.broadcast_arrays(*given)), brightness
+        require_not_negative(self._channels, "A channel's setting")
 
     def __call__(
         self,
@@ -95,7 +95,7 @@ class Sounder(eqx.Module):
     ) -> Array:
         """For columns in either order, seen at a zenith angle in degrees."""
         t, q, p = top_down(p, t, q, p)
-        wavenumber, transmittance = self.channels[0].astype(t.dtype), self._transmittance(p, q, ps, zenith)
+        wavenumber, transmittance = self._channels[0].astype(t.dtype), self._transmittance(p, q, ps, zenith)
         radiance = clear_sky_radiance(
             t, transmittance=transmittance, wavenumber=wavenumber, surface_t=surface_t, emissivity=emissivity
         )
@@ -112,5 +112,5 @@ class Sounder(eqx.Module):
         ground = p[-1:] if ps is None else jnp.maximum(ps, p[-1:])
         edges = jnp.concatenate([0 * p[:1], (p[1:] + p[:-1]) / 2, ground])
         water = jnp.cumulative_sum(q * jnp.diff(edges, axis=0) / GRAVITY, axis=0, include_initial=True)
-        _, peak, absorption = self.channels.astype(p.dtype).reshape(3, -1, *[1] * p.ndim)
+        _, peak, absorption = self._channels.astype(p.dtype).reshape(3, -1, *[1] * p.ndim)
         return jnp.exp(-((edges / peak) ** 2 + absorption * water) / jnp.cos(jnp.radians(zenith)))

@@ -15,7 +15,7 @@ from dassim_jax.solvers import vectors
 _PRODUCTS = 64
 
 
-def background_check(problem: Problem, limit: ArrayLike = BACKGROUND_LIMIT) -> Problem:
+def background_check(problem: Problem, *, limit: ArrayLike = BACKGROUND_LIMIT) -> Problem:
     """The problem with each observation masked whose innovation is over `limit` times √(HBHᵀ + R), or is infinite.
 
     Unlike `check`, it works under `jit` and in a cycle, and never asks the neighbors. HBHᵀ comes from B's kernels,

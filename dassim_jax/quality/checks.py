@@ -48,7 +48,9 @@ class Checked(NamedTuple):
     """For each type of observation, shaped like its values: integers that compare with `Flag`."""
 
 
-def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: float | None = None) -> Checked:
+def check(
+    problem: Problem, *, background_limit: float = BACKGROUND_LIMIT, neighbor_limit: float | None = None
+) -> Checked:
     """Mask the observations that neither the background nor their neighbors support. It runs outside a trace.
 
     Those that fail the background check are set aside. Then each observation is predicted from all the others.
@@ -59,13 +61,15 @@ def check(problem: Problem, *, background: float = BACKGROUND_LIMIT, neighbors: 
 
     Args:
         problem: The problem. Its B and R say what is expected; see `calibration.fit` if they are unknown.
-        background: The limit on an innovation, in its standard deviations.
-        neighbors: The limit on the departure from the others' prediction, in its standard deviations. The default
-            is 6 where gross errors are rare, and falls to 4 where they are common.
+        background_limit: The limit on an innovation, in its standard deviations.
+        neighbor_limit: The limit on the departure from the others' prediction, in its standard deviations. The
+            default is 6 where gross errors are rare, and falls to 4 where they are common.
     """
-    if not (background > 0 and (neighbors is None or neighbors > 0)):
-        raise InputError(f"The limits are {background} and {neighbors}. Give positive numbers of standard deviations.")
-    flags = find_flags(problem, background, neighbors)
+    if not (background_limit > 0 and (neighbor_limit is None or neighbor_limit > 0)):
+        raise InputError(
+            f"The limits are {background_limit} and {neighbor_limit}. Give positive numbers of standard deviations."
+        )
+    flags = find_flags(problem, background_limit, neighbor_limit)
     return Checked(with_mask(problem, flags <= Flag.CONFIRMED), by_type(problem, flags))
 
 

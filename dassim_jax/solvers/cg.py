@@ -78,7 +78,7 @@ def conjugate_gradient(
         inner: The inner product in which A is symmetric.
         size: For A ≥ I, the size of x that the error should be small against; see `target_norm`.
         cost: What the history records, from x and the residual. The default is ½ xᵀAx − rhsᵀx.
-        verify: Returns rhs − A x and a by-product, which becomes the solution's `extra`. It replaces `operator`
+        verify: Returns rhs − A x and a by-product, which becomes the solution's `_extra`. It replaces `operator`
             in the final check, so that the caller need not compute that by-product again.
     """
     precondition = preconditioner or (lambda residual: residual)
@@ -96,7 +96,7 @@ def conjugate_gradient(
     def moved(now: _Iterate, x: PyTree, residual: PyTree, iterations: Array) -> _Iterate:
         length = norm(residual)
         value = cost(vectors.scale(factor, x), vectors.scale(factor, residual))
-        history = now.history.record(iterations, value, factor * length)
+        history = now.history._record(iterations, value, factor * length)
         return _Iterate(x, residual, length, iterations, history, now.indefinite)
 
     def target(x: PyTree) -> Array:
@@ -149,7 +149,7 @@ def conjugate_gradient(
         return _Sweep(now, extra, shift, done, again, roughness)
 
     zero, initial = vectors.zeros_like(rhs), norm(unit)
-    history = History.start(cost(zero, rhs), factor * initial, max_iterations)
+    history = History._start(cost(zero, rhs), factor * initial, max_iterations)
     start = _Iterate(zero, unit, initial, jnp.int32(0), history, jnp.array(False))
     no_extra = vectors.zeros_like(jax.eval_shape(verify, rhs)[1])
     roughness = jnp.ones_like(initial) if rough is None else jnp.asarray(rough.error, initial.dtype)

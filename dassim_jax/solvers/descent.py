@@ -80,9 +80,9 @@ def descend(
     eps, zero = jnp.finfo(start.cost.dtype).eps, jnp.int32(0)
     max_steps = max_iterations if max_steps is None else max_steps
     if after is None:
-        spent, history = zero, History.start(start.cost, start.norm, max_iterations)
+        spent, history = zero, History._start(start.cost, start.norm, max_iterations)
     else:
-        spent, history = after.iterations, after.history.record(after.iterations, start.cost, start.norm)
+        spent, history = after.iterations, after.history._record(after.iterations, start.cost, start.norm)
     initial = history.gradient_norm[0]
 
     def target(point: Point) -> Array:
@@ -104,7 +104,7 @@ def descend(
         gained = (point.cost < loop.best_cost - 4 * eps * jnp.abs(point.cost)) | (point.norm < 0.99 * loop.best_norm)
         return _Loop(
             Step(point, new.memory, iterations, new.status),
-            loop.history.record(iterations, point.cost, point.norm),
+            loop.history._record(iterations, point.cost, point.norm),
             loop.steps + 1,
             jnp.where(gained, 0, loop.idle + 1),
             jnp.minimum(loop.best_cost, point.cost),

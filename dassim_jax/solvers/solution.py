@@ -41,10 +41,10 @@ class History(eqx.Module):
     gradient_norm: Array
 
     @classmethod
-    def start(cls, cost: Array, gradient_norm: Array, max_iterations: int) -> "History":
+    def _start(cls, cost: Array, gradient_norm: Array, max_iterations: int) -> "History":
         return cls(jnp.full(max_iterations + 1, cost), jnp.full(max_iterations + 1, gradient_norm))
 
-    def record(self, iteration: Array, cost: Array, gradient_norm: Array) -> "History":
+    def _record(self, iteration: Array, cost: Array, gradient_norm: Array) -> "History":
         onward = jnp.arange(len(self.cost)) >= iteration
         return History(jnp.where(onward, cost, self.cost), jnp.where(onward, gradient_norm, self.gradient_norm))
 
@@ -56,7 +56,7 @@ class Solution(eqx.Module):
     status: Array
     iterations: Array
     history: History
-    extra: Any = None
+    _extra: Any = None
 
     @property
     def converged(self) -> Array:

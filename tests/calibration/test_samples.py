@@ -59,7 +59,7 @@ def test_streamed_pairs_with_a_bias_and_fewer_of_them_than_levels():
     truth = Spherical(GRID, spectrum=spectrum(9, 12), std=2.0)
     errors, weather = draws(truth, 5), np.random.default_rng(0).normal(size=(5, 1, 24, 48))
     pairs = Pairs((x + 3 + error, x + 0 * error) for x, error in zip(weather, errors, strict=True))
-    found = from_samples(GRID, pairs, truncation=20, std="constant", scale=0.25)
+    found = from_samples(GRID, pairs, truncation=20, std_pattern="constant", scale=0.25)
     np.testing.assert_allclose(found.std, 1, rtol=0.1)
     assert np.linalg.eigvalsh(found.spectrum[1:]).min() > 0
     weights = (2 * N + 1)[:, None, None]
@@ -72,7 +72,7 @@ def test_the_scales_maximize_the_likelihood():
     b = b @ b.T
     d = rng.multivariate_normal(np.zeros(400), 3 * b + np.diag(np.repeat([0.2, 1.5], 200)))
     groups = [dassim.Observations(d[rows], np.eye(400)[rows], std=1.0) for rows in (slice(200), slice(200, None))]
-    found = fit_scales(dassim.Problem(np.zeros(400), Dense(b), groups), observations=True)
+    found = fit_scales(dassim.Problem(np.zeros(400), Dense(b), groups), scale_observations=True)
 
     def cost(logs):
         total = np.exp(logs[0]) * b + np.diag(np.repeat(np.exp(logs[1:]), 200))

@@ -105,7 +105,7 @@ def test_as_r_it_marginalizes_masked_entries(name):
     build, matrix = CASES.get(name, (lambda: 3 * Dense(FULL), 3 * FULL))
     keep = np.arange(len(matrix)) % 4 != 1
     residual, kept = np.where(keep, np.sin(np.arange(len(keep))), np.nan), matrix[np.ix_(keep, keep)]
-    whitener = build().whitener(jnp.asarray(keep))
+    whitener = build()._whitener(jnp.asarray(keep))
     assert np.sum(whitener.apply(residual) ** 2) == pytest.approx(
         residual[keep] @ np.linalg.solve(kept, residual[keep])
     )

@@ -72,7 +72,7 @@ def test_a_pytree_with_forcing_and_a_logarithm():
     np.testing.assert_allclose(run.state["t"], np.e + 1)
 
 
-@pytest.mark.parametrize("method", only_some([dassim.EnKF(6, key=KEY), dassim.FourDVar(3, shift=2)], quick=[0]))
+@pytest.mark.parametrize("method", only_some([dassim.EnKF(6, key=KEY), dassim.FourDVar(window=3, shift=2)], quick=[0]))
 def test_it_stops_and_resumes_to_the_same_result(method, tmp_path, capsys):
     def run(observations=None, **options):
         return dassim.cycle(model, START, Dense(B), observations or series(), method, model_error=Dense(Q), **options)
@@ -143,7 +143,7 @@ def test_a_failed_time_is_reported_and_costs_only_itself():
 def test_the_background_check():
     observations = dassim.Observations(np.array([1.0, 8.0, np.inf, 7.5]), 1.0, std=1.0)
     np.testing.assert_allclose(
-        dassim.cycle(persistence, 0.0, Diagonal(1.0), observations, reject=5).kept, [0.5, 0.5, 0.5, 4]
+        dassim.cycle(persistence, 0.0, Diagonal(1.0), observations, background_limit=5).kept, [0.5, 0.5, 0.5, 4]
     )
 
 

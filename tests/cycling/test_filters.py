@@ -159,7 +159,7 @@ def test_hybrid_is_the_analysis_with_the_weighted_sum():
 
 
 def test_a_robust_loss_keeps_an_outlier_out_of_a_filter():
-    values, loss = np.array([1.0, 1.0, 1.0, 50.0]), dassim.losses.GaussianPlusFlat(1e-6)
+    values, loss = np.array([1.0, 1.0, 1.0, 50.0]), dassim.losses.GaussianPlusFlat(probability=1e-6)
     problem = dassim.Problem(
         np.zeros(1), Diagonal(1.0), dassim.Observations(values, np.ones((4, 1)), std=1.0, loss=loss)
     )
@@ -217,7 +217,7 @@ def test_rotations_keep_the_mean_and_favor_no_member():
         (dassim.LETKF(5, key=KEY), "needs a localization"),
         (dassim.LETKF(5, key=KEY, localization=dassim.kernels.Gaussian(1.0)), "must be a Covariance"),
         (dassim.LETKF(5, key=KEY, localization=Dense(np.eye(3))), "localization describes shape"),
-        (dassim.FourDVar(2), "cycling.Window"),
+        (dassim.FourDVar(window=2), "cycling.Window"),
     ],
 )
 def test_mistakes(method, message):

@@ -30,7 +30,7 @@ def test_the_models_solve_their_equations():
         np.testing.assert_allclose(forecast(kind(step=0.002, steps=50), start, 5)[-1], expected, atol=1e-6)
     x, k = np.arange(16), np.pi / 4
     np.testing.assert_allclose(
-        Advection(0.3, diffusion=0.5)(np.sin(k * x)), np.exp(-0.5 * k**2) * np.sin(k * (x - 0.3)), atol=1e-14
+        Advection(speed=0.3, diffusion=0.5)(np.sin(k * x)), np.exp(-0.5 * k**2) * np.sin(k * (x - 0.3)), atol=1e-14
     )
 
 
@@ -56,7 +56,7 @@ def test_a_consistent_filter_has_consistent_scores():
     np.testing.assert_allclose(scores.error, np.sqrt(np.mean((states - twin.truth) ** 2, axis=1)))
     later = np.sqrt(np.mean((states[:-2] @ (MATRIX @ MATRIX).T - twin.truth[2:]) ** 2, axis=1))
     np.testing.assert_allclose(scores.forecast_error[:, 2], np.append(later, [np.nan, np.nan]))
-    mean = scores.mean(20)
+    mean = scores.mean(burn_in=20)
     np.testing.assert_allclose(np.mean(scores.spread**2), np.mean(scores.error**2), rtol=0.15)
     np.testing.assert_allclose(mean.chi_squared, 1, atol=0.08)
     np.testing.assert_allclose(mean.ranks.reshape(4, 10).sum(axis=1), 0.25, atol=0.03)

@@ -37,9 +37,9 @@ def test_it_ends_at_the_kalman_filters_analysis(q, method, checkpoint):
     ("method", "q", "times"),
     only_some(
         [
-            (dassim.FourDVar(4), Q, [3]),
-            (dassim.FourDVar(8), None, [5]),
-            (dassim.FourDVar(3, shift=2, method=dassim.Kalman()), None, [1, 3, 5]),
+            (dassim.FourDVar(window=4), Q, [3]),
+            (dassim.FourDVar(window=8), None, [5]),
+            (dassim.FourDVar(window=3, shift=2, method=dassim.Kalman()), None, [1, 3, 5]),
         ],
         quick=[0],
     ),
@@ -53,7 +53,7 @@ def test_a_cycle_of_windows(method, q, times):
 
 @pytest.mark.exhaustive
 def test_with_a_biased_model_the_weak_constraint_beats_the_strong():
-    start, right = np.sin(np.arange(16) * np.pi / 8), Advection(1.0)
+    start, right = np.sin(np.arange(16) * np.pi / 8), Advection(speed=1.0)
     twin = Twin(right, start, dassim.Observations(np.zeros(8), lambda x: x[::2], std=0.1), times=12, key=KEY)
 
     def error(model_error):
@@ -66,7 +66,7 @@ def test_with_a_biased_model_the_weak_constraint_beats_the_strong():
 @pytest.mark.exhaustive
 def test_a_parameter_is_estimated_with_the_state_despite_an_outlier():
     def step(state):
-        return {**state, "x": Lorenz96(state["forcing"])(state["x"])}
+        return {**state, "x": Lorenz96(forcing=state["forcing"])(state["x"])}
 
     truth = forecast(Lorenz96(), np.arange(8.0), 110)[100:]
     clean = dassim.Observations(truth[:, :4], lambda s: s["x"][:4], std=0.1)

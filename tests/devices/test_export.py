@@ -22,8 +22,8 @@ METHODS = {
     "OI": dassim.OI,
     "ThreeDVar": dassim.ThreeDVar,
     "Incremental": dassim.Incremental,
-    "Unrolled": lambda: dassim.Unrolled(3),
-    "LocalOI": lambda: dassim.LocalOI(4),
+    "Unrolled": lambda: dassim.Unrolled(max_iterations=3),
+    "LocalOI": lambda: dassim.LocalOI(neighbors=4),
     "Cressman": lambda: dassim.Cressman(5.0),
     "Barnes": lambda: dassim.Barnes(2.0),
     "Nudging": lambda: dassim.Nudging(0.5),
@@ -34,7 +34,7 @@ METHODS = {
     "MLEF": lambda: dassim.MLEF(5),
     "Hybrid": lambda: dassim.Hybrid(dassim.ETKF(5), Stationary(GRID, Gaussian(2.0))),
     "ParticleFilter": lambda: dassim.ParticleFilter(5),
-    "FourDVar": lambda: dassim.FourDVar(2),
+    "FourDVar": lambda: dassim.FourDVar(window=2),
     "IEnKF": lambda: dassim.IEnKF(5),
 }
 
@@ -60,7 +60,7 @@ def test_the_analysis_and_its_gradient_have_no_callback_or_lowered_precision(nam
         def score(values, length):
             parts = jnp.arange(40.0), Stationary(GRID, Gaussian(length))
             if isinstance(method, dassim.Method):
-                keyed = method.with_key(KEY) if isinstance(method, dassim.cycling.Filter) else method
+                keyed = method._with_key(KEY) if isinstance(method, dassim.cycling.Filter) else method
                 return analyze(Problem(*parts, Observations(values[0], stations, std=1.0)), keyed).state.sum()
             series = Observations(values, stations, std=1.0)
             return dassim.cycle(dassim.models.Lorenz96(), *parts, series, method, key=KEY).state.sum()

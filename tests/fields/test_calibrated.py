@@ -17,7 +17,7 @@ GRID = LatLon.gaussian(8)
 @pytest.fixture(scope="module")
 def members():
     """Five members of a wind that ta follows, and of humidity, over fixed terrain."""
-    harmonics, rng = Harmonics(GRID, 5), np.random.default_rng(0)
+    harmonics, rng = Harmonics(GRID, truncation=5), np.random.default_rng(0)
     psi, chi, noise, moisture = rng.normal(size=(4, 5, 2, 36)) / 6
     (u, v), t = harmonics.winds(3e6 * psi, 1e6 * chi), 260 + harmonics.synthesize(2 * psi + noise / 4)
     arrays = {

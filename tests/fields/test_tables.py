@@ -152,7 +152,7 @@ def test_several_files_each_in_its_own_way(clean):
 
 def test_flags_settle_what_names_do_not(clean):
     table = CELSIUS.fillna(55).set_axis(list("abcde"), axis=1).assign(b=["4/3/2020 13:00"] * 4 + ["4/3/2020 19:00"])
-    hints = {"columns": {"time": "b", "latitude": "c", "longitude": "d"}, "units": {"t2m": "C"}, "missing": [55]}
+    hints = {"column": {"time": "b", "latitude": "c", "longitude": "d"}, "units": {"t2m": "C"}, "missing": [55]}
     result = fields.analyze(
         FIELD, table, variable="t2m=e", day_first=True, time_zone="Europe/Oslo", window="1min", **hints, **GIVEN
     )

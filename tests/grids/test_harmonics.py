@@ -54,14 +54,14 @@ def test_transforms_match_ducc0_and_invert(name, reference):
 
 def test_fast_and_plain_agree_in_float32_after_truncation():
     grid, psi = GRIDS["poles, seam twice"][0], np.random.default_rng(0).normal(size=(2, 3, 49)).astype("float32")
-    fast, plain = Harmonics(grid).truncated(6), Harmonics(grid, 6, reference=True)
+    fast, plain = Harmonics(grid)._truncated(6), Harmonics(grid, truncation=6, reference=True)
     for a, b in zip(there_and_back(fast, psi, psi[::-1]), there_and_back(plain, psi, psi[::-1]), strict=True):
         assert a.dtype == "float32"
         assert relative_error(a, b) < 1e-5
 
 
 def test_solid_rotation_on_a_regional_grid():
-    harmonics = Harmonics(LatLon([10, 20, 35], [350, 0, 20]), 2)
+    harmonics = Harmonics(LatLon([10, 20, 35], [350, 0, 20]), truncation=2)
     psi = -20 * RADIUS / 3**0.5 * np.eye(9)[2]
     u, v = harmonics.winds(psi, 0 * psi)
     np.testing.assert_allclose(u.T, np.tile(20 * np.cos(np.radians([10, 20, 35])), (3, 1)))

@@ -106,7 +106,7 @@ def test_a_users_method_inherits_derivatives_of_both_orders():
         def solve(self, problem):
             start = jnp.zeros(problem.control_size)
             hessian, gradient = jax.hessian(problem.cost)(start), jax.grad(problem.cost)(start)
-            solution = dassim.solvers.conjugate_gradient(hessian.dot, -gradient, rtol=1e-10, max_iterations=5)
+            solution = dassim.solvers.solve(hessian.dot, -gradient, rtol=1e-10, max_iterations=5)
             return dassim.Estimate.from_control(problem, solution)
 
     def state(a):

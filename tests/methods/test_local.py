@@ -51,7 +51,7 @@ def test_local_oi_with_known_and_traced_positions(count, radius, monkeypatch):
 def test_with_products_alone_it_takes_the_most_correlated(monkeypatch):
     monkeypatch.setattr("dassim_jax.methods.geometry.BLOCK_ENTRIES", 3000)
     correlation = np.abs(B @ H.T) / np.sqrt(np.diag(H @ B @ H.T) + STD**2) * (DISTANCE < 5)
-    analysis = dassim.analyze(make(covariance=Dense(B)), dassim.LocalOI(4, radius=5.0))
+    analysis = dassim.analyze(make(covariance=Dense(B)), dassim.LocalOI(neighbors=4, radius=5.0))
     np.testing.assert_allclose(analysis.state, cell_by_cell(-correlation, 4, 5), atol=1e-9)
 
 
@@ -64,7 +64,7 @@ def test_it_iterates_to_the_exact_minimum(case):
         observations = dassim.Observations(np.log([0.01, 0.01]), jnp.log, std=0.01)
         problem, expected = dassim.Problem(np.ones(2), Diagonal(1.0), observations), 0.01000001
     # One fewer than all of them is every one that matters, and still takes the local path.
-    analysis = dassim.analyze(problem, dassim.LocalOI(problem.observations[0].size - 1, rtol=1e-10))
+    analysis = dassim.analyze(problem, dassim.LocalOI(neighbors=problem.observations[0].size - 1, rtol=1e-10))
     np.testing.assert_allclose(analysis.state, expected, atol=1e-8)
     assert analysis.converged
 
@@ -103,7 +103,7 @@ def test_cressman_and_barnes():
     np.testing.assert_allclose(dassim.analyze(no_b, dassim.Barnes(3.0, passes=3)).state, barnes, atol=1e-12)
 
 
-@pytest.mark.parametrize("method", only_some([dassim.LocalOI(6), dassim.Cressman(500.0)], quick=[]))
+@pytest.mark.parametrize("method", only_some([dassim.LocalOI(neighbors=6), dassim.Cressman(500.0)], quick=[]))
 def test_variables_stay_apart(method):
     alone, own = make(), Stationary(GRID, SOAR(3.0), 2.0)
     groups = [
@@ -116,7 +116,9 @@ def test_variables_stay_apart(method):
 
 @pytest.mark.parametrize(
     "build",
-    only_some([lambda x: dassim.LocalOI(5), lambda x: dassim.Barnes(x), lambda x: dassim.Nudging(x / 5)], quick=[0]),
+    only_some(
+        [lambda x: dassim.LocalOI(neighbors=5), lambda x: dassim.Barnes(x), lambda x: dassim.Nudging(x / 5)], quick=[0]
+    ),
 )
 def test_gradients(build):
     def loss(x):
@@ -175,6 +177,6 @@ def test_mistakes():
     ]:
         with pytest.raises(dassim.InputError, match=message):
             dassim.analyze(problem, method)
-    for build in (lambda: dassim.LocalOI(0), lambda: dassim.LocalOI(radius=-1), lambda: dassim.Cressman([])):
+    for build in (lambda: dassim.LocalOI(neighbors=0), lambda: dassim.LocalOI(radius=-1), lambda: dassim.Cressman([])):
         with pytest.raises(dassim.InputError, match="Give"):
             build()

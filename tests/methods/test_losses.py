@@ -91,7 +91,7 @@ def test_float32(method):
     np.testing.assert_allclose(analysis_with(name, method, dtype="float32").state, reference(name, 3.0), atol=5e-3)
 
 
-@pytest.mark.parametrize("make", [lambda: losses.StudentT(0), lambda: losses.GaussianPlusFlat(1.0)])
+@pytest.mark.parametrize("make", [lambda: losses.StudentT(0), lambda: losses.GaussianPlusFlat(probability=1.0)])
 def test_bad_settings_are_refused(make):
     with pytest.raises(dassim.InputError, match="positive number"):
         make()

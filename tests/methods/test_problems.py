@@ -129,9 +129,7 @@ def test_a_users_method_needs_only_solve():
         def solve(self, problem):
             start = jnp.zeros(problem.control_size)
             gradient, hessian = jax.linearize(jax.grad(problem.cost), start)
-            solution = dassim.solvers.conjugate_gradient(
-                hessian, -gradient, rtol=1e-9, max_iterations=self.max_iterations
-            )
+            solution = dassim.solvers.solve(hessian, -gradient, rtol=1e-9, max_iterations=self.max_iterations)
             return dassim.Estimate.from_control(problem, solution)
 
     def state(std):

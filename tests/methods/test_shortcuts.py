@@ -47,10 +47,10 @@ SPHERICAL = {
 @pytest.mark.parametrize("name", only_some(SPHERICAL, [0, 1]))
 def test_a_product_ring_by_ring_is_the_one_through_the_fields(name):
     covariance = SPHERICAL[name]()
-    size, vector = covariance.layout.size, RNG.normal(size=200)
+    size, vector = covariance._layout.size, RNG.normal(size=200)
     indices, weights = RNG.integers(size, size=(200, 3)), RNG.uniform(-1, 1, (200, 3)).round(1)
     found = jax.jit(lambda b, h, x: b._interpolated(h).product(x))(covariance, Stencil(indices, weights), vector)
-    state = covariance.layout.unravel(np.bincount(indices.ravel(), (weights * vector[:, None]).ravel(), size))
+    state = covariance._layout.unravel(np.bincount(indices.ravel(), (weights * vector[:, None]).ravel(), size))
     flat = np.concatenate([np.ravel(x) for x in jax.tree.leaves(jax.jit(dassim.Covariance.mv)(covariance, state))])
     assert relative_error(found, np.sum(flat[indices] * weights, axis=1)) < 1e-12
 
@@ -65,7 +65,7 @@ def test_a_product_through_knots_is_close_across_a_seam_and_at_whole_cells(perio
     @jax.jit
     def both(vector):
         exact = sample(covariance.mv(jax.vjp(sample, jnp.zeros(grid.shape))[1](vector)[0]))
-        return covariance._interpolated(sample.stencil(grid.shape)).product(vector), exact
+        return covariance._interpolated(sample._stencil(grid.shape)).product(vector), exact
 
     assert 0 < relative_error(*both(vector)) < 5e-4
 

@@ -24,11 +24,11 @@ def krylov_minimum(std, steps):
 
 @pytest.mark.parametrize("transform", [jax.jacfwd, jax.jacrev])
 def test_value_and_derivative_are_those_of_the_truncated_solver(transform):
-    analysis = dassim.analyze(linear(0.7), dassim.Unrolled(3))
+    analysis = dassim.analyze(linear(0.7), dassim.Unrolled(max_iterations=3))
     assert (analysis.iterations, analysis.status) == (3, dassim.Status.ITERATION_LIMIT)
     assert analysis.history.cost[-1] == pytest.approx(analysis.cost.total)
     assert relative_error(analysis.state, krylov_minimum(0.7, 3)) < 1e-10
-    slope = transform(lambda std: dassim.analyze(linear(std), dassim.Unrolled(3)).state)(0.7)
+    slope = transform(lambda std: dassim.analyze(linear(std), dassim.Unrolled(max_iterations=3)).state)(0.7)
     assert relative_error(slope, (krylov_minimum(0.70001, 3) - krylov_minimum(0.69999, 3)) / 2e-5) < 1e-6
 
 
@@ -43,7 +43,7 @@ def test_many_steps_on_a_nonlinear_problem_reach_the_implicit_derivative(covaria
         return analysis.state, analysis.converged
 
     (unrolled, converged), (implicit, _) = (
-        jax.jacrev(state, has_aux=True)(0.8, method) for method in (dassim.Unrolled(80, rtol=1e-9), None)
+        jax.jacrev(state, has_aux=True)(0.8, method) for method in (dassim.Unrolled(max_iterations=80, rtol=1e-9), None)
     )
     assert converged
     assert relative_error(unrolled, implicit) < 1e-4
@@ -51,16 +51,16 @@ def test_many_steps_on_a_nonlinear_problem_reach_the_implicit_derivative(covaria
 
 def test_a_step_that_leaves_the_operators_domain_is_shortened():
     problem = dassim.Problem(1.0, Diagonal(1.0), dassim.Observations(np.log(0.01), jnp.log, std=0.01))
-    assert dassim.analyze(problem, dassim.Unrolled(20)).state == pytest.approx(0.01000001, rel=1e-6)
+    assert dassim.analyze(problem, dassim.Unrolled(max_iterations=20)).state == pytest.approx(0.01000001, rel=1e-6)
 
 
 def test_bad_input_is_still_a_failure():
     def state(variance):
         problem = dassim.Problem(0.0, Dense(variance), dassim.Observations(1.0, 1.0, std=1.0))
-        return dassim.analyze(problem, dassim.Unrolled(2)).state
+        return dassim.analyze(problem, dassim.Unrolled(max_iterations=2)).state
 
     assert np.isnan(jax.jit(jax.grad(state))(-0.5))
     with pytest.raises(dassim.InputError, match="not positive definite"):
         state(-0.5)
     with pytest.raises(dassim.InputError, match="Leave `derivative` out"):
-        dassim.analyze(linear(1.0), dassim.Unrolled(2), derivative=dassim.Implicit())
+        dassim.analyze(linear(1.0), dassim.Unrolled(max_iterations=2), derivative=dassim.Implicit())

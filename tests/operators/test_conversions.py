@@ -12,13 +12,13 @@ def test_right_answers():
     def values():
         return {
             "rain": (operators.rain_reflectivity(1e-3, 1.0), 43.1),
-            "warm": (operators.mixed_reflectivity(1.0, 1e-3, 1e-3, 1e-3, background_t=283.15), 43.1),
+            "warm": (operators.mixed_reflectivity(1e-3, 1.0, 1e-3, 1e-3, background_t=283.15), 43.1),
             "dry snow": (
-                operators.mixed_reflectivity(1.0, 1e-3, 1e-3, background_t=260.0),
+                operators.mixed_reflectivity(1e-3, 1.0, 1e-3, background_t=260.0),
                 10 * np.log10(9.8e8) - 52.5,
             ),
             "melting": (
-                operators.mixed_reflectivity(1.0, 1e-3, 1e-3, 1e-3, background_t=275.65),
+                operators.mixed_reflectivity(1e-3, 1.0, 1e-3, 1e-3, background_t=275.65),
                 10 * np.log10(0.75 * 3.63e9 + 0.25 * (4.26e11 + 4.33e10)) - 52.5,
             ),
             "speed": (operators.wind_speed(3.0, -4.0), 5),
@@ -28,9 +28,9 @@ def test_right_answers():
                 5 * 3**0.5 - 2,
             ),
             # The tables give 23.39 hPa over water at 20 °C, which at 1000 hPa is 14.68 g/kg.
-            "saturated": (100 * operators.relative_humidity(293.15, 14.67e-3, 1e5), 100),
+            "saturated": (100 * operators.relative_humidity(293.15, 1e5, 14.67e-3), 100),
             "refractivity": (
-                operators.refractivity(293.15, 14.68e-3, 1e5),
+                operators.refractivity(293.15, 1e5, 14.68e-3),
                 77.6e3 / 293.15 + 3.73e5 * 23.39 / 293.15**2,
             ),
             "density": (operators.air_density(288.15, 101_325.0), 1.225),
@@ -43,7 +43,7 @@ def test_right_answers():
 @pytest.mark.parametrize("q", [0.0, -1e-4])
 def test_derivatives_are_finite_with_no_rain_and_no_wind(q):
     def total(q):
-        mixed = operators.mixed_reflectivity(1.0, q, q, q, background_t=273.0)
+        mixed = operators.mixed_reflectivity(q, 1.0, q, q, background_t=273.0)
         return operators.rain_reflectivity(q, 1.0) + mixed + operators.wind_speed(0 * q, 0 * q)
 
     assert jax.jit(lambda q: (total(q), jax.grad(total)(q), jax.hessian(total)(q)))(q) == pytest.approx((-60, 0, 0))

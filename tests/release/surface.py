@@ -15,7 +15,7 @@ from dassim_jax.cli.commands import app
 LISTING = Path(__file__).with_name("surface.txt")
 _OPERATORS = {"__add__", "__bool__", "__call__", "__getitem__", "__len__", "__mul__", "__rmul__"}
 _MADE_BY_THE_LIBRARY = {"Analysis", "Builder", "Cost", "Interpolator", "Representers", "Run", "Step"}
-_MADE_BY_THE_LIBRARY |= {"AdjointCheck", "TaylorCheck"}
+_MADE_BY_THE_LIBRARY |= {"AdjointCheck", "Estimate", "Grid", "History", "Solution", "TaylorCheck"}
 
 
 def public_names():
@@ -61,25 +61,25 @@ def _arguments(text):
 
 def _signature(function):
     kept = [x for name, x in inspect.signature(function).parameters.items() if name != "self" and name[0] != "_"]
-    return str(inspect.Signature([x.replace(annotation=x.empty) for x in kept]))
+    text = str(inspect.Signature([x.replace(annotation=x.empty) for x in kept]))
+    return re.sub(r"<class '[\w.]*\.(\w+)'>|<([\w.]+): \d+>", r"\1\2", text)
 
 
 def _class(name, cls, homes):
     if issubclass(cls, enum.Enum):
         return [f"{name}.{member.name} = {member.value}" for member in cls]
     bases = [base for base in cls.__mro__[1:] if base in homes]
+    is_made, skipped = cls.__name__ in _MADE_BY_THE_LIBRARY, getattr(cls, "_fields", ())
     if issubclass(cls, Exception):
-        return [f"{name} extends {homes.get(cls.__base__, cls.__base__.__name__)}"]
-    if issubclass(cls, tuple):  # It unpacks, so it cannot even gain a field.
-        lines, skipped = [f"{name} unpacks to {', '.join(cls._fields)}"], cls._fields
+        lines = [f"{name} extends {homes.get(cls.__base__, cls.__base__.__name__)}"]
+    elif issubclass(cls, tuple):  # It cannot even gain a field.
+        lines = [f"{name} unpacks to {', '.join(cls._fields)}"]
     else:
-        is_made = cls.__name__ in _MADE_BY_THE_LIBRARY
-        lines, skipped = [name if is_made else name + _signature(cls.__init__)], ()
-        lines += [f"{name} extends {homes[base]}" for base in bases]
+        lines = [name if is_made else name + _signature(cls.__init__), *(f"{name} extends {homes[x]}" for x in bases)]
     for member in sorted(_members(cls).difference(skipped, *map(_members, bases))):
         value = inspect.getattr_static(cls, member, None)
         is_method = not isinstance(value, property) and callable(getattr(cls, member, None))
-        is_required = member in getattr(cls, "__abstractmethods__", ())
+        is_required = not is_made and member in getattr(cls, "__abstractmethods__", ())
         lines.append(f"{name}.{member}{_signature(getattr(cls, member)) if is_method else ''}")
         lines += [f"{name} needs {member}"] * is_required
     return lines

@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dassim_jax.solvers import Status, conjugate_gradient
-from dassim_jax.solvers.cg import Rough
+from dassim_jax.solvers import Status
+from dassim_jax.solvers.cg import Rough, conjugate_gradient
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 from tests.reference import random_covariance, relative_error
 

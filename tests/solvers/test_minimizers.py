@@ -3,7 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from dassim_jax.solvers import Status, conjugate_gradient, gauss_newton, lbfgs
+from dassim_jax.solvers import Status
+from dassim_jax.solvers.cg import conjugate_gradient
+from dassim_jax.solvers.gauss_newton import gauss_newton
+from dassim_jax.solvers.lbfgs import lbfgs
 
 
 def with_lbfgs(residual, start, **limits):

@@ -11,6 +11,7 @@ from dassim_jax._inputs import require_memory
 from dassim_jax.errors import InputError
 from dassim_jax.fields.reading.files import identify
 from dassim_jax.fields.reading.grib import open_grib
+from dassim_jax.fields.records import require_known_format
 
 
 def read_background(path: str | os.PathLike, *, lazy: bool = False) -> xr.Dataset:
@@ -34,9 +35,12 @@ def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any]:
         remedy = "Give what dassim calibrate wrote, an earlier analysis, or its summary in a file that ends in .json."
         return read_gridded(path, kind, remedy)
     try:
-        return json.loads(path.read_bytes())
+        summary = json.loads(path.read_bytes())
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read as JSON ({error}). Give what --json printed.") from error
+    if isinstance(summary, dict):
+        require_known_format(summary, path)
+    return summary
 
 
 def read_gridded(path: Path, kind: str, remedy: str, *, lazy: bool = False) -> xr.Dataset:
