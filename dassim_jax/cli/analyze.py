@@ -14,11 +14,12 @@ from dassim_jax.cli import terminal
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import APPROXIMATE
+from dassim_jax.fields.kernels import KERNELS
 from dassim_jax.fields.outputs import check_outputs, write_feedback
 from dassim_jax.fields.reading.gridded import read_terrain
 from dassim_jax.fields.recognition.vocabulary import ROLES
-from dassim_jax.fields.settings import LOSSES, METHODS
-from dassim_jax.fields.statistics import KERNELS
+from dassim_jax.fields.request import METHODS
+from dassim_jax.fields.settings import LOSSES
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _TABLE = "The observations (where guessing fails)"

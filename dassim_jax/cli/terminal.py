@@ -14,7 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dassim_jax.errors import AnalysisError, InputError
-from dassim_jax.fields.archive import variables_of
+from dassim_jax.fields.calibrated.archive import variables_of
 
 
 def _console(*, stderr: bool = False) -> Console:

@@ -10,7 +10,7 @@ import xarray as xr
 
 from dassim_jax import methods
 from dassim_jax.errors import InputError
-from dassim_jax.fields.archive import is_archive, variables_of
+from dassim_jax.fields.calibrated.archive import is_archive, variables_of
 from dassim_jax.fields.matching import Variables, match_variables
 from dassim_jax.fields.observed import Progress
 from dassim_jax.fields.planning import Planner
@@ -19,9 +19,9 @@ from dassim_jax.fields.recognition.coordinates import as_dataset, described
 from dassim_jax.fields.records import assemble
 from dassim_jax.fields.region import constant_background, region_grid
 from dassim_jax.fields.reports import Reports
+from dassim_jax.fields.request import ByVariable, Request, in_precision
 from dassim_jax.fields.screening import FOREIGN
 from dassim_jax.fields.selection import at_time, selected
-from dassim_jax.fields.settings import ByVariable, Request, in_precision
 from dassim_jax.fields.winds import turns_for
 
 

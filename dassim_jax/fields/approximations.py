@@ -3,17 +3,15 @@
 import dataclasses
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dassim_jax._arrays import replace
 from dassim_jax._layout import ravel
 from dassim_jax.covariances import Sum
 from dassim_jax.errors import InputError
+from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.solving import Solved, converged
-from dassim_jax.grids.points import cartesian
 from dassim_jax.methods import Barnes, Cressman, LocalOI, Method
 from dassim_jax.methods.corrections import Corrections
-from dassim_jax.neighbors.nearest import nearest
 from dassim_jax.problem import Problem
 
 APPROXIMATE = {"local-oi": ("radius", "neighbors"), "cressman": ("radius",), "barnes": ("passes",)}
@@ -88,10 +86,8 @@ def _geometry_for(problem: Problem, method: Method, is_surface: bool) -> Problem
 
 def _spacing(points: np.ndarray, extent: float) -> float:
     """The usual distance to the fourth nearest station, which is about the side of the area that each one has."""
-    positions = np.unique(cartesian(points, sphere=True).round(), axis=0)
-    if len(positions) < 5:
-        return extent / 20
-    return float(np.median(nearest(KDTree(positions), positions, 5)[0][:, -1]))
+    positions = distinct_positions(points)
+    return spacing(positions, 4) if len(positions) > 4 else extent / 20
 
 
 def _described(method: Method) -> str:

@@ -7,11 +7,11 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.heights import terrain_names
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import wind_pairs
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.reports import Reports, Source
+from dassim_jax.fields.surface.heights import terrain_names
 
 Variables = str | Sequence[str] | Mapping[str, str] | None
 

@@ -9,23 +9,24 @@ import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.archive import fitted_to, is_archive
-from dassim_jax.fields.case import Case
+from dassim_jax.fields.calibrated.archive import fitted_to, is_archive
+from dassim_jax.fields.calibrated.case import CalibratedCase
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.global_case import GlobalCase
-from dassim_jax.fields.heights import Relief, grid_heights
-from dassim_jax.fields.layer_case import LayerCase
-from dassim_jax.fields.layered import Layered
+from dassim_jax.fields.layers.case import LayerCase
+from dassim_jax.fields.layers.statistics import Layered
 from dassim_jax.fields.observed import Observed
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import roles_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.records import stored_record
 from dassim_jax.fields.reports import Reports
+from dassim_jax.fields.request import Request, plain_number
 from dassim_jax.fields.screening import Rows, screen
 from dassim_jax.fields.selection import Timing
-from dassim_jax.fields.settings import Request, Settings, plain_number
-from dassim_jax.fields.statistics import Statistics
+from dassim_jax.fields.settings import Settings
+from dassim_jax.fields.surface.case import SurfaceCase
+from dassim_jax.fields.surface.heights import Relief, grid_heights
+from dassim_jax.fields.surface.statistics import Statistics
 
 
 @dataclasses.dataclass
@@ -37,7 +38,9 @@ class Planner:
     statistics: Any
     terrain: xr.Dataset | None
 
-    def cases(self, coupling: float | None, scale: float | str | None) -> list[Case | LayerCase | GlobalCase]:
+    def cases(
+        self, coupling: float | None, scale: float | str | None
+    ) -> list[SurfaceCase | LayerCase | CalibratedCase]:
         """All of the input is checked here, before any long work starts."""
         approximation = self.request.shared.approximation
         if is_archive(self.statistics):
@@ -59,10 +62,12 @@ class Planner:
         self.request.require_among([*fields, *coupled])
         alone = [name for name in fields if name not in coupled]
         self.request.warn_if_shared({name: fields[name].units for name in fields}, ignored=coupled[:2])
-        cases: list[Case | LayerCase | GlobalCase] = [] if coupling is None else [self._geostrophic(coupled, coupling)]
+        cases: list[SurfaceCase | LayerCase | CalibratedCase] = (
+            [] if coupling is None else [self._geostrophic(coupled, coupling)]
+        )
         return cases + [self._layers(x, fields[x]) if fields[x].levels else self._surface(x, fields[x]) for x in alone]
 
-    def _surface(self, name: str, field: Field) -> Case:
+    def _surface(self, name: str, field: Field) -> SurfaceCase:
         (rows, settings), terrain = self._screened(name, field), self.terrain
         if self.statistics is not None:
             record, checked = stored_record(self.statistics, field)
@@ -72,7 +77,7 @@ class Planner:
         ground = grid_heights(self.dataset, terrain, field) if needed else None
         source = "background" if terrain is None else "terrain"
         relief = Relief.of(field.grid, ground, rows.points[rows.located], own if needed else own * np.nan, source)
-        return Case(name, field, rows, relief, settings)
+        return SurfaceCase(name, field, rows, relief, settings)
 
     def _layers(self, name: str, field: Field) -> LayerCase:
         rows, settings = self._screened(name, field)
@@ -102,7 +107,7 @@ class Planner:
             )
         return LayerCase(list(map(Observed, names, fields, rows, group)), float(coupling))
 
-    def _global(self, scale: float | str | None) -> GlobalCase:
+    def _global(self, scale: float | str | None) -> CalibratedCase:
         (found, fields), names = fitted_to(self.statistics, self.dataset), list(self.reports.sources)
         keys = {str(field.source.name): key for key, field in fields.items()}
         if foreign := [name for name in names if name not in keys]:
@@ -118,7 +123,7 @@ class Planner:
         is_fitted = factor is None or not all(settings.observation_std for _, settings in screened.values())
         for name, (rows, settings) in screened.items():
             observed[keys[name]] = Observed(name, fields[keys[name]], rows, settings.checking_by_default(is_fitted))
-        return GlobalCase(found, fields, observed, factor)
+        return CalibratedCase(found, fields, observed, factor)
 
     def _height_and_wind(self, fields: Mapping[str, Field]) -> list[str]:
         """Those that are observed come first. The others are analyzed from them."""

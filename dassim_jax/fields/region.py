@@ -13,10 +13,11 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.matching import Variables, requested
 from dassim_jax.fields.recognition.cells import angles
+from dassim_jax.fields.recognition.coordinates import axes_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, heading, role_of
 from dassim_jax.fields.reports import Reports
-from dassim_jax.fields.settings import metres
+from dassim_jax.fields.request import metres
 from dassim_jax.grids import LatLon
 
 _REMEDY = "Give SOUTH,NORTH,WEST,EAST in degrees, such as 45,55,-5,20."
@@ -49,10 +50,7 @@ def region_grid(region: str | Sequence[float], resolution: str | float | None) -
 
 def constant_background(grid: LatLon, reports: Reports, wanted: Variables, timely: np.ndarray) -> xr.Dataset:
     """Each field is the median of its rows in the region, in their units."""
-    axes = {
-        "latitude": ("latitude", grid.lat, {"units": "degrees_north", "standard_name": "latitude"}),
-        "longitude": ("longitude", grid.lon, {"units": "degrees_east", "standard_name": "longitude"}),
-    }
+    axes = axes_of(grid)
     dataset, inside = xr.Dataset(coords=axes), grid.contains(reports.points) & timely
     pairs = requested(wanted) or _only_quantity(reports)
     for name, label in pairs.items():

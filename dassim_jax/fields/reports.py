@@ -10,7 +10,7 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
-from dassim_jax.fields.folds import station_numbers
+from dassim_jax.fields.network import station_numbers
 from dassim_jax.fields.recognition.cells import looks_like_code
 from dassim_jax.fields.recognition.columns import Columns, Hints, Series
 from dassim_jax.fields.recognition.positions import points_of

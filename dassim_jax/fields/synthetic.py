@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dassim_jax.fields.recognition.coordinates import axes_of
 from dassim_jax.grids import LatLon
 from dassim_jax.grids.points import on_sphere
 
@@ -30,6 +31,7 @@ def make_twin(seed: int = 0, count: int = 400) -> Twin:
     """A temperature field, a forecast of it, and stations that thin out toward the west."""
     rng = np.random.default_rng(seed)
     grid = LatLon(np.linspace(60, 36, 81), np.linspace(-10, 26, 121))
+    axes = axes_of(grid)
 
     def random_field(length: float, waves: int = 500) -> np.ndarray:
         """Unit variance and a Gaussian correlation, as a sum of plane waves."""
@@ -38,15 +40,7 @@ def make_twin(seed: int = 0, count: int = 400) -> Twin:
 
     def as_dataset(values: np.ndarray, role: str) -> xr.Dataset:
         attributes = {"units": "K", "standard_name": "air_temperature", "long_name": f"synthetic {role}"}
-        coordinates = {
-            "latitude": ("latitude", grid.lat, {"units": "degrees_north", "standard_name": "latitude"}),
-            "longitude": ("longitude", grid.lon, {"units": "degrees_east", "standard_name": "longitude"}),
-        }
-        return xr.Dataset(
-            {"temperature": (tuple(coordinates), values, attributes)},
-            coordinates,
-            {"comment": "Synthetic data."},
-        )
+        return xr.Dataset({"temperature": (tuple(axes), values, attributes)}, axes, {"comment": "Synthetic data."})
 
     truth = 290 - 0.7 * (grid.lat[:, None] - 36) + 3 * random_field(500e3)
     forecast = truth + STATISTICS["background_std"] * random_field(1e3 * _LENGTH_KM)

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.cli.commands import app
-from dassim_jax.fields.folds import station_folds, station_numbers
+from dassim_jax.fields.network import station_folds, station_numbers
 from tests.reference import chord_matrix
 
 GIVEN = {"kernel": "gaussian", "length": "300km", "background_std": 2.0, "observation_std": 2.0}

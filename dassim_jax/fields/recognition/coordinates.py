@@ -152,6 +152,14 @@ def grid_of(dataset: xr.Dataset, name: Hashable) -> tuple[Sphere, tuple[Hashable
     return grid, lat.dims + lon.dims if kind is LatLon else lat.dims
 
 
+def axes_of(grid: LatLon) -> dict[str, Any]:
+    """The other way around: a grid's coordinates, as CF marks them."""
+    return {
+        "latitude": ("latitude", grid.lat, {"units": "degrees_north", "standard_name": "latitude"}),
+        "longitude": ("longitude", grid.lon, {"units": "degrees_east", "standard_name": "longitude"}),
+    }
+
+
 @functools.lru_cache(2)
 def _grid(kind: Any, *coordinates: tuple[tuple[int, ...], bytes]) -> Sphere:
     """Every field on a mesh shares one triangulation."""

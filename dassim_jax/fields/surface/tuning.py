@@ -6,22 +6,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.calibration.fitting import without_gross_errors
 from dassim_jax.diagnostics.likelihood import NEIGHBORS, conditioning_sets
-from dassim_jax.fields.settings import Settings
+from dassim_jax.fields.network import distinct_positions, spacing
+from dassim_jax.fields.settings import TOO_FEW, Settings
 from dassim_jax.fields.solving import left_out
-from dassim_jax.fields.stations import Stations
-from dassim_jax.fields.statistics import Scale, Statistics
-from dassim_jax.grids.points import cartesian
+from dassim_jax.fields.surface.stations import Stations
+from dassim_jax.fields.surface.statistics import Scale, Statistics
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import spread
 from dassim_jax.training import Builder, trainable
-
-TOO_FEW = 20
-"""Below this many observations nothing is fitted."""
 
 _FIRST_LENGTHS = {0: [0.4], 60: [0.1, 0.7], 4000: [0.1, 0.45, 0.8]}
 """From each number of observations on, where the scales start between the spacing (0) and the extent (1)."""
@@ -90,14 +86,14 @@ def _defaults(innovations: np.ndarray, settings: Settings, extent: float) -> Sta
 def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, extent: float) -> Statistics:
     """Lengths between the stations' spacing and their extent, and the innovations' spread shared among the terms."""
     d, places = stations.innovations[used], stations.places.take(used)
-    positions = np.unique(cartesian(places.points, sphere=True).round(), axis=0)
-    spacing = extent / 100
+    positions = distinct_positions(places.points)
+    step = extent / 100
     if len(positions) > 2:
-        spacing = float(np.median(np.asarray(KDTree(positions).query(positions, 2)[0])[:, 1]))
+        step = spacing(positions)
         extent = float(np.linalg.norm(positions.std(axis=0)))
     kernel, std = settings.kernel or "soar", spread(d) / 2
     shares = _FIRST_LENGTHS[0 if settings.is_plain else max(count for count in _FIRST_LENGTHS if count <= len(d))]
-    lengths = [spacing ** (1 - share) * extent**share for share in shares]
+    lengths = [step ** (1 - share) * extent**share for share in shares]
     noise = settings.observation_std or std
     if settings.is_plain:
         return Statistics((Scale(kernel, settings.length or lengths[0], settings.background_std or 2 * std),), noise)

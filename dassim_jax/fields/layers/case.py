@@ -7,9 +7,9 @@ import numpy as np
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import in_place_of, withheld_by
-from dassim_jax.fields.folds import station_folds
-from dassim_jax.fields.layer_tuning import LayerTuner
-from dassim_jax.fields.layered import Layered, Soundings
+from dassim_jax.fields.layers.statistics import Layered, Soundings
+from dassim_jax.fields.layers.tuning import LayerTuner
+from dassim_jax.fields.network import station_folds
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.settings import LOSSES

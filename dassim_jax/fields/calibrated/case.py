@@ -9,19 +9,18 @@ from dassim_jax.calibration import fit_scales
 from dassim_jax.calibration.spectral import Calibrated
 from dassim_jax.diagnostics import chi_squared, posterior
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.folds import station_folds
+from dassim_jax.fields.network import station_folds
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
 from dassim_jax.fields.recognition.roles import above_floor
-from dassim_jax.fields.settings import LOSSES
+from dassim_jax.fields.settings import LOSSES, TOO_FEW
 from dassim_jax.fields.solving import Solved, converged, relative_norms
-from dassim_jax.fields.tuning import TOO_FEW
 from dassim_jax.observations import Observations
 from dassim_jax.problem import Problem
 from dassim_jax.quality import Flag
 from dassim_jax.quality.checks import BACKGROUND_LIMIT, spread
 
 
-class GlobalCase:
+class CalibratedCase:
     """Fields and their observations are named by their keys in the state. A `scale` of None is fitted."""
 
     def __init__(

@@ -11,7 +11,7 @@ from dassim_jax.calibration.spectral import Calibrated
 from dassim_jax.covariances import Covariance, RegressedBalance
 from dassim_jax.errors import InputError
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.recognition.coordinates import field_names
+from dassim_jax.fields.recognition.coordinates import axes_of, field_names
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.records import require_known_format, stamp
@@ -44,11 +44,7 @@ def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) ->
     for name, values in found.balance.coefficients.items() if found.balance else []:
         dims = ["band", *["level"] * (found.std[name].ndim - 2), *["psi_level"] * (found.std["psi"].ndim - 2)]
         arrays[f"{name}_balance"] = dims, np.asarray(values), {"long_name": f"regression of {name} on psi"}
-    coordinates: dict[str, Any] = {
-        "latitude": ("latitude", found.grid.lat, {"units": "degrees_north"}),
-        "longitude": ("longitude", found.grid.lon, {"units": "degrees_east"}),
-        "wavenumber": np.arange(len(next(iter(found.spectra.values())))),
-    }
+    coordinates = axes_of(found.grid) | {"wavenumber": np.arange(len(next(iter(found.spectra.values()))))}
     if found.balance:
         coordinates["band"] = "band", np.array(found.balance.bands), {"units": "degrees_north"}
     if levels:

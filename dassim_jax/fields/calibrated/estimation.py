@@ -10,15 +10,15 @@ import xarray as xr
 from dassim_jax.calibration import Ensembles, Pairs, spectral
 from dassim_jax.calibration.samples import Fields, errors_of
 from dassim_jax.errors import InputError
-from dassim_jax.fields.archive import to_dataset
+from dassim_jax.fields.calibrated.archive import to_dataset
+from dassim_jax.fields.calibrated.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.observed import Progress
 from dassim_jax.fields.recognition.coordinates import as_dataset, field_names
 from dassim_jax.fields.recognition.roles import above_floor, roles_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import canonical
-from dassim_jax.fields.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
-from dassim_jax.fields.settings import in_precision
+from dassim_jax.fields.request import in_precision
 from dassim_jax.grids import LatLon
 
 

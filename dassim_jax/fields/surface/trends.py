@@ -4,7 +4,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.statistics import Places
+from dassim_jax.fields.network import distinct_positions, spacing
+from dassim_jax.fields.surface.statistics import Places
 from dassim_jax.grids.points import cartesian
 from dassim_jax.neighbors.nearest import nearest
 
@@ -14,9 +15,9 @@ _BLOCK = 2**15
 
 def detail_length(field: Field, stations: np.ndarray) -> float:
     """Four of the stations' spacings, or of the grid's if that is wider."""
-    positions = np.unique(cartesian(stations, sphere=True).round(), axis=0)
-    spacing = np.median(nearest(KDTree(positions), positions, 2)[0][:, 1]) if len(positions) > 1 else 0
-    return 4 * float(max(spacing, np.sqrt(np.median(field.grid.areas()))))
+    positions = distinct_positions(stations)
+    step = spacing(positions) if len(positions) > 1 else 0
+    return 4 * float(max(step, np.sqrt(np.median(field.grid.areas()))))
 
 
 def with_trends(places: Places, values: np.ndarray, field: Field, stations: np.ndarray, length: float | None) -> Places:

@@ -9,16 +9,16 @@ from dassim_jax.diagnostics.innovations import EXACT_LIMIT
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import in_place_of, withheld_by
 from dassim_jax.fields.field import Field
-from dassim_jax.fields.folds import station_folds
-from dassim_jax.fields.heights import Relief
+from dassim_jax.fields.network import station_folds
 from dassim_jax.fields.observed import REJECTED, Observed, Outcome, Progress, cross_validate, to_rows
 from dassim_jax.fields.screening import Rows
 from dassim_jax.fields.settings import LOSSES, Settings
 from dassim_jax.fields.solving import Solved, final_weights, left_out, solve
-from dassim_jax.fields.stations import Stations
-from dassim_jax.fields.statistics import Statistics
-from dassim_jax.fields.trends import detail_length, with_trends
-from dassim_jax.fields.tuning import tune
+from dassim_jax.fields.surface.heights import Relief
+from dassim_jax.fields.surface.stations import Stations
+from dassim_jax.fields.surface.statistics import Statistics
+from dassim_jax.fields.surface.trends import detail_length, with_trends
+from dassim_jax.fields.surface.tuning import tune
 from dassim_jax.methods import OI
 from dassim_jax.problem import Problem
 from dassim_jax.quality import Flag
@@ -28,7 +28,7 @@ PLAIN_LIMIT = 20_000
 """With plain statistics, the analysis is exact up to this many observations, on a grid of as many cells."""
 
 
-class Case:
+class SurfaceCase:
     def __init__(self, name: str, field: Field, rows: Rows, relief: Relief, settings: Settings):
         self.name, self.field, self.relief, self.settings = name, field, relief, settings
         self.observed = observed = Observed(name, field, rows, settings, relief.rows.heights)

@@ -1,4 +1,4 @@
-"""Which rows are one station's. In a cross-validation they stay together, or they would predict each other."""
+"""The network of stations: which rows belong to each, how far apart they are, and their folds."""
 
 from numbers import Integral
 
@@ -6,8 +6,11 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
 
 from dassim_jax.errors import InputError
+from dassim_jax.grids.points import cartesian
+from dassim_jax.neighbors.nearest import nearest
 
 
 def station_numbers(points: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -20,8 +23,21 @@ def station_numbers(points: np.ndarray, names: np.ndarray) -> np.ndarray:
     return connected_components(links, directed=False)[1]
 
 
+def distinct_positions(points: np.ndarray) -> np.ndarray:
+    """In space, to the metre."""
+    return np.unique(cartesian(points, sphere=True).round(), axis=0)
+
+
+def spacing(positions: np.ndarray, rank: int = 1) -> float:
+    """The median distance to the nearest other position, or to the one of this rank."""
+    return float(np.median(nearest(KDTree(positions), positions, rank + 1)[0][:, -1]))
+
+
 def station_folds(stations: np.ndarray, usable: np.ndarray, count: int) -> np.ndarray:
-    """Each row's fold: the k-th station with a usable row is in fold k mod count. Other rows get −1."""
+    """Each row's fold: the k-th station with a usable row is in fold k mod count. Other rows get −1.
+
+    A station's rows stay together, or they would predict each other.
+    """
     ranks, distinct = pd.factorize(stations[usable])
     if not isinstance(count, Integral) or not 2 <= count <= len(distinct):
         raise InputError(

@@ -13,7 +13,7 @@ from dassim_jax.fields.recognition.columns import HIGHEST, LOWEST
 from dassim_jax.fields.recognition.coordinates import field_names, horizontal_of
 from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.units import in_units
-from dassim_jax.fields.statistics import Places
+from dassim_jax.fields.surface.statistics import Places
 from dassim_jax.grids import Grid
 from dassim_jax.grids.points import cartesian
 from dassim_jax.neighbors.nearest import nearest

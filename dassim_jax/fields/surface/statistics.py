@@ -3,27 +3,17 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from dassim_jax import kernels
-from dassim_jax._inputs import as_float
 from dassim_jax.covariances import LowRank, Pairwise, Sum
 from dassim_jax.errors import InputError
+from dassim_jax.fields.kernels import KERNELS, named_kernel
 
-KERNELS: dict[str, Callable[[float], kernels.Kernel]] = {
-    "gaussian": kernels.Gaussian,
-    "exponential": kernels.Exponential,
-    "soar": kernels.SOAR,
-    "matern52": kernels.Matern52,
-    "gaspari-cohn": kernels.GaspariCohn,
-}
-
-_SHAPES = {"exponential": (0.0, 1.0, 0.0), "soar": (1.0, 1.0, 0.0), "gaussian": (0.0, 0.0, 0.5)}
 _TRENDS: tuple[str, ...] = ("offset_std", "height_slope_std", "terrain_slope_std", "detail_std")
 
 
@@ -137,21 +127,3 @@ class Statistics:
         if unknown := [scale.kernel for scale in found.scales if str(scale.kernel) not in KERNELS]:
             raise InputError(f"The statistics name the kernel {unknown[0]!r}. Use one of {', '.join(KERNELS)}.")
         return found
-
-
-def named_kernel(name: str, length: float) -> kernels.Kernel:
-    return _Shaped(length, name) if name in _SHAPES else KERNELS[name](length)
-
-
-class _Shaped(kernels.Kernel):
-    """(1 + a r) exp(−b r − c r²). Its shape is data, so trying another kernel compiles nothing."""
-
-    shape: Array
-
-    def __init__(self, length: float, name: str):
-        super().__init__(length)
-        self.shape = as_float(_SHAPES[name], "shape")
-
-    def profile(self, r: Array) -> Array:
-        a, b, c = self.shape
-        return (1 + a * r) * jnp.exp(-r * (b + c * r))

@@ -13,7 +13,7 @@ from dassim_jax._arrays import is_traced
 from dassim_jax.covariances import Covariance, Geostrophic, Pairwise
 from dassim_jax.covariances.pairwise import BetweenSites, entry_sites
 from dassim_jax.errors import InputError
-from dassim_jax.fields.statistics import KERNELS, named_kernel
+from dassim_jax.fields.kernels import KERNELS, named_kernel
 from dassim_jax.kernels import Kernel
 from dassim_jax.losses import Loss
 from dassim_jax.observations import Observations

@@ -10,10 +10,10 @@ import numpy as np
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.diagnostics.likelihood import conditioning_sets
-from dassim_jax.fields.layered import Layered, Soundings
+from dassim_jax.fields.layers.statistics import Layered, Soundings
+from dassim_jax.fields.network import distinct_positions
 from dassim_jax.fields.observed import Observed
-from dassim_jax.fields.tuning import TOO_FEW
-from dassim_jax.grids.points import cartesian
+from dassim_jax.fields.settings import TOO_FEW
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import spread
 from dassim_jax.training import Builder, trainable
@@ -85,7 +85,7 @@ class LayerTuner:
 
     def first_guess(self, kernel: str, used: np.ndarray) -> list[Layered]:
         soundings, settings = self.soundings, self.settings
-        positions = np.unique(cartesian(soundings.points[soundings.place[used]], sphere=True).round(), axis=0)
+        positions = distinct_positions(soundings.points[soundings.place[used]])
         extent = np.linalg.norm(positions.std(axis=0)) if len(positions) > 2 else self.group[-1].field.extent / 4
         length = _KERNELS.get(kernel, 1.43) * min(float(extent) / len(positions) ** 0.35, EARTH_RADIUS / 6)
         depth = _FIRST_DEPTH if settings.vertical_length is None else settings.vertical_length

@@ -5,7 +5,8 @@ import dataclasses
 import numpy as np
 
 from dassim_jax.covariances import Pairwise
-from dassim_jax.fields.statistics import KERNELS, Places, Statistics
+from dassim_jax.fields.kernels import KERNELS
+from dassim_jax.fields.surface.statistics import Places, Statistics
 from dassim_jax.grids import Grid
 from dassim_jax.grids.points import cartesian
 from dassim_jax.losses import Loss

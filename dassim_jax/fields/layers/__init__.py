@@ -1,0 +1,1 @@
+"""Fields on levels: their error model from kernels, the fit of that, and their analysis."""
