@@ -22,6 +22,7 @@ class Cost(eqx.Module):
 
     @property
     def total(self) -> Array:
+        """J = Jb + Σ Jo + Jc."""
         return self.background + jnp.sum(self.observations, axis=-1) + self.constraints
 
 

@@ -228,7 +228,7 @@ def lift_maps(tree: PyTree) -> PyTree:
         return replace(
             node,
             covariance=lift_maps(node.covariance),
-            map=Lifted(node.map, node.covariance._layout.abstract),
+            function=Lifted(node.function, node.covariance._layout.abstract),
         )
 
     return jax.tree.map(lifted, tree, is_leaf=lambda node: isinstance(node, Mapped))

@@ -25,6 +25,8 @@ _LIMIT = math.log(1e4)
 
 
 class Scales(NamedTuple):
+    """What `fit_scales` found."""
+
     problem: Problem
     """The problem with its covariances scaled."""
     background: float

@@ -56,6 +56,7 @@ class Ensemble(Covariance):
 
     @property
     def members(self) -> PyTree:
+        """The mean plus the anomalies, along a first axis."""
         return jax.tree.map(jnp.add, self.mean, self.anomalies)
 
     @property

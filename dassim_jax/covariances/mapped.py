@@ -18,17 +18,17 @@ class Mapped(Composite):
 
     Args:
         covariance: B. If it has no shape of its own, it takes the state's.
-        map: M, any linear JAX function or module. Its adjoint comes from autodiff.
+        function: M, any linear JAX function or module. Its adjoint comes from autodiff.
     """
 
     covariance: Covariance
-    map: Function
+    function: Function
 
-    def __init__(self, covariance: Covariance, map: Function):
+    def __init__(self, covariance: Covariance, function: Function):
         self.covariance = require_covariance(covariance, "What is mapped")
-        if not callable(map):
+        if not callable(function):
             raise InputError("Mapped needs a function. For a matrix M, give `lambda x: M @ x`.")
-        self.map = as_pytree(map)
+        self.function = as_pytree(function)
 
     def as_product(self) -> Function:
         product, adjoint = (
@@ -51,7 +51,7 @@ class Mapped(Composite):
 
     def _apply(self, state: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return self.covariance._layout.cast(self.map(state))
+            return self.covariance._layout.cast(self.function(state))
 
     def _own_layout(self) -> Layout | None:
         inner = self.covariance._bound or self.covariance._own_layout()

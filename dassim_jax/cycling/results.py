@@ -85,6 +85,7 @@ class Run(eqx.Module):
 
     @property
     def converged(self) -> Array:
+        """For each time, whether its status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
     @property

@@ -1,14 +1,13 @@
 """Cycling through windows of time: 4D-Var, and the iterative ensemble filter."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import row
 from dassim_jax._inputs import require_count
+from dassim_jax.covariances import Covariance
 from dassim_jax.cycling.mlef import MLEF
 from dassim_jax.cycling.results import Belief
 from dassim_jax.cycling.stepping import Carry, Record, Stepper
@@ -57,8 +56,23 @@ class IEnKF(FourDVar):
     ensemble smoother, sliding by one time. The other arguments are MLEF's.
     """
 
-    def __init__(self, members: int | None = None, *, window: int = 1, checkpoint: bool = False, **settings: Any):
-        super().__init__(window=window, shift=1, method=MLEF(members, **settings), checkpoint=checkpoint)
+    def __init__(
+        self,
+        members: int | None = None,
+        *,
+        window: int = 1,
+        inflation: ArrayLike = 1.0,
+        localization: Covariance | None = None,
+        neighbors: int = 128,
+        rotate: bool = False,
+        key: PRNGKeyArray | None = None,
+        rtol: float | None = None,
+        max_iterations: int = 1000,
+        checkpoint: bool = False,
+    ):
+        settings = {"inflation": inflation, "localization": localization, "neighbors": neighbors, "rotate": rotate}
+        method = MLEF(members, **settings, key=key, rtol=rtol, max_iterations=max_iterations)
+        super().__init__(window=window, shift=1, method=method, checkpoint=checkpoint)
 
 
 class WindowStepper(Stepper):

@@ -14,6 +14,8 @@ from dassim_jax.problem import Problem
 
 
 class ChiSquared(NamedTuple):
+    """The penalties before and after an analysis, and the test of the second."""
+
     prior_penalty: Array
     """dᵀR⁻¹d, the background's misfit."""
     posterior_penalty: Array

@@ -66,6 +66,8 @@ def representers(problem: Problem, analysis: Analysis) -> Representers:
 
 
 class Information(NamedTuple):
+    """Two measures of what the observations tell."""
+
     degrees_of_freedom: Array
     """For signal: tr(KH), the number of independent things that the observations determined."""
     entropy_reduction: Array

@@ -78,7 +78,7 @@ class Transformed(Mapped):
     def variance(self) -> PyTree:
         assert isinstance(self.covariance, Posterior)
         if not self.covariance.problem._is_entrywise:
-            return self.covariance.variance(self.map)
+            return self.covariance.variance(self.function)
         return jax.tree.map(jnp.square, self.map(jax.tree.map(safe_sqrt, self.covariance.variance())))
 
 

@@ -14,6 +14,8 @@ _MAX_PAIRS = 4e6
 
 
 class HollingsworthLonnberg(NamedTuple):
+    """The statistics that the innovations imply, and the bins that they were fitted to."""
+
     background_std: float
     observation_std: float
     length: float

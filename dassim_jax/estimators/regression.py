@@ -12,6 +12,8 @@ from dassim_jax.estimators.likelihood import least_squares
 
 
 class Regression(NamedTuple):
+    """A fitted linear relation."""
+
     coefficients: Array
     intercept: Array
     r_squared: Array
@@ -20,6 +22,7 @@ class Regression(NamedTuple):
     """Of the coefficients, with the error's variance estimated from the residuals."""
 
     def predict(self, predictors: ArrayLike) -> Array:
+        """The targets that it expects for (samples, predictors)."""
         table = as_float(predictors, "The predictors")
         return matmul(table.reshape(-1, len(self.coefficients)), self.coefficients) + self.intercept
 

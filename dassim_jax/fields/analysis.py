@@ -26,6 +26,8 @@ from dassim_jax.fields.winds import turns_for
 
 
 class Result(NamedTuple):
+    """What `analyze` returns: the contents of the analysis file and of the feedback table."""
+
     dataset: xr.Dataset
     """NAME, NAME_increment and NAME_std for each variable, on the background's grid."""
     feedback: pd.DataFrame

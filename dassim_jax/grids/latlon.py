@@ -48,6 +48,7 @@ class LatLon(Grid):
 
     @property
     def lat(self) -> np.ndarray:
+        """The latitudes, in degrees."""
         return np.array(self._lat)
 
     @property

@@ -50,10 +50,12 @@ class Levels(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of levels."""
         return len(self.a)
 
     @property
     def is_hybrid(self) -> bool:
+        """Whether the levels move with the surface pressure."""
         return any(self.b)
 
     @property

@@ -11,7 +11,10 @@ from dassim_jax._constants import FREEZING
 
 
 def rain_reflectivity(qr: ArrayLike, density: ArrayLike, *, floor: ArrayLike = -30.0) -> Array:
-    """43.1 + 17.5 log₁₀(ρ qᵣ) dBZ, in which qᵣ counts in g/kg."""
+    """43.1 + 17.5 log₁₀(ρ qᵣ) dBZ, in which qᵣ counts in g/kg.
+
+    Give `qr` in kg/kg and `density` in kg/m³. `floor` is the echo of clear air in dBZ, which keeps the result finite.
+    """
     return _decibels(10**4.31 * _power(1e3 * jnp.multiply(density, qr)), floor)
 
 

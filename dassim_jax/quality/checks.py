@@ -42,6 +42,8 @@ class Flag(enum.IntEnum):
 
 
 class Checked(NamedTuple):
+    """What `check` found."""
+
     problem: Problem
     """The problem with the gross errors masked."""
     flags: tuple[PyTree, ...]

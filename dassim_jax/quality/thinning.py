@@ -41,6 +41,8 @@ def thin(points: ArrayLike, distance: float, *, sphere: bool = False) -> np.ndar
 
 
 class Superobs(NamedTuple):
+    """The mean position and value of each group of observations."""
+
     points: np.ndarray
     values: np.ndarray
     counts: np.ndarray
@@ -53,7 +55,7 @@ def superob(points: ArrayLike, values: ArrayLike, distance: float, *, sphere: bo
     """Average positions and values in groups about `distance` apart.
 
     Average innovations rather than raw values where the background varies within a group, and remove gross
-    errors first.
+    errors first. `sphere` is as for `thin`.
     """
     positions = cartesian(points, sphere)
     known = _values(values, len(positions))

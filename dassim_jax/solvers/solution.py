@@ -60,6 +60,7 @@ class Solution(eqx.Module):
 
     @property
     def converged(self) -> Array:
+        """Whether the status is `CONVERGED`."""
         return self.status == Status.CONVERGED
 
 

@@ -69,7 +69,7 @@ def _class(name, cls, homes):
     if issubclass(cls, enum.Enum):
         return [f"{name}.{member.name} = {member.value}" for member in cls]
     bases = [base for base in cls.__mro__[1:] if base in homes]
-    is_made, skipped = cls.__name__ in _MADE_BY_THE_LIBRARY, getattr(cls, "_fields", ())
+    is_made, skipped = cls.__name__ in _MADE_BY_THE_LIBRARY, cls._fields if issubclass(cls, tuple) else ()
     if issubclass(cls, Exception):
         lines = [f"{name} extends {homes.get(cls.__base__, cls.__base__.__name__)}"]
     elif issubclass(cls, tuple):  # It cannot even gain a field.
