@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
+RESOLUTION ?= highest
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-all lint bench bench-all
+.PHONY: demo test test-all test-oldest lint docs check-wheel bench bench-all
 
 demo: $(READY)
 	$(BIN)/dassim demo -o demo
@@ -14,11 +15,21 @@ test: $(READY)
 test-all: $(READY)
 	$(BIN)/pytest -n 2 -m ""
 
+test-oldest:
+	$(MAKE) test VENV=.venv-oldest RESOLUTION=lowest-direct
+
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python
 	$(BIN)/lint-imports
+
+docs: $(READY)
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --group docs
+	$(BIN)/mkdocs build --strict
+
+check-wheel: $(READY)
+	tests/release/check_wheel.sh $(BIN)
 
 bench: $(READY)
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --group bench
@@ -40,5 +51,6 @@ bench-all: bench
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --editable . --group dev
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --resolution $(RESOLUTION) --editable '.[grib]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --group dev
 	touch $@

@@ -1,0 +1,20 @@
+# The tools come from .venv, so they are the versions that `make lint` uses.
+repos:
+  - repo: local
+    hooks:
+      - id: ruff-check
+        name: ruff check
+        entry: .venv/bin/ruff check --fix --force-exclude
+        language: system
+        types: [python]
+      - id: ruff-format
+        name: ruff format
+        entry: .venv/bin/ruff format --force-exclude
+        language: system
+        types_or: [python, markdown]
+      - id: imports
+        name: imports point down
+        entry: .venv/bin/lint-imports
+        language: system
+        files: ^dassim_jax/
+        pass_filenames: false
