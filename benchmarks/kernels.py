@@ -13,7 +13,7 @@ import regional
 from measure import describe_machine, publish, race
 
 import dassim_jax as dassim
-from dassim_jax._arrays import by_rows
+from dassim_jax._blocks import by_rows
 from dassim_jax._compiling import CPU_OPTIONS
 from dassim_jax.methods.stencils import sparse_inverse
 from dassim_jax.solvers.elimination import solve_each
@@ -71,7 +71,7 @@ def byte_rates() -> dict[str, float]:
     cleared, nodes = 8 * regional.SIZE**2, 40 * regional.COUNT
     return {
         "H Hᵀ of the regional case": (cleared + 4 * nodes)
-        / seconds(there_and_back, draw(regional.COUNT), operator.locate()[0], count=100),
+        / seconds(there_and_back, draw(regional.COUNT), operator._located()[0], count=100),
         "its preconditioner": 11 * nodes / seconds(lambda x, own: own(x), draw(regional.COUNT), inverse, count=100),
     }
 

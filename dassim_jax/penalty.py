@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import Layout, ravel
+from dassim_jax._derivatives import Function
+from dassim_jax._layout import Layout, ravel
+from dassim_jax._linearity import is_affine, work
 from dassim_jax._sharding import alike
-from dassim_jax._tracing import Function, is_affine, work
 from dassim_jax.losses import Gaussian
 from dassim_jax.observations import Observations
 from dassim_jax.solvers import vectors
@@ -22,7 +23,7 @@ class Misfit:
         self.observations = observations
         self.used = observations.used
         self.values = jnp.where(self.used, ravel(observations.values), 0)
-        self.whitener = observations.covariance.whitener(self.used)
+        self.whitener = observations.covariance._whitener(self.used)
 
         def predict(state: PyTree) -> Array:
             return observations.predict(transform(alike(state, background)))

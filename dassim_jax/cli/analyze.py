@@ -9,14 +9,17 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from dassim_jax import fields
+from dassim_jax._files import write_together
 from dassim_jax.cli import terminal
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import APPROXIMATE
-from dassim_jax.fields.outputs import check_outputs, write_feedback, write_together
+from dassim_jax.fields.kernels import KERNELS
+from dassim_jax.fields.outputs import check_outputs, write_feedback
+from dassim_jax.fields.reading.gridded import read_terrain
 from dassim_jax.fields.recognition.vocabulary import ROLES
-from dassim_jax.fields.settings import LOSSES, METHODS
-from dassim_jax.fields.statistics import KERNELS
+from dassim_jax.fields.request import METHODS
+from dassim_jax.fields.settings import LOSSES
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _TABLE = "The observations (where guessing fails)"
@@ -117,11 +120,9 @@ def analyze(
     """Analyze a forecast with observations, or map the observations alone."""
     options = dict(locals())
     with running_on(options.pop("device")):
-        options["columns"], options["missing"] = _pairs("--column", options.pop("column")), missing or ()
-        options |= {
-            key: _pairs("--" + key.replace("_", "-"), options[key]) for key in ("select", "units", "background_units")
-        }
-        run(**options)
+        for key in ("column", "select", "units", "background_units"):
+            options[key] = _pairs("--" + key.replace("_", "-"), options[key])
+        run(**options | {"missing": missing or ()})
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
@@ -157,7 +158,7 @@ def run(
         dataset = background and files.enter_context(fields.read_background(background, lazy=True))
         observations = [fields.read_observations(path, encoding=encoding, sheet=sheet) for path in filter(None, tables)]
         options["statistics"] = statistics and fields.read_statistics(statistics)
-        options["terrain"] = terrain and fields.read_terrain(terrain)
+        options["terrain"] = terrain and read_terrain(terrain)
         result = fields.analyze(dataset, observations, progress=terminal.progress, **options)
 
     terminal.progress("Writing")

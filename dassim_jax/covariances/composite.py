@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, every, replace, require_not_negative, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import every, replace, safe_sqrt
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._layout import Layout
 from dassim_jax.covariances.covariance import Covariance, Shortcut, VarianceKind, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.errors import InputError
-from dassim_jax.grids.grid import Stencil
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.solvers import vectors
 
 
@@ -165,8 +167,8 @@ class Scaled(Combination):
     def to_dense(self) -> Array:
         return self._factor * self.covariance.to_dense()
 
-    def whitener(self, mask: Array) -> Whitener:
-        inner, gain = self.covariance.whitener(mask), self._factor**-0.5
+    def _whitener(self, mask: Array) -> Whitener:
+        inner, gain = self.covariance._whitener(mask), self._factor**-0.5
         log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
         return Whitener(lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale)
 
@@ -179,7 +181,7 @@ class Scaled(Combination):
 
     @property
     def _factor(self) -> Array:
-        return self.factor.astype(self.layout.dtype)
+        return self.factor.astype(self._layout.dtype)
 
     def _own_layout(self) -> Layout | None:
         return self.covariance._bound or self.covariance._own_layout()

@@ -5,8 +5,10 @@ from typing import Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, matmul, ravel, replace
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import matmul, replace
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.errors import InputError
@@ -31,20 +33,20 @@ class Dense(Covariance):
 
     def as_product(self) -> Function:
         matrix = self.to_dense()
-        return lambda state: self.layout.unravel(matmul(matrix, ravel(state)))
+        return lambda state: self._layout.unravel(matmul(matrix, ravel(state)))
 
     def as_sqrt(self) -> Function:
         root = square_root(self.to_dense())
-        return lambda control: self.layout.unravel(matmul(root, control))
+        return lambda control: self._layout.unravel(matmul(root, control))
 
     def variance(self) -> PyTree:
-        return self.layout.unravel(jnp.diag(self.to_dense()))
+        return self._layout.unravel(jnp.diag(self.to_dense()))
 
     def to_dense(self) -> Array:
-        return self.matrix.astype(self.layout.dtype)
+        return self.matrix.astype(self._layout.dtype)
 
     def is_valid(self) -> Array:
-        return is_semidefinite(self.matrix, self.layout.dtype)
+        return is_semidefinite(self.matrix, self._layout.dtype)
 
     @property
     def _is_stored(self) -> bool:

@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float, as_float_tree, every, ravel, replace, row, safe_sqrt
-from dassim_jax._tracing import Function
+from dassim_jax._arrays import every, replace, row, safe_sqrt
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float, as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.errors import InputError
@@ -54,6 +56,7 @@ class Ensemble(Covariance):
 
     @property
     def members(self) -> PyTree:
+        """The mean plus the anomalies, along a first axis."""
         return jax.tree.map(jnp.add, self.mean, self.anomalies)
 
     @property
@@ -97,10 +100,10 @@ class Ensemble(Covariance):
     @property
     def _patterns(self) -> PyTree:
         """The anomalies, scaled so that their products sum to the covariance."""
-        anomalies = self.layout.cast(self.anomalies)
+        anomalies = self._layout.cast(self.anomalies)
         if self.weights is None:
             return jax.tree.map(lambda x: x / (self.size - 1) ** 0.5, anomalies)
-        weights = self.weights.astype(self.layout.dtype)
+        weights = self.weights.astype(self._layout.dtype)
         shares = weights / jnp.maximum(1 - jnp.sum(weights**2), jnp.finfo(weights.dtype).eps)
         return jax.vmap(vectors.scale)(safe_sqrt(shares), anomalies)
 

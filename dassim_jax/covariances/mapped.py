@@ -4,8 +4,10 @@ from typing import Any, Self
 
 import jax
 
-from dassim_jax._arrays import Layout, replace
-from dassim_jax._tracing import Function, as_pytree, transpose
+from dassim_jax._arrays import replace
+from dassim_jax._derivatives import Function, transpose
+from dassim_jax._layout import Layout
+from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances.composite import Composite
 from dassim_jax.covariances.covariance import Covariance, require_covariance
 from dassim_jax.errors import InputError
@@ -16,22 +18,22 @@ class Mapped(Composite):
 
     Args:
         covariance: B. If it has no shape of its own, it takes the state's.
-        map: M, any linear JAX function or module. Its adjoint comes from autodiff.
+        function: M, any linear JAX function or module. Its adjoint comes from autodiff.
     """
 
     covariance: Covariance
-    map: Function
+    function: Function
 
-    def __init__(self, covariance: Covariance, map: Function):
+    def __init__(self, covariance: Covariance, function: Function):
         self.covariance = require_covariance(covariance, "What is mapped")
-        if not callable(map):
+        if not callable(function):
             raise InputError("Mapped needs a function. For a matrix M, give `lambda x: M @ x`.")
-        self.map = as_pytree(map)
+        self.function = as_pytree(function)
 
     def as_product(self) -> Function:
         product, adjoint = (
             self.covariance.as_product(),
-            transpose(self._apply, self.covariance.layout.abstract),
+            transpose(self._apply, self.covariance._layout.abstract),
         )
         return lambda state: self._apply(product(adjoint(state)))
 
@@ -49,7 +51,7 @@ class Mapped(Composite):
 
     def _apply(self, state: Any) -> Any:
         with jax.default_matmul_precision("highest"):
-            return self.covariance.layout.cast(self.map(state))
+            return self.covariance._layout.cast(self.function(state))
 
     def _own_layout(self) -> Layout | None:
         inner = self.covariance._bound or self.covariance._own_layout()
@@ -59,7 +61,7 @@ class Mapped(Composite):
         inner = self.covariance._bound or self.covariance._own_layout() or layout
         bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
         try:
-            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance.layout.abstract)
+            jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance._layout.abstract)
         except (AssertionError, NotImplementedError) as error:
             raise InputError(
                 "The map of a Mapped covariance must be linear. Give a nonlinear one as Problem(transform=...)."

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from dassim_jax._arrays import Layout, as_float, is_traced, map_blocks, matmul, ravel
+from dassim_jax._arrays import is_traced, matmul
+from dassim_jax._blocks import map_blocks
+from dassim_jax._derivatives import Function, self_adjoint
+from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import device_count
-from dassim_jax._tracing import Function, self_adjoint
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import (
     KernelCovariance,
@@ -23,7 +26,7 @@ from dassim_jax.covariances.kernel_covariance import (
 from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import in_space
 from dassim_jax.kernels import Kernel
 
 _MANY_PAIRS = 2**28
@@ -35,7 +38,7 @@ class BetweenSites(Covariance):
 
     def as_product(self) -> Function:
         sites = entry_sites(self)
-        return lambda state: self.layout.unravel(cross_product(self, sites, sites, ravel(state)))
+        return lambda state: self._layout.unravel(cross_product(self, sites, sites, ravel(state)))
 
     def to_dense(self) -> Array:
         self._require_dense_fits()
@@ -103,7 +106,7 @@ class Pairwise(KernelCovariance, BetweenSites):
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
 
     def _sites(self, indices: Array, weights: Array) -> Sites:
-        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self.layout.dtype)
+        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self._layout.dtype)
         axes = [*flat.T, *([] if self.heights is None else [self.heights.ravel().astype(flat.dtype)])]
         position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in axes)
         return Sites(position, self._std_at(indices, weights))
@@ -125,22 +128,16 @@ class Pairwise(KernelCovariance, BetweenSites):
 
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
-    """(..., dimensions) Cartesian positions. On the sphere they are in metres."""
-    positions = as_float(points.points() if isinstance(points, Grid) else points, "points")
-    xp = jnp if is_traced(positions) else np
-    positions = xp.asarray(positions)
-    positions = positions[:, None] if positions.ndim == 1 else positions
-    if positions.ndim < 2 or (sphere and positions.shape[-1] != 2):
-        raise InputError(f"points has shape {positions.shape}. Give (n, {2 if sphere else 'dimensions'}).")
-    if sphere and xp is np and np.any(np.abs(positions[..., 0]) > 90.001):
-        raise InputError("A latitude lies beyond the pole. Give points as (latitude, longitude).")
-    return as_float(on_sphere(positions, xp) if sphere else positions, "points")
+    """`in_space` for a grid, or for points that may be traced."""
+    given = as_float(points.points() if isinstance(points, Grid) else points, "points")
+    xp = jnp if is_traced(given) else np
+    return as_float(in_space(xp.asarray(given), sphere, xp), "points")
 
 
 def entry_sites(covariance: Covariance, indices: Array | None = None) -> PyTree:
     """One site for each of these entries of the flattened state, or for all of them."""
-    indices = jnp.arange(covariance.layout.size) if indices is None else indices
-    return covariance._sites(indices[..., None], jnp.ones((*indices.shape, 1), covariance.layout.dtype))
+    indices = jnp.arange(covariance._layout.size) if indices is None else indices
+    return covariance._sites(indices[..., None], jnp.ones((*indices.shape, 1), covariance._layout.dtype))
 
 
 def cross_block(covariance: Covariance, rows: PyTree, columns: PyTree) -> Array:

@@ -10,19 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import (
-    Layout,
-    as_float,
-    as_float_tree,
-    every,
-    matmul,
-    ravel,
-    replace,
-    require_not_negative,
-    safe_sqrt,
-)
+from dassim_jax._arrays import every, matmul, replace, safe_sqrt
+from dassim_jax._derivatives import Function, transpose
+from dassim_jax._inputs import as_float, as_float_tree, require_not_negative
+from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import mixing, whole_lines
-from dassim_jax._tracing import Function, transpose
 from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.covariances.kernel_covariance import in_units, require_kernel
@@ -36,9 +28,9 @@ from dassim_jax.covariances.spectra import (
 )
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
-from dassim_jax.grids.grid import Stencil
 from dassim_jax.grids.harmonics import largest_truncation
-from dassim_jax.grids.latlon import on_sphere
+from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 from dassim_jax.solvers import vectors
 
@@ -100,11 +92,11 @@ class Spherical(Covariance):
             truncation = len(self.spectrum) - 1 if truncation is None else min(truncation, len(self.spectrum) - 1)
         elif kernel is not None and truncation is None:
             truncation = suitable_truncation(kernel, largest_truncation(grid))
-        self.harmonics = Harmonics(grid, truncation)
+        self.harmonics = Harmonics(grid, truncation=truncation)
         if kernel is not None:
             warn_if_unresolved(kernel, self.harmonics.truncation)
         require_not_negative(self.std, "std")
-        jax.eval_shape(lambda std: self.layout.broadcast(std, "std"), self.std)
+        jax.eval_shape(lambda std: self._layout.broadcast(std, "std"), self.std)
 
     def as_product(self) -> Function:
         """No square root is taken, so the derivatives stay finite where a spectrum is zero or singular."""
@@ -128,7 +120,7 @@ class Spherical(Covariance):
 
     def is_valid(self) -> Array:
         def is_covariance(matrix: Array) -> Array:
-            return is_semidefinite(matrix, self.layout.dtype)
+            return is_semidefinite(matrix, self._layout.dtype)
 
         conditions = [std >= 0 for std in jax.tree.leaves(self.std)]
         if self.kernel is not None:
@@ -142,7 +134,7 @@ class Spherical(Covariance):
     def coarsened(self, factor: float) -> Self:
         """A factor of 2 takes T127 to T63, and 3 to T42. The wavenumbers that stay keep their variance."""
         truncation = math.ceil((self.harmonics.truncation + 1) / factor - 1e-9) - 1
-        return replace(self, harmonics=self.harmonics.truncated(truncation), kernel=None, spectrum=self._spectrum)
+        return replace(self, harmonics=self.harmonics._truncated(truncation), kernel=None, spectrum=self._spectrum)
 
     @property
     def control_size(self) -> int:
@@ -186,17 +178,17 @@ class Spherical(Covariance):
     def _spectrum(self) -> Array:
         if self.spectrum is None:
             assert self.kernel is not None
-            return kernel_spectrum(self.kernel, self.harmonics.truncation, self.layout.dtype)
-        spectrum = self.spectrum[: self.harmonics.truncation + 1].astype(self.layout.dtype)
+            return kernel_spectrum(self.kernel, self.harmonics.truncation, self._layout.dtype)
+        spectrum = self.spectrum[: self.harmonics.truncation + 1].astype(self._layout.dtype)
         return spectrum if spectrum.ndim == 1 else _symmetric(spectrum)
 
     @property
     def _vertical(self) -> Array | None:
-        return None if self.vertical is None else _symmetric(self.vertical.astype(self.layout.dtype))
+        return None if self.vertical is None else _symmetric(self.vertical.astype(self._layout.dtype))
 
     @property
     def _stds(self) -> PyTree:
-        return self.layout.cast(self.layout.broadcast(self.std, "std"))
+        return self._layout.cast(self._layout.broadcast(self.std, "std"))
 
     def _own_layout(self) -> Layout:
         dtype = Layout.of((self.kernel, self.spectrum, self.std)).dtype
@@ -239,7 +231,7 @@ class Spherical(Covariance):
         """A spectrum's mean correlation takes the place of a kernel, and its total that of `vertical`."""
         if self.spectrum is None:
             return self
-        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self.layout.dtype)
+        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self._layout.dtype)
         if spectrum.ndim == 1:
             kernel, total = Tabulated(spectrum), jnp.sum(shares * spectrum)
             return replace(self, kernel=kernel, spectrum=None, std=vectors.scale(safe_sqrt(total), self.std))

@@ -9,9 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import Layout, as_float_tree, ravel, replace, row
+from dassim_jax._arrays import replace, row
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import Function
+from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_float_tree
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.bounds import Bounds
 from dassim_jax.covariances import Blocks, Covariance
 from dassim_jax.covariances.stacked import Stacked
@@ -136,11 +138,11 @@ def _with_errors(problem: Problem, observer: Observer) -> Problem:
     if problem.covariance is None:
         raise InputError("The weak constraint needs a background covariance. Give a wide one if nothing is known.")
     errors = Stacked(observer.dynamics.error, observer.lead + observer.count - 1, varies=False)
-    background, bounds = {"errors": errors.layout.zeros(), "start": problem.background}, problem.bounds
+    background, bounds = {"errors": errors._layout.zeros(), "start": problem.background}, problem.bounds
     if bounds is not None:
         bounds = Bounds(
             *(
-                jnp.pad(x, (errors.layout.size, 0), constant_values=edge)
+                jnp.pad(x, (errors._layout.size, 0), constant_values=edge)
                 for x, edge in zip(bounds, (-jnp.inf, jnp.inf), strict=True)
             )
         )

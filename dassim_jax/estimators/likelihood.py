@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, is_traced, map_basis, matmul, require_memory, require_not_negative, safe_sqrt
+from dassim_jax._arrays import is_traced, matmul, safe_sqrt
+from dassim_jax._blocks import map_basis
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import linearize
+from dassim_jax._derivatives import linearize
+from dassim_jax._inputs import as_float, require_memory, require_not_negative
 from dassim_jax.covariances import Dense
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze
@@ -48,7 +50,7 @@ def maximum_likelihood(
     return Fit(estimate, covariance, determined)
 
 
-def least_squares(matrix: ArrayLike, values: ArrayLike, weights: Any = 1.0) -> Fit:
+def least_squares(matrix: ArrayLike, values: ArrayLike, *, weights: Any = 1.0) -> Fit:
     """x = (HᵀWH)⁻¹HᵀWy, by an orthogonal factorization. Its covariance holds if W = R⁻¹.
 
     Args:
@@ -78,7 +80,7 @@ def whitened(matrix: ArrayLike, values: ArrayLike, weights: Any) -> tuple[Array,
         )
     used, table = ~jnp.isnan(values), jnp.column_stack([matrix, values])
     if weights.ndim == 2:
-        white = jax.vmap(Dense(jnp.linalg.inv(weights.astype(table.dtype))).whitener(used).apply, 1, 1)(table)
+        white = jax.vmap(Dense(jnp.linalg.inv(weights.astype(table.dtype)))._whitener(used).apply, 1, 1)(table)
     else:
         require_not_negative(weights, "A weight")
         white = jnp.where(used[:, None], table, 0) * safe_sqrt(jnp.where(used, weights, 0))[:, None].astype(table.dtype)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, matmul
+from dassim_jax._arrays import matmul
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 from dassim_jax.estimators.likelihood import least_squares
 
 
 class Regression(NamedTuple):
+    """A fitted linear relation."""
+
     coefficients: Array
     intercept: Array
     r_squared: Array
@@ -19,6 +22,7 @@ class Regression(NamedTuple):
     """Of the coefficients, with the error's variance estimated from the residuals."""
 
     def predict(self, predictors: ArrayLike) -> Array:
+        """The targets that it expects for (samples, predictors)."""
         table = as_float(predictors, "The predictors")
         return matmul(table.reshape(-1, len(self.coefficients)), self.coefficients) + self.intercept
 

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_float, replace
+from dassim_jax._arrays import replace
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._derivatives import transpose
+from dassim_jax._inputs import as_float
 from dassim_jax._sharding import whole_lines
-from dassim_jax._tracing import transpose
 from dassim_jax.errors import InputError
 from dassim_jax.grids.latlon import LatLon
 from dassim_jax.grids.legendre import cosines, epsilon, exact_latitudes, quadrature
@@ -40,7 +41,7 @@ class Harmonics(eqx.Module):
     reference: bool = eqx.field(static=True)
     _legendre: Legendre = eqx.field(repr=False)
 
-    def __init__(self, grid: LatLon, truncation: int | None = None, *, reference: bool = False):
+    def __init__(self, grid: LatLon, *, truncation: int | None = None, reference: bool = False):
         limit = largest_truncation(grid)
         truncation = limit if truncation is None else truncation
         if not isinstance(truncation, numbers.Integral) or not 0 <= truncation <= limit:
@@ -70,7 +71,7 @@ class Harmonics(eqx.Module):
         n = self.wavenumbers[0]
         return -n * (n + 1) / EARTH_RADIUS**2
 
-    def truncated(self, truncation: int) -> Self:
+    def _truncated(self, truncation: int) -> Self:
         """The same transform, up to a lower wavenumber."""
         truncation = min(truncation, self.truncation)
         return replace(self, truncation=truncation, _legendre=self._legendre.truncated(truncation))

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import as_float, replace
+from dassim_jax._arrays import replace
 from dassim_jax._constants import STANDARD_PRESSURE
+from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 
 
@@ -49,10 +50,12 @@ class Levels(eqx.Module):
 
     @property
     def size(self) -> int:
+        """The number of levels."""
         return len(self.a)
 
     @property
     def is_hybrid(self) -> bool:
+        """Whether the levels move with the surface pressure."""
         return any(self.b)
 
     @property

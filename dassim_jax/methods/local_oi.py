@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import as_number, is_traced, replace, require_count
+from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
-from dassim_jax._tracing import stop_gradient
-from dassim_jax.grids.neighbor_sets import NeighborSets, neighbor_sets
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax._inputs import as_number, require_count
 from dassim_jax.methods.driver import run
 from dassim_jax.methods.geometry import Geometry
 from dassim_jax.methods.local_solves import from_products, from_sites
@@ -21,6 +21,7 @@ from dassim_jax.methods.observation_space import background_covariance
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.neighbors.sets import NeighborSets, neighbor_sets
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, Status
@@ -53,8 +54,8 @@ class LocalOI(Method):
 
     def __init__(
         self,
-        neighbors: int = 20,
         *,
+        neighbors: int = 20,
         radius: ArrayLike | None = None,
         rtol: float | None = None,
         max_iterations: int = 200,
@@ -99,7 +100,7 @@ class LocalOI(Method):
             return fixed_point(step, lambda u: first - penalty.residual(u), start, **limits)
 
         solution = in_stages(problem, iterate, zero, self.tolerance(penalty.dtype))
-        estimate = Estimate.from_increment(problem, solution.value, solution.status)
+        estimate = Estimate.from_increment(problem, solution.value, status=solution.status)
         history = replace(estimate.history, gradient_norm=solution.history.gradient_norm[jnp.array([0, -1])])
         return replace(estimate, iterations=solution.iterations, history=history)
 

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from dassim_jax._arrays import is_traced, ravel
+from dassim_jax._arrays import is_traced
+from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
-from dassim_jax.grids.neighbors import earlier_neighbors
+from dassim_jax.neighbors.earlier import earlier_neighbors
 
 
 class Entries(eqx.Module):
@@ -22,7 +23,7 @@ class Entries(eqx.Module):
     """
 
     indices: Int[Array, " m"]
-    neighbors: Int[Array, "m k"]
+    _neighbors: Int[Array, "m k"]
 
     def __init__(self, indices: ArrayLike, *, points: ArrayLike | None = None):
         given = jnp.asarray(indices) if is_traced(indices) else np.asarray(indices)
@@ -32,7 +33,7 @@ class Entries(eqx.Module):
             raise InputError(f"points must be known, with shape ({len(given)}, dimensions). Leave them out otherwise.")
         places = np.zeros((len(given), 1)) if points is None else np.asarray(points, float)
         found = earlier_neighbors(places, np.isfinite(places.sum(axis=1)), 0 if points is None else 10)
-        self.indices, self.neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
+        self.indices, self._neighbors = jnp.asarray(given, jnp.int32), jnp.asarray(found)
 
     def __call__(self, state: PyTree) -> Array:
         return ravel(state).at[self.indices].get(mode="fill", fill_value=jnp.nan)

@@ -4,7 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._arrays import Layout, as_number, map_basis, sum_of_squares
+from dassim_jax._blocks import map_basis, sum_of_squares
+from dassim_jax._inputs import as_number
+from dassim_jax._layout import Layout
 from dassim_jax.diagnostics.innovations import Innovations
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import BACKGROUND_LIMIT, with_mask
@@ -13,7 +15,7 @@ from dassim_jax.solvers import vectors
 _PRODUCTS = 64
 
 
-def background_check(problem: Problem, limit: ArrayLike = BACKGROUND_LIMIT) -> Problem:
+def background_check(problem: Problem, *, limit: ArrayLike = BACKGROUND_LIMIT) -> Problem:
     """The problem with each observation masked whose innovation is over `limit` times √(HBHᵀ + R), or is infinite.
 
     Unlike `check`, it works under `jit` and in a cycle, and never asks the neighbors. HBHᵀ comes from B's kernels,

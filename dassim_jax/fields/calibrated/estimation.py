@@ -10,15 +10,15 @@ import xarray as xr
 from dassim_jax.calibration import Ensembles, Pairs, spectral
 from dassim_jax.calibration.samples import Fields, errors_of
 from dassim_jax.errors import InputError
-from dassim_jax.fields.archive import to_dataset
+from dassim_jax.fields.calibrated.archive import to_dataset
+from dassim_jax.fields.calibrated.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.observed import Progress
 from dassim_jax.fields.recognition.coordinates import as_dataset, field_names
 from dassim_jax.fields.recognition.roles import above_floor, roles_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import canonical
-from dassim_jax.fields.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
-from dassim_jax.fields.settings import in_precision
+from dassim_jax.fields.request import in_precision
 from dassim_jax.grids import LatLon
 
 
@@ -29,11 +29,11 @@ def calibrate(
     pairs: bool | None = None,
     scale: float = 1.0,
     truncation: int | None = None,
-    std: spectral.Pattern = "zonal",
+    std_pattern: spectral.Pattern = "zonal",
     coupled: bool | None = None,
     band: float = 10.0,
     precision: str = "float64",
-    progress: Progress = lambda _: None,
+    progress: Progress | None = None,
 ) -> xr.Dataset:
     """Estimate a global B. The result serves `analyze` as `statistics`, and can be saved as NetCDF.
 
@@ -42,10 +42,11 @@ def calibrate(
             state at a time.
         variable: The fields to describe. The default is all that vary.
         pairs: Whether the samples are pairs of forecasts, or else ensembles. The default goes by their times.
-        scale: See `calibration.from_samples`, as for `truncation`, `std`, `coupled` and `band`.
+        scale: See `calibration.from_samples`, as for `truncation`, `std_pattern`, `coupled` and `band`.
         precision: That of the arithmetic: float64 or float32.
         progress: Called with a few words as each stage starts.
     """
+    progress = progress or (lambda _: None)
     datasets = [as_dataset(x) for x in (samples if isinstance(samples, Sequence) else [samples])]
     if not datasets:
         raise InputError("There are no samples. Give an ensemble of two or more members, or a pair of forecasts.")
@@ -63,7 +64,7 @@ def calibrate(
         options: dict[str, Any] = {
             "scale": scale,
             "truncation": truncation,
-            "std": std,
+            "std_pattern": std_pattern,
             "coupled": coupled,
             "band": band,
         }
