@@ -122,7 +122,8 @@ def analyze(
     with running_on(options.pop("device")):
         for key in ("column", "select", "units", "background_units"):
             options[key] = _pairs("--" + key.replace("_", "-"), options[key])
-        run(**options | {"missing": missing or ()})
+        options["missing"] = missing or ()
+        run(**options)
 
 
 def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:

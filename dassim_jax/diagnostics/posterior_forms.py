@@ -79,7 +79,7 @@ class Transformed(Mapped):
         assert isinstance(self.covariance, Posterior)
         if not self.covariance.problem._is_entrywise:
             return self.covariance.variance(self.function)
-        return jax.tree.map(jnp.square, self.map(jax.tree.map(safe_sqrt, self.covariance.variance())))
+        return jax.tree.map(jnp.square, self._apply(jax.tree.map(safe_sqrt, self.covariance.variance())))
 
 
 class FromObservations(Posterior):

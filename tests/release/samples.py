@@ -52,7 +52,10 @@ def write_levels(rng):
     (u, v), z = harmonics.winds(3e6 * psi, 1e6 * chi), 3000 + 10 * harmonics.synthesize(2 * psi + noise)
     arrays = {"u": (u, "m/s"), "v": (v, "m/s"), "z": (z, "m")}
     members = xr.Dataset(
-        {name: (("member", "plev", "lat", "lon"), np.float32(x), {"units": units}) for name, (x, units) in arrays.items()},
+        {
+            name: (("member", "plev", "lat", "lon"), np.float32(x), {"units": units})
+            for name, (x, units) in arrays.items()
+        },
         {"plev": ("plev", [85000.0, 50000], {"units": "Pa"}), "lat": grid.lat, "lon": grid.lon},
     )
     members.isel(member=0).to_netcdf("levels-background.nc")

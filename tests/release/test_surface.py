@@ -40,7 +40,11 @@ def test_only_additions_with_defaults_keep_a_signature(now, is_kept):
 
 
 def test_all_that_is_public_has_a_docstring():
-    assert [name for name, thing in public_names().items() if (thing.__doc__ or "(").split("(")[0] in ("", name.split(".")[-1])] == []
+    assert [
+        name
+        for name, thing in public_names().items()
+        if (thing.__doc__ or "(").split("(")[0] in ("", name.split(".")[-1])
+    ] == []
 
 
 @pytest.mark.parametrize("name", ["analyze", "calibrate"])
