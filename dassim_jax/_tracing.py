@@ -21,6 +21,12 @@ from dassim_jax.errors import InputError
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
+_REMEDIES = {
+    "__init__()": "Give an instance in place of the class",
+    "required positional argument": "Bind its other arguments with a lambda",
+    "immutable": "Write x = x.at[i].set(y) in place of x[i] = y",
+}
+
 
 def as_pytree(function: Function) -> Function:
     """Make a plain function a pytree with no leaves, so that whatever holds it can pass through `jax.jit`."""
@@ -133,8 +139,8 @@ def _describe(jaxpr: Jaxpr, origin: Hashable) -> Iterator[Hashable]:
 
 
 @contextlib.contextmanager
-def tracing(what: str) -> Iterator[None]:
-    """Explain the usual ways in which a user's function fails on an abstract state."""
+def tracing(what: str, on: str = "a state shaped like the background") -> Iterator[None]:
+    """Explain the usual ways in which a user's function fails on an abstract argument."""
     try:
         yield
     except (TracerArrayConversionError, TracerIntegerConversionError, ConcretizationTypeError) as error:
@@ -145,4 +151,10 @@ def tracing(what: str) -> Iterator[None]:
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
-        raise InputError(f"{what} fails on a state shaped like the background. Make them agree: {error!r}") from error
+        remedy = next((text for sign, text in _REMEDIES.items() if sign in str(error)), "Make them agree")
+        raise InputError(f"{what} fails on {on}. {remedy}: {error!r}") from error
+
+
+def is_own(module: object) -> bool:
+    """Whether this package defines its class."""
+    return type(module).__module__.startswith("dassim_jax.")

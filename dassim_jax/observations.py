@@ -55,6 +55,8 @@ class Observations(eqx.Module):
     ):
         if (std is None) == (covariance is None):
             raise InputError("Observations need their error: give exactly one of `std` and `covariance`.")
+        if callable(values):
+            raise InputError("Observations take the values first, and then the operator. Swap the two.")
         if not isinstance(loss, Loss | None):
             raise InputError(f"The loss must be one such as losses.Huber(1.345), not {loss!r}.")
         self.values = as_float_tree(values, "The observed values")

@@ -17,6 +17,7 @@ from dassim_jax._tracing import Lifted, as_pytree, tracing
 from dassim_jax.bounds import Barrier, Bounds
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import require_covariance
+from dassim_jax.covariances.user_checks import check_definitions
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Interpolator
 from dassim_jax.logarithms import Exponentials, take_logarithms
@@ -73,7 +74,8 @@ class Problem(eqx.Module):
         groups = observations if isinstance(observations, list | tuple) else [observations]
         if not all(isinstance(group, Observations) for group in groups):
             raise InputError(
-                "Give the observations as dassim.Observations(values, operator, std=...), or a list of them."
+                "Problem takes the background, B and then the observations. Give those as "
+                "dassim.Observations(values, operator, std=...), or a list of them."
             )
         transform = None if transform is None else as_pytree(transform)
         if covariance is not None:
@@ -87,6 +89,8 @@ class Problem(eqx.Module):
         self.bounds = None if bounds is None else Bounds.of(bounds, Layout.of(self._abstract_state()))
         self._barrier = None
         self._check_shapes()
+        for part in filter(None, [self.covariance, *(group.covariance for group in self.observations)]):
+            check_definitions(part)
 
     @property
     def control_size(self) -> int:
@@ -188,6 +192,8 @@ class Problem(eqx.Module):
         for name, group in zip(self._names, self.observations, strict=True):
             with tracing(f"The operator of {name}"):
                 predicted = Layout.of(jax.eval_shape(lambda x, group=group: group.operator(x), state))
+            if not predicted.shapes:
+                raise InputError(f"The operator of {name} returns nothing. Make it return its predictions.")
             observed = Layout.of(group.values)
             if not _same_order(predicted, observed):
                 raise InputError(

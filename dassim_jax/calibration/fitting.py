@@ -1,7 +1,6 @@
 """Maximum likelihood for the parameters of B and R."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from dassim_jax._arrays import is_traced
 from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.diagnostics.innovations import by_type, innovations_of, known_used
 from dassim_jax.diagnostics.likelihood import conditioning_sets
-from dassim_jax.errors import ConvergenceWarning, InputError
+from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import BACKGROUND_LIMIT, STRICT_LIMIT, Flag, find_flags, outliers, with_mask
 from dassim_jax.training import Builder, Where, trainable
@@ -80,10 +79,9 @@ def fit(
 
     fitted, kept = without_gross_errors(problem, refit) if robust else (refit(used), used)
     if not summit.converged:
-        warnings.warn(
+        warn(
             "The fit stopped before the likelihood leveled off. Raise max_iterations, start closer, or use float64.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     fitted = with_mask(fitted, kept) if np.any(kept != used) else fitted
     return Fitted(

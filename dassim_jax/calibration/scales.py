@@ -1,7 +1,6 @@
 """Factors on B and on each R from the innovations, for any covariance and any size."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.innovations import known_used, linearization, require_sound
-from dassim_jax.errors import ConvergenceWarning, InputError
+from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods import PSAS
 from dassim_jax.methods.observation_space import background_covariance, observation_space
@@ -70,10 +69,9 @@ def fit_scales(
         move = np.clip(logs + np.clip(max(stretch, 1) * pull, -3, 3), -_LIMIT, _LIMIT) - logs
         logs = logs + move
     else:
-        warnings.warn(
+        warn(
             "The factors did not settle: these observations hardly tell B from R. Fitted fewer of them.",
             ConvergenceWarning,
-            stacklevel=2,
         )
     return Scales(_scaled(problem, np.exp(logs)), math.exp(logs[0]), tuple(np.exp(logs[1:]).tolist()))
 

@@ -27,9 +27,9 @@ PROBE_LIMIT = 50_000
 """The largest state for which a variance with no formula is found from one product for each entry."""
 
 INVALID = (
-    "A matrix must be symmetric with no negative eigenvalue, a std or weight cannot be negative, and a length "
-    "must be positive. The square root of a Stationary covariance with a long length needs a larger `padding`; "
-    "PSAS does without."
+    "A matrix, or a kernel or `mv` of your own, must be symmetric with no negative eigenvalue. A std or weight cannot "
+    "be negative, and a length must be positive. The square root of a Stationary covariance with a long length needs "
+    "a larger `padding`; PSAS does without."
 )
 
 
@@ -190,9 +190,11 @@ class Covariance(eqx.Module):
     def _bind(self, layout: Layout) -> Self:
         own = self._own_layout()
         if own is not None and not own.matches(layout):
+            remedy = "Make them agree; for several variables, use covariances.Blocks."
+            if own.is_array and layout.is_array and own.size == layout.size:
+                remedy = f"{'Transpose' if own.shapes[0] == layout.shapes[0][::-1] else 'Reshape'} the state."
             raise InputError(
-                f"The {type(self).__name__} covariance describes shape {own}, but is used for shape {layout}. "
-                "Make them agree; for several variables, use covariances.Blocks."
+                f"The {type(self).__name__} covariance describes shape {own}, but is used for shape {layout}. {remedy}"
             )
         return replace(self, _bound=layout)
 

@@ -15,6 +15,7 @@ from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import as_float, as_share
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.kernel_covariance import in_units, reach, require_kernel, require_std
+from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
@@ -88,6 +89,7 @@ class Geostrophic(BetweenSites):
                 raise InputError(f"Give `levels` as grids.Levels, or as pressures of shape {shape} with a `vertical`.")
         self._log_pressure = as_float((jnp if is_traced(pressure) else np).log(pressure), "levels")
         self.kernel, self.std = _smooth(require_kernel(kernel, 1)), require_std(std, self._shape)
+        check_between(kernel, points, self._positions, sphere=True)
         self.vertical = None if vertical is None else require_kernel(vertical, 1)
         self.wind_std = None if wind_std is None else require_std(wind_std, self._shape)
         self.coupling = as_share(coupling, "The coupling")

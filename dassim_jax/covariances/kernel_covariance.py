@@ -2,10 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._inputs import as_float, require_not_negative
+from dassim_jax._tracing import is_own, tracing
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel
@@ -65,6 +67,9 @@ def require_kernel(kernel: Kernel, axes: int) -> Kernel:
         raise InputError(f"The kernel must be one such as kernels.Gaussian(length), not {kernel!r}.")
     if kernel.length.size not in (1, axes):
         raise InputError(f"The kernel has {kernel.length.size} lengths. Give {axes} here.")
+    if not is_own(kernel):
+        with tracing(f"{type(kernel).__name__}.profile", on="an array of distances"):
+            jax.eval_shape(lambda r: kernel.profile(r), jax.ShapeDtypeStruct((2, 3), kernel.length.dtype))
     return kernel
 
 

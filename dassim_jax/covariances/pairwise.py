@@ -23,6 +23,7 @@ from dassim_jax.covariances.kernel_covariance import (
     require_kernel,
     require_std,
 )
+from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
@@ -90,6 +91,7 @@ class Pairwise(KernelCovariance, BetweenSites):
         self.positions = positions = positions_of(points, sphere)
         self.kernel = require_kernel(kernel, 1 if sphere else positions.shape[-1])
         self.std = require_std(std, positions.shape[:-1])
+        check_between(kernel, points, positions, sphere)
         if (heights is None) != (vertical is None):
             raise InputError("A decay with height needs both `heights` and a `vertical` kernel.")
         self.heights = None if heights is None else as_float(heights, "heights")

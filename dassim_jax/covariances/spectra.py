@@ -1,7 +1,6 @@
 """A kernel's spectrum on the sphere: the bₙ of C(θ) = Σ (2n + 1) bₙ Pₙ(cos θ)."""
 
 import functools
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from numpy.polynomial.legendre import legvander
 from dassim_jax._arrays import is_traced, matmul
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax._derivatives import stop_gradient
+from dassim_jax.errors import warn
 from dassim_jax.grids.legendre import gauss_rule
 from dassim_jax.kernels import Kernel
 
@@ -68,11 +68,10 @@ def suitable_truncation(kernel: Kernel, limit: int) -> int:
 def warn_if_unresolved(kernel: Kernel, truncation: int) -> None:
     kernel = stop_gradient(kernel)
     if not is_traced(kernel) and (error := _error(kernel, truncation)) > _RESOLVED:
-        warnings.warn(
+        warn(
             f"The truncation T{truncation} does not resolve this {type(kernel).__name__} kernel of "
             f"{float(kernel.length.max()) / 1e3:.4g} km: the correlation differs from it by up to {error:.0%}. Check "
-            "that the length is in metres, and use a finer grid, a smoother kernel, or covariances.Pairwise.",
-            stacklevel=4,
+            "that the length is in metres, and use a finer grid, a smoother kernel, or covariances.Pairwise."
         )
 
 

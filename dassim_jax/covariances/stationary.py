@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Sequence
 
 import equinox as eqx
@@ -21,7 +20,8 @@ from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse
 from dassim_jax.covariances.covariance import Covariance, Shortcut
 from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
-from dassim_jax.errors import InputError
+from dassim_jax.covariances.length_checks import check_on_grid
+from dassim_jax.errors import InputError, warn
 from dassim_jax.grids import Cartesian
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
@@ -69,11 +69,12 @@ class Stationary(KernelCovariance):
     ):
         if not isinstance(grid, Cartesian):
             raise InputError(
-                f"Stationary needs a grids.Cartesian, not {type(grid).__name__}. "
+                f"Stationary needs a grids.Cartesian first, not {type(grid).__name__}. "
                 "Use covariances.Spherical on the globe, and covariances.Pairwise on any other grid."
             )
         self.grid = grid
         self.kernel, self.std = require_kernel(kernel, len(grid.shape)), require_std(std, grid.shape)
+        check_on_grid(kernel, grid)
         if padding is None:
             padding = _default_padding(grid, kernel)
         elif np.shape(padding) not in [(), (len(grid.shape),)] or not np.all(np.asarray(padding) >= 1):
@@ -248,8 +249,7 @@ def _warn_if_too_long(torus: Torus, kernel: Kernel) -> None:
     with jax.ensure_compile_time_eval():
         error = float(_periodic_error(torus, kernel))
     if error > 2 * _SQRT_TOLERANCE:
-        warnings.warn(
+        warn(
             f"This kernel is too long to be a covariance on the periodic grid. The nearest valid one is used, "
-            f"and differs from it by up to {error:.2g}. A shorter length avoids that.",
-            stacklevel=4,
+            f"and differs from it by up to {error:.2g}. A shorter length avoids that."
         )

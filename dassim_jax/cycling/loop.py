@@ -1,7 +1,6 @@
 """`cycle`: forecast and analysis, time after time."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +20,7 @@ from dassim_jax.cycling.running import drive, origin_of
 from dassim_jax.cycling.series import as_series
 from dassim_jax.cycling.smoothers import FourDVar, WindowStepper
 from dassim_jax.cycling.stepping import Stepper
-from dassim_jax.errors import ConvergenceWarning, InputError
+from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import explaining_loops
 from dassim_jax.problem import Problem
@@ -136,9 +135,8 @@ def _report(run: Run, stops_short: bool) -> None:
         )
     short = np.flatnonzero(np.isin(status, [Status.STALLED] + [Status.ITERATION_LIMIT] * (not stops_short)))
     if short.size:
-        warnings.warn(
+        warn(
             f"{len(short):,} of {len(status):,} analyses did not converge, the first at time {short[0]}; see "
             "Run.status. Raise max_iterations, loosen rtol, or use float64.",
             ConvergenceWarning,
-            stacklevel=3,
         )

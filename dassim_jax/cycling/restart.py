@@ -4,7 +4,6 @@ import hashlib
 import importlib.metadata
 import os
 import re
-import warnings
 import zipfile
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dassim_jax._files import require_readable, write_together
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 
 FORMAT_VERSION = 1
 
@@ -52,7 +51,7 @@ class RestartFile:
         if shapes[0] != shapes[1] or (is_comparable and str(stored.get("fingerprint")) != self.fingerprint):
             raise InputError(f"{self.path} is from a cycle with other inputs or settings. {remedy}")
         if not is_comparable:
-            warnings.warn(f"{self.path} is from other versions, so only its shapes could be checked.", stacklevel=4)
+            warn(f"{self.path} is from other versions, so only its shapes could be checked.")
         return structure.unflatten(map(jnp.asarray, leaves))
 
     def write(self, contents: tuple[PyTree, PyTree]) -> None:

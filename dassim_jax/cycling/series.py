@@ -93,7 +93,10 @@ def _from_given(given: Any, problem: Problem) -> Series:
         return Series(eqx.Partial(_rebuilt, templates), inputs)
     if not isinstance(given, Sequence):
         shape = f" with values of shape {Layout.of(given.values)}" if isinstance(given, Observations) else ""
-        raise InputError(f"The observations are one {type(given).__name__}{shape}, with no axis of time. {_FORMS}")
+        raise InputError(
+            f"The observations are one {type(given).__name__}{shape}, with no axis of time before the axes that the "
+            f"operator returns. {_FORMS}"
+        )
     times = [list(entry) if isinstance(entry, list | tuple) else [entry] for entry in entries]
     if not all(isinstance(group, Observations | None) for groups in times for group in groups):
         raise InputError(f"The list holds something other than Observations and None. {_FORMS}")

@@ -1,11 +1,10 @@
 """Which fields are analyzed, and which columns observe them."""
 
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 
 import xarray as xr
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import wind_pairs
@@ -47,9 +46,7 @@ def match_variables(
         else:
             names = [name for name in found if among is None or name in among]
             if names and (foreign := [name for name in found if name not in names]):
-                warnings.warn(
-                    f"The statistics do not describe {listed(foreign)}, whose columns are not used.", stacklevel=3
-                )
+                warn(f"The statistics do not describe {listed(foreign)}, whose columns are not used.")
         if names:
             return {name: found[name] for name in names}
         values = {table.value for table in reports.tables if not table.is_long}

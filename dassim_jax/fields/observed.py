@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax import quality
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.screening import REASONS, USED, Rows
 from dassim_jax.fields.settings import Settings
@@ -87,18 +87,16 @@ class Observed:
         """`expected` is the std of the innovations."""
         d, length, spacing = self.innovations, self.settings.length, float(np.sqrt(np.median(self.field.grid.areas())))
         if length and length < spacing / 4:
-            warnings.warn(
+            warn(
                 f"The length, {length / 1e3:g} km, is far below the grid's spacing, {spacing / 1e3:.3g} km, so each "
-                "observation changes only the cells beside it. Check its unit.",
-                stacklevel=5,
+                "observation changes only the cells beside it. Check its unit."
             )
         is_guarded = is_fitted or self.settings.quality_control or self.settings.loss != "gaussian"
         if not is_guarded and (far := int(np.sum((np.abs(d) > 15 * expected * np.maximum(self.noise, 1))[used]))):
-            warnings.warn(
+            warn(
                 f"{far:,} of {used.sum():,} observations of {self.name} are over 15 standard deviations from the "
                 f"background, by up to {np.abs(d).max():.4g}, and are used as they are. Check their units and "
-                "missing-value codes, or try --quality-control.",
-                stacklevel=5,
+                "missing-value codes, or try --quality-control."
             )
         if not used.any():
             raise InputError(
@@ -134,7 +132,7 @@ def cross_validate(
         with warnings.catch_warnings(record=True) as caught:
             found = np.where(folds == fold, predict(folds != fold), found)
         for warning in caught:
-            warnings.warn(f"In fold {fold + 1} of the cross-validation: {warning.message}", stacklevel=4)
+            warn(f"In fold {fold + 1} of the cross-validation: {warning.message}")
     return found
 
 

@@ -4,14 +4,13 @@ import contextlib
 import dataclasses
 import math
 import re
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.approximations import APPROXIMATE, Approximation
 from dassim_jax.fields.kernels import KERNELS
 from dassim_jax.fields.recognition.spelling import listed, plain
@@ -95,10 +94,9 @@ class Request:
         for name, skipped in {"background_std": ignored, "observation_std": ()}.items():
             sharing = {x: plain(unit) for x, unit in units.items() if x not in {*self.sizes[name], *skipped} and unit}
             if _ALL in self.sizes[name] and len(set(sharing.values())) > 1:
-                warnings.warn(
+                warn(
                     f"{_flag(name)} {self.sizes[name][_ALL]:g} holds for {listed(sharing)}, whose units differ. Give "
-                    f"each its own, as in {_flag(name)} {next(iter(sharing))}={self.sizes[name][_ALL]:g}.",
-                    stacklevel=4,
+                    f"each its own, as in {_flag(name)} {next(iter(sharing))}={self.sizes[name][_ALL]:g}."
                 )
 
 

@@ -1,13 +1,12 @@
 """Winds that follow a projected grid's axes are turned to east and north for the analysis, and back after it."""
 
-import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.coordinates import field_names, plane_axis
 from dassim_jax.fields.recognition.roles import follows_grid, roles_of, wind_pairs
@@ -50,9 +49,7 @@ def turns_for(dataset: xr.Dataset, analyzed: Collection[str], winds: str | None,
         if quantity not in ("u", "v") or not isinstance(field.grid, Curvilinear):
             continue
         if (along := follows_grid(field.source) if winds is None else winds == "grid") is None:
-            warnings.warn(
-                f"{name} is taken to point east or north. If it follows the grid, give --winds grid.", stacklevel=4
-            )
+            warn(f"{name} is taken to point east or north. If it follows the grid, give --winds grid.")
         pair = next((pair for pair in pairs if name in pair and set(pair) <= set(analyzed)), None)
         if along and pair is None:
             raise InputError(

@@ -1,14 +1,14 @@
 """An evenly spaced grid on a line, a plane or in space."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.grids.grid import EDGE_RTOL, Grid
 from dassim_jax.grids.stencil import Stencil
 
@@ -29,6 +29,7 @@ class Cartesian(Grid):
     spacing: tuple[float, ...] = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
     origin: tuple[float, ...] = eqx.field(static=True)
+    _is_flat: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -82,6 +83,14 @@ class Cartesian(Grid):
         low, high = (xp.asarray(bound, points.dtype) for bound in (first - slack, last + slack))
         within = (points >= low) & (points <= high)
         return xp.all(xp.isfinite(points) & (within | np.array(self.periodic)), axis=1)
+
+    def _check_units(self, points: np.ndarray) -> None:
+        first, last = self._corners()
+        if len(points) >= 5 and np.all((first <= 1e3 * points) & (1e3 * points <= last)) and np.ptp(points, 0).any():
+            warn(
+                f"All the points lie within {np.abs(points).max():.3g} of zero, in a grid that covers "
+                f"{self._extent()}. If they are in km and the grid is in metres, multiply them by 1,000."
+            )
 
     def _corners(self) -> tuple[np.ndarray, np.ndarray]:
         first = np.array(self.origin)

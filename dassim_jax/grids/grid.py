@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ class Grid(eqx.Module):
     """The geometry of a field. Methods that take `xp` work in NumPy on the host and in JAX in a trace."""
 
     shape: eqx.AbstractVar[tuple[int, ...]]
+    _is_flat: ClassVar[bool] = False
 
     @abc.abstractmethod
     def points(self) -> np.ndarray:
@@ -90,9 +91,9 @@ class Grid(eqx.Module):
             first = int(np.argmin(inside))
             raise InputError(
                 f"{np.sum(~inside)} of {len(known)} points lie outside the grid, which covers {self._extent()}. "
-                f"The first is point {first}, at {known[first].tolist()}. Check the order and units of the "
-                "coordinates, or keep only the points where grid.contains(points) is true."
+                f"The first is point {first}, at {known[first].tolist()}. {self._likely_slip(known)}"
             )
+        self._check_units(known)
         found = earlier_neighbors(self._embed(np.nan_to_num(known), np), inside, neighbors)
         return Interpolator(points, jnp.asarray(found), self, variable, self._search(known))
 
@@ -100,6 +101,21 @@ class Grid(eqx.Module):
     def _dimensions(self) -> int:
         """The number of a point's coordinates."""
         return len(self.shape)
+
+    def _likely_slip(self, points: np.ndarray) -> str:
+        """A remedy for points outside the grid."""
+        order = "the order of the grid's axes" if self._is_flat else "the order (latitude, longitude)"
+        if np.all(self.contains(points[:, ::-1])):
+            return f"All would lie inside with their columns swapped: give them in {order}."
+        if self._is_flat and np.mean(self.contains(points)) < 0.5 and np.all(self.contains(points / 1e3)):
+            return "All would lie inside at a thousandth: is the grid in km, and are the points in metres?"
+        return (
+            f"Give the coordinates in {order} and in the grid's units, or keep only the points where "
+            "grid.contains(points) is true."
+        )
+
+    def _check_units(self, points: np.ndarray) -> None:
+        """Warn of points that lie inside, but only just as they would in another unit."""
 
     def _as_points(self, points: ArrayLike) -> Array:
         array, dimensions = as_float(points, "points"), self._dimensions

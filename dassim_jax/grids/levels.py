@@ -1,7 +1,5 @@
 """The vertical coordinate of an atmospheric field."""
 
-import warnings
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import replace
 from dassim_jax._constants import STANDARD_PRESSURE
 from dassim_jax._inputs import as_float
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 
 
 class Levels(eqx.Module):
@@ -29,9 +27,7 @@ class Levels(eqx.Module):
         if pressure.ndim != 1 or not (len(pressure) and is_sorted and np.all(np.isfinite(pressure) & (pressure > 0))):
             raise InputError(f"The levels' pressures are {pressure}. Give positive ones that rise or fall throughout.")
         if 100 < pressure.max() <= 1100:
-            warnings.warn(
-                f"The lowest level is at {pressure.max():g} Pa. If that is hPa, multiply by 100.", stacklevel=3
-            )
+            warn(f"The lowest level is at {pressure.max():g} Pa. If that is hPa, multiply by 100.")
         self.a, self.b = tuple(pressure.tolist()), (0.0,) * len(pressure)
 
     @classmethod

@@ -35,6 +35,7 @@ class Corrections(Method):
     damping: eqx.AbstractVar[Array]
     implicit: ClassVar[bool] = False
     _takes_cpu_options: ClassVar[bool] = True
+    _has_radius: ClassVar[bool] = True
 
     @abc.abstractmethod
     def _scales(self) -> Array:

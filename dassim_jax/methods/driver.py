@@ -15,7 +15,7 @@ from dassim_jax.analysis import Analysis, Cost
 from dassim_jax.errors import InputError
 from dassim_jax.methods.choice import choose
 from dassim_jax.methods.derivative import Implicit, attach_derivatives
-from dassim_jax.methods.failures import Soundness, checked_status, report
+from dassim_jax.methods.failures import Soundness, checked_status, report, warn_if_out_of_reach
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status, vectors
@@ -58,6 +58,8 @@ def analyze(
     truncated = method is not None and method._stops_short
     if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
         report(stop_gradient(problem), stop_gradient(analysis))
+        if method is not None and method._has_radius:
+            warn_if_out_of_reach(stop_gradient(problem), stop_gradient(analysis))
     return analysis
 
 

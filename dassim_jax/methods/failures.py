@@ -1,6 +1,5 @@
 """Checks of a problem's values, as a status inside a trace and as a message outside."""
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from dassim_jax._arrays import all_finite, every
 from dassim_jax._layout import ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances.covariance import INVALID, Covariance
-from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError, warn
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.penalty import Misfit
 from dassim_jax.problem import Problem
@@ -73,11 +72,10 @@ def report(problem: Problem, analysis: Analysis) -> None:
         )
         if problem.bounds is not None and status == Status.ITERATION_LIMIT:
             remedy += " Check too that B lets the state reach its bounds."
-        warnings.warn(
+        warn(
             f"{analysis.method} did not converge in {int(analysis.iterations)} iterations: the gradient fell only to "
             f"{norms[-1] / norms[0]:.1e} of its start. {remedy}",
             ConvergenceWarning,
-            stacklevel=3,
         )
         return
     if cause := _input_fault(problem):
@@ -97,6 +95,18 @@ def report(problem: Problem, analysis: Analysis) -> None:
         f"The cost or its gradient is not finite in {analysis.method}. An operator may have no derivative at the "
         "state (as sqrt at 0, even where masked), or overflow. Test it with dassim.check_taylor."
     )
+
+
+def warn_if_out_of_reach(problem: Problem, analysis: Analysis) -> None:
+    """Warn where few of the observations that depart from the background changed any of it."""
+    changed = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(analysis.increment))
+    if 10 * changed >= min(problem._observation_count, problem._layout.size):
+        return
+    if 10 * changed < (departing := sum(np.count_nonzero(misfit.innovation) for misfit in problem._penalty().misfits)):
+        warn(
+            f"{departing:,} observations changed only {changed:,} entries of the state. Give {analysis.method} a "
+            "radius or length that reaches the nearest cells, in the unit of the positions: metres on the sphere."
+        )
 
 
 def _input_fault(problem: Problem) -> str | None:

@@ -54,7 +54,8 @@ class Geometry(NamedTuple):
         if len(grids) < len(operators) or any(grid != grids[0] for grid in grids):
             return None
         grid = grids[0]
-        unit = Gaussian(min(grid.spacing) / 1e3 if isinstance(grid, Cartesian) else 1.0)
+        # Only the positions count. Any length serves that draws no warning.
+        unit = Gaussian(0.26 * min(grid.spacing) if isinstance(grid, Cartesian) else 1e4)
         field = Stationary(grid, unit, padding=1) if isinstance(grid, Cartesian) else Pairwise(grid, unit)
         return cls.within(Shared(field)._bind(problem._layout), stencil)
 

@@ -51,6 +51,7 @@ class LocalOI(Method):
     _sets: NeighborSets | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
     _takes_cpu_options: ClassVar[bool] = True
+    _has_radius: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -104,6 +104,7 @@ class Method(Stopping):
     """Whether it is meant to end at its iteration limit, so that no warning is due."""
 
     _takes_bounds: ClassVar[bool] = False
+    _has_radius: ClassVar[bool] = False
 
     def prepared(self, problem: Problem) -> "Method":
         """This method with whatever it works out on the host, before anything is compiled."""

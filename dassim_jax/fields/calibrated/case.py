@@ -1,6 +1,5 @@
 """The analysis of all the variables that a calibrated B describes, together."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from dassim_jax.calibration import fit_scales
 from dassim_jax.calibration.spectral import Calibrated
 from dassim_jax.diagnostics import chi_squared, posterior
+from dassim_jax.errors import warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.network import station_folds
 from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_validate
@@ -100,14 +100,13 @@ class CalibratedCase:
                 used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(spread(scaled[used[i]]), 1))
             free.append(can_fit and used[i].sum() > TOO_FEW / 2)
             if given is None and not free[i]:
-                warnings.warn(
+                warn(
                     f"The observation error of {x.name} cannot be fitted to {used[i].sum()} observations: that takes "
-                    f"{TOO_FEW}, which vary. The background's stands in: --observation-std {x.name}={noises[i]:.3g}.",
-                    stacklevel=5,
+                    f"{TOO_FEW}, which vary. The background's stands in: --observation-std {x.name}={noises[i]:.3g}."
                 )
         fits_scale = self.scale is None and sum(map(np.sum, used)) >= TOO_FEW
         if self.scale is None and not fits_scale:
-            warnings.warn(f"The scale cannot be fitted to under {TOO_FEW} observations. It stays at 1.", stacklevel=5)
+            warn(f"The scale cannot be fitted to under {TOO_FEW} observations. It stays at 1.")
         if not fits_scale and not any(free):
             return used, self.scale or 1.0, noises
         found = fit_scales(

@@ -1,6 +1,5 @@
 """From datasets of samples to a statistics file."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,7 +8,7 @@ import xarray as xr
 
 from dassim_jax.calibration import Ensembles, Pairs, spectral
 from dassim_jax.calibration.samples import Fields, errors_of
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.calibrated.archive import to_dataset
 from dassim_jax.fields.calibrated.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
 from dassim_jax.fields.field import Field
@@ -103,7 +102,7 @@ class _Source:
             fields = self.fields[sample.file].items()
             state = {key: x.values_of(x.source.isel(sample.position, missing_dims="ignore")) for key, x in fields}
             if all(np.isnan(values).all() for values in state.values()):
-                warnings.warn("Some states among the samples are empty, and are left out.", stacklevel=2)
+                warn("Some states among the samples are empty, and are left out.")
             else:
                 yield state | (
                     {"q": above_floor(state["q"], f"the samples' {self.names['q']}")} if "q" in state else {}

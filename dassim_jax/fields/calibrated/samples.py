@@ -1,6 +1,5 @@
 """Which states among some datasets are the members of an ensemble, or a pair of forecasts."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.times import valid_and_lead
 
@@ -83,10 +82,9 @@ def as_ensembles(samples: list[Sample]) -> list[list[Sample]]:
     if len(samples) < 2:
         raise InputError("The samples hold one state. Give the members of an ensemble, or pairs of forecasts.")
     if len(groups) == len(samples):
-        warnings.warn(
+        warn(
             f"The {len(samples)} states are all valid at different times, so their spread is the climate's and not a "
-            "forecast's error. They count as one ensemble: scale it down with --scale.",
-            stacklevel=3,
+            "forecast's error. They count as one ensemble: scale it down with --scale."
         )
         return [samples]
     return _without_singles(groups)
@@ -101,7 +99,5 @@ def _grouped(samples: list[Sample], *keys: str) -> list[list[Sample]]:
 
 def _without_singles(groups: list[list[Sample]]) -> list[list[Sample]]:
     if singles := sum(len(group) == 1 for group in groups):
-        warnings.warn(
-            f"{singles} of the states have no other that is valid at their time, and are left out.", stacklevel=4
-        )
+        warn(f"{singles} of the states have no other that is valid at their time, and are left out.")
     return [group for group in groups if len(group) > 1]

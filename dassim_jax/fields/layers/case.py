@@ -1,11 +1,10 @@
 """The analysis of a variable on levels, or of the height and the wind together, from kernels."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.approximations import in_place_of, withheld_by
 from dassim_jax.fields.layers.statistics import Layered, Soundings
 from dassim_jax.fields.layers.tuning import LayerTuner
@@ -37,10 +36,9 @@ class LayerCase:
             for observed in group:
                 pressure[observed.rows.located] = self.field.levels.nominal[observed.nearest_level()]
             if not np.allclose(pressure, rows.pressure, 0.01, equal_nan=True):
-                warnings.warn(
+                warn(
                     f"Each level of {self.name} is analyzed alone, with the rows that are nearest to it. To spread "
-                    "those between levels smoothly, give a --vertical-length such as 0.2.",
-                    stacklevel=5,
+                    "those between levels smoothly, give a --vertical-length such as 0.2."
                 )
         place = np.concatenate([places[observed.chosen] for observed in group])
         self.soundings = Soundings(

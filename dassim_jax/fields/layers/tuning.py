@@ -1,7 +1,6 @@
 """Fit what the settings leave open of the error model of fields on levels."""
 
 import dataclasses
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +9,7 @@ import numpy as np
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.diagnostics.likelihood import conditioning_sets
+from dassim_jax.errors import warn
 from dassim_jax.fields.layers.statistics import Layered, Soundings
 from dassim_jax.fields.network import distinct_positions
 from dassim_jax.fields.observed import Observed
@@ -60,12 +60,11 @@ class LayerTuner:
             return guesses[0]
         if used.sum() < TOO_FEW or not spread(self.soundings.innovations[used]):
             guess = guesses[0][-1]
-            warnings.warn(
+            warn(
                 f"The statistics cannot be fitted to {used.sum()} observations: that takes {TOO_FEW}, which vary. "
                 f"These defaults stand in: --kernel {guess.kernel} --length {guess.length_m / 1e3:.3g}km "
                 f"--vertical-length {guess.vertical_length:g} --background-std {guess.background_std:.3g} "
-                f"--observation-std {guess.observation_std:.3g}. Give better ones if you know them.",
-                stacklevel=5,
+                f"--observation-std {guess.observation_std:.3g}. Give better ones if you know them."
             )
             return guesses[0]
         best, value = max((self._climb(guess, used) for guess in guesses), key=lambda found: found[1])
@@ -148,7 +147,7 @@ class LayerTuner:
         last = self.summits.get(kernel, Summit(center, 0, None, False))
         summit = ascend(objective, last.parameters, tolerance=0.1, max_iterations=100, spread=last.spread)
         if not summit.converged:
-            warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=6)
+            warn("The fit of the statistics stopped short of the best values.")
         self.summits[kernel], fitted = summit, build(summit.parameters)
         shared = {"length_m": float(fitted.kernel.length)}
         shared |= {"vertical_length": float(fitted.vertical.length)} if guess[-1].vertical_length else {}

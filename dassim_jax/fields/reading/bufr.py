@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields import limits
 from dassim_jax.fields.reading.files import from_grib_extra
 
@@ -56,10 +56,7 @@ def read_bufr(path: Path) -> pd.DataFrame:
     if not sum(map(len, tables)):
         raise InputError(f"{path} has no surface or sounding reports. Convert other kinds to a table, as with pdbufr.")
     if reports[None]:
-        warnings.warn(
-            f"{reports[None]:,} reports in {path} are not from the surface or soundings, and were not read.",
-            stacklevel=3,
-        )
+        warn(f"{reports[None]:,} reports in {path} are not from the surface or soundings, and were not read.")
     table = pd.concat(tables, ignore_index=True)
     table.attrs["units"] = units
     return table

@@ -1,11 +1,10 @@
 """Rows of cells as a table: which row is the header, which holds the units, and which are data."""
 
 import re
-import warnings
 
 import pandas as pd
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.units import is_unit
 from dassim_jax.fields.recognition.vocabulary import UNPARSED, role_of
@@ -64,10 +63,9 @@ def as_table(rows: Rows, name: object) -> pd.DataFrame:
     least = 2 if sum(len(row) < width for row in own) > len(own) / 5 + 1 else width
     broken = [len(row) < least or (len(row) > width and len(_trimmed(row)) > width) for row in body]
     if commented := [row[0] for row in body if isinstance(row, Commented)]:
-        warnings.warn(
+        warn(
             f"In {name} rows that start with a comment mark are not used: {len(commented):,}, such as "
-            f"{commented[0][:40]!r}. If the mark is part of a name, put that cell in quotes.",
-            stacklevel=3,
+            f"{commented[0][:40]!r}. If the mark is part of a name, put that cell in quotes."
         )
     if sum(broken) - len(commented) > len(own) / 2:
         example = " | ".join(next(row for row in own if len(row) != width))[:80]

@@ -4,12 +4,11 @@ import codecs
 import csv
 import io
 import re
-import warnings
 from collections import Counter
 
 import numpy as np
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.reading.layout import Commented, Rows, header_row
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.vocabulary import COMMENT_MARKS, role_of
@@ -44,7 +43,7 @@ def decode(content: bytes, name: object, encoding: str | None) -> str:
         text = content.decode("cp1252", "replace")
         if "\0" not in text:
             message = f"{name} is not UTF-8, and was read as Windows-1252. If names look wrong, give its --encoding."
-            warnings.warn(message, stacklevel=4)
+            warn(message)
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise InputError(f"{name} is not a table that is known. Give text, Excel, Parquet, NetCDF points or BUFR.")
     return text

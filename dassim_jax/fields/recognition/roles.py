@@ -1,12 +1,12 @@
 """Which fields are the wind, the height, the temperature, the humidity and the surface pressure."""
 
 import difflib
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
 
+from dassim_jax.errors import warn
 from dassim_jax.fields.recognition.vocabulary import quantity_of
 
 _ALONG_GRID = ("x_wind", "y_wind", "grid_eastward_wind", "grid_northward_wind")
@@ -44,6 +44,6 @@ def above_floor(humidity: np.ndarray, what: str) -> np.ndarray:
     """Models leave a few values at zero or just below. They become a thousandth of their level's mean."""
     if not np.any(humidity <= 0):
         return humidity
-    warnings.warn(f"Some values of {what} are not positive, and were raised to a small floor.", stacklevel=5)
+    warn(f"Some values of {what} are not positive, and were raised to a small floor.")
     means = np.abs(humidity).mean(axis=(-2, -1), keepdims=True)
     return np.where(humidity <= 0, 1e-3 * np.where(means > 0, means, 1e-6), humidity)

@@ -1,11 +1,11 @@
 """A table's times: from one column, from a date and a clock, or from a column for each part."""
 
-import warnings
 from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 
+from dassim_jax.errors import warn
 from dassim_jax.fields.recognition.cells import as_text, is_blank
 from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.dates import Times, are_dates, joined_date, joined_parts, parse_times
@@ -20,10 +20,9 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
         return None
     if (found := _text(table)) is None:
         if dated := [name for name, column in table.table[:50].items() if are_dates(as_text(column))]:
-            warnings.warn(
+            warn(
                 f"In {table.name} the cells of {listed(dated)} look like dates, but no column is named as the time, "
-                "so all rows count as on time. Give --column time=NAME, or --column time=none.",
-                stacklevel=6,
+                "so all rows count as on time. Give --column time=NAME, or --column time=none."
             )
         return None
     text, columns = found
@@ -38,11 +37,10 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
         return times, blank
     if not blank.all():
         example = text.iloc[np.argmin(blank)][:40]
-        warnings.warn(
+        warn(
             f"The times in {table.name}, such as {example!r}, cannot be read, so all its rows count "
             "as on time. Write them as 2020-03-04 18:00, or give --column time=NAME, --column date=NAME or "
-            "--column time=none.",
-            stacklevel=6,
+            "--column time=none."
         )
     return None
 

@@ -1,11 +1,12 @@
 """Values that a variable's attributes mark as missing, beyond those that xarray masks."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import numpy as np
 import xarray as xr
+
+from dassim_jax.errors import warn
 
 _MOST_CODES = 10
 
@@ -34,10 +35,9 @@ def masked(values: np.ndarray, variable: xr.DataArray | xr.Variable, name: objec
             return np.where(outside, np.nan, values)
         is_partly_met |= inside > 0
     if is_partly_met:
-        warnings.warn(
+        warn(
             f"Many values of {name} are outside its valid range, {ends[0]:g} to {ends[1]:g}, so that range is "
-            "ignored. If they are not real, mask them in the file.",
-            stacklevel=2,
+            "ignored. If they are not real, mask them in the file."
         )
     return values
 

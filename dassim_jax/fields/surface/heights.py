@@ -1,13 +1,12 @@
 """Heights above sea level, in metres, of the grid and of the rows that lack one."""
 
 import dataclasses
-import warnings
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.columns import HIGHEST, LOWEST
 from dassim_jax.fields.recognition.coordinates import field_names, horizontal_of
@@ -100,10 +99,9 @@ class Relief:
 
     def warn_if_guessed(self) -> None:
         if self.source == "stations":
-            warnings.warn(
+            warn(
                 "The background has no terrain, so the stations' heights were interpolated to the grid. For a truer "
-                "map in the mountains give --terrain FILE. The feedback uses each row's own height.",
-                stacklevel=4,
+                "map in the mountains give --terrain FILE. The feedback uses each row's own height."
             )
 
 

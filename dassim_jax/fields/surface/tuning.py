@@ -1,7 +1,6 @@
 """Choose and fit a field's error model by the likelihood of its innovations."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.calibration.fitting import without_gross_errors
 from dassim_jax.diagnostics.likelihood import NEIGHBORS, conditioning_sets
+from dassim_jax.errors import warn
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.settings import TOO_FEW, Settings
 from dassim_jax.fields.solving import left_out
@@ -73,12 +73,11 @@ def _defaults(innovations: np.ndarray, settings: Settings, extent: float) -> Sta
     background_std = settings.background_std or (2 * settings.observation_std if settings.observation_std else std)
     scale = Scale(settings.kernel or "soar", settings.length or extent / 20, background_std)
     statistics = Statistics((scale,), settings.observation_std or background_std / 2)
-    warnings.warn(
+    warn(
         f"The statistics cannot be fitted to {len(innovations)} observations: that takes {TOO_FEW}, whose departures "
         f"from the background vary by more than a few outliers. These defaults stand in: --kernel {scale.kernel} "
         f"--length {scale.length_m / 1e3:.3g}km --background-std {scale.std:.3g} --observation-std "
-        f"{statistics.observation_std:.3g}. Give better ones if you know them.",
-        stacklevel=5,
+        f"{statistics.observation_std:.3g}. Give better ones if you know them."
     )
     return statistics
 
@@ -139,7 +138,7 @@ class _Search:
         """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
         best, summit = self._climb(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.5)
         if not summit.converged:
-            warnings.warn("The fit of the statistics stopped short of the best values.", stacklevel=5)
+            warn("The fit of the statistics stopped short of the best values.")
         value = self._likelihood(best, kept)
         for index in range(len(list(_simplifications(best)))):
             trial, saved = list(_simplifications(best))[index]
