@@ -33,7 +33,7 @@ nav:
 
 hooks: [docs/pages.py]
 exclude_docs: |
-  pages.py
+  *.py
   __pycache__/
 not_in_nav: source/
 validation:
@@ -52,6 +52,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
             heading_level: 2
             show_root_heading: true
             show_source: false

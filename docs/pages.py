@@ -11,12 +11,13 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
 LINK_TO_CODE = re.compile(r"\]\(\.\./([\w/]+\.py)\)")
+INTO_DOCS = re.compile(r'(?:(?<=\]\()|(?<=src="))docs/')
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     linked = {path for page in files.documentation_pages() for path in LINK_TO_CODE.findall(page.content_string)}
     pages = {
-        name: (ROOT / path).read_text("utf-8").replace("](docs/", "](")
+        name: INTO_DOCS.sub("", (ROOT / path).read_text("utf-8"))
         for name, path in [("index.md", "README.md"), ("CONTRIBUTING.md", "CONTRIBUTING.md")]
     }
     for path in sorted(linked):

@@ -70,7 +70,8 @@ def cycle(
         model_error: Q for one step. Filters add it or draw from it, and `FourDVar` estimates the errors. A fixed B
             should hold it already, so other methods ignore it.
         forcing: Arrays with a first axis of time. The step from time k is then `model(state, forcing[k])`.
-        constraints, bounds: As in `Problem`. With windows, they hold at the start of each and not along it.
+        constraints: As in `Problem`. With windows, they hold at the start of each and not along it.
+        bounds: Likewise.
         background_limit: Leave out observations that are this many standard deviations from the forecast; see
             `quality.background_check`.
         keep: A function of each time's `Step`. What it returns is all that is stored. The default is the analysis.

@@ -29,7 +29,7 @@ class Twin(eqx.Module):
     A method is given `twin.observations`, which holds nothing of the truth. Only `keep=twin.scores()` sees that.
 
     Args:
-        model, forcing, model_error: The truth's, as in `cycle`.
+        model: The truth's. It, `forcing` and `model_error` are as in `cycle`.
         start: The true state at the first time.
         network: Observations in any form that `cycle` takes. Their values are replaced, and NaN stays missing.
         times: Repeat the observations of a single time this often.

@@ -30,13 +30,12 @@ from dassim_jax.solvers import vectors
 class Window(Problem):
     """The 4D-Var problem: the state at the first time, from the observations at all times. Any method solves it.
 
-    To estimate parameters too, make them part of the state, and let the model pass them on unchanged.
+    To estimate parameters too, make them part of the state, and let the model pass them on unchanged. The other
+    arguments are those of `cycle`, and constraints and bounds hold at the first time.
 
     Args:
-        model, background, covariance, observations, forcing: As in `cycle`.
         model_error: Q, for the weak constraint. The state is then {"start": ..., "errors": ...}, where errors[k] is
             added to the model's step from time k.
-        constraints, bounds: As in `Problem`. They hold at the first time.
         checkpoint: Keep only 2√T of the T states for the adjoint, and run the model again for the rest.
     """
 

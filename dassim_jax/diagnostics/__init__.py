@@ -4,9 +4,9 @@ from dassim_jax.diagnostics.checks import AdjointCheck, TaylorCheck, check_adjoi
 from dassim_jax.diagnostics.consistency import ChiSquared, Desroziers, chi_squared, desroziers
 from dassim_jax.diagnostics.influence import Information, Representers, impact, information, representers
 from dassim_jax.diagnostics.likelihood import log_likelihood
-from dassim_jax.diagnostics.posterior import posterior
 from dassim_jax.diagnostics.residuals import LeftOut, leave_one_out
 from dassim_jax.diagnostics.separation import HollingsworthLonnberg, hollingsworth_lonnberg
+from dassim_jax.diagnostics.uncertainty import posterior
 
 __all__ = [
     "AdjointCheck",

@@ -3,7 +3,7 @@
 from dassim_jax.estimators.bayes import PointEstimates, point_estimates
 from dassim_jax.estimators.gain import analysis_error
 from dassim_jax.estimators.likelihood import Fit, least_squares, maximum_likelihood
-from dassim_jax.estimators.regression import Regression, regression
+from dassim_jax.estimators.predictors import Regression, regression
 from dassim_jax.estimators.sequential import sequential_least_squares
 
 __all__ = [

@@ -14,11 +14,8 @@ def sequential_least_squares(
 ) -> Fit:
     """The `least_squares` fit after each observation in turn, along a first axis. Each step's work is fixed.
 
-    It needs no first guess: until enough have come, `determined` is false and the estimate NaN.
-
-    Args:
-        matrix, values, weights: As in `least_squares`, with independent errors.
-        start: An earlier fit to go on from, or a background as `Fit(xb, B, True)`.
+    It needs no first guess: until enough have come, `determined` is false and the estimate NaN. The errors must be
+    independent. `start` is an earlier fit to go on from, or a background as `Fit(xb, B, True)`.
     """
     if jnp.ndim(jnp.asarray(weights)) > 1:
         raise InputError("One at a time, the errors must be independent. Give one weight for each value.")

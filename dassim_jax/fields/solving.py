@@ -13,8 +13,8 @@ from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.diagnostics import posterior
 from dassim_jax.diagnostics.innovations import EXACT_LIMIT, known_used
 from dassim_jax.diagnostics.local import analyze_tiles, single_tile, tiles_of_state
-from dassim_jax.diagnostics.posterior import is_exact_affordable
 from dassim_jax.diagnostics.residuals import Predictor
+from dassim_jax.diagnostics.uncertainty import is_exact_affordable
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
 from dassim_jax.losses import Gaussian, Huber
 from dassim_jax.problem import Problem

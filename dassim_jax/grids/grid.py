@@ -107,8 +107,10 @@ class Grid(eqx.Module):
         order = "the order of the grid's axes" if self._is_flat else "the order (latitude, longitude)"
         if np.all(self.contains(points[:, ::-1])):
             return f"All would lie inside with their columns swapped: give them in {order}."
-        if self._is_flat and np.mean(self.contains(points)) < 0.5 and np.all(self.contains(points / 1e3)):
-            return "All would lie inside at a thousandth: is the grid in km, and are the points in metres?"
+        if self._is_flat and np.all(self.contains(points / 1e3)) and not np.all(self.contains(points / 30)):
+            return (
+                "All would lie inside at a thousandth: is the grid in km, and are the points in metres? Use one unit."
+            )
         return (
             f"Give the coordinates in {order} and in the grid's units, or keep only the points where "
             "grid.contains(points) is true."
