@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import Tracer
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax.errors import InputError
@@ -66,6 +66,16 @@ def require_count(value: Any, name: str, least: int = 1) -> int:
     if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
     return int(value)
+
+
+def require_key(key: Any, what: str) -> PRNGKeyArray:
+    """JAX's old raw keys serve too."""
+    if getattr(key, "shape", None) == (2,) and key.dtype == jnp.uint32:
+        return jax.random.wrap_key_data(key)
+    if getattr(key, "shape", None) != () or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        given = "" if key is None else f", and not {key if isinstance(key, int) else type(key).__name__}"
+        raise InputError(f"{what} draws random numbers, so it needs one key{given}. Give key=jax.random.key(0).")
+    return key
 
 
 def as_number(value: Any, name: str, *, below: float = math.inf, zero: bool = False) -> Array:

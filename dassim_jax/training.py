@@ -57,6 +57,7 @@ def trainable(
         A dict of arrays named by their paths in the model, and the `Builder` that takes such a dict.
     """
     paths, structure = jax.tree.flatten_with_path(model)
+    paths = [(path, float(x) if type(x) is int and _is_declared_real(model, path) else x) for path, x in paths]
     slots = [_Slot(i, jax.tree_util.keystr(path, simple=True, separator="."), x) for i, (path, x) in enumerate(paths)]
     marked = structure.unflatten(slots)
     logarithms = set(_statistics(marked)) if positive is None and free is None else _select(marked, positive)
@@ -106,6 +107,15 @@ def pad(cases: Sequence[PyTree], *, size: int | None = None) -> tuple[PyTree, np
         return jnp.asarray(xp.concatenate(filled)[rows])
 
     return jax.tree.map(stack, *cases), mask
+
+
+def _is_declared_real(node: Any, path: tuple) -> bool:
+    """Whether the path ends in a field that is annotated as a float or an array, as in `length: float`."""
+    for key in path[:-1]:
+        children = jax.tree.leaves_with_path(node, is_leaf=lambda child, parent=node: child is not parent)
+        node = dict(children)[key,]
+    field = getattr(node, "__dataclass_fields__", {}).get(getattr(path[-1], "name", None)) if path else None
+    return field is not None and any(word in str(field.type) for word in ("float", "Array"))
 
 
 class _Slot:

@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import dassim_jax as dassim
 from dassim_jax import covariances, grids, kernels
+from dassim_jax.fields.region import region_grid
 
 RNG = np.random.default_rng(0)
 PLANE, POINTS = grids.Cartesian((20, 30), 2.5e3), RNG.uniform(0, [45e3, 72e3], (12, 2))
@@ -28,6 +30,12 @@ def own_covariance(**methods):
 
 def in_place(state):
     state[0] = 0
+
+
+def cycled(times, keep):
+    network, model = dassim.Observations(np.zeros(4), lambda x: x, std=1.0), dassim.models.Lorenz96()
+    twin = dassim.cycling.Twin(model, np.arange(4.0), network, times=3, key=jax.random.key(0))
+    return dassim.cycle(model, np.ones(4), covariances.Diagonal(1.0), [network] * times, keep=keep(twin))
 
 
 class InNumpy(kernels.Kernel):
@@ -55,6 +63,13 @@ class InNumpy(kernels.Kernel):
         (lambda: problem(2 * own_covariance(sqrt=lambda _, w: w)), r"Mine\.sqrt returns shape \(600,\)"),
         (lambda: problem(own_covariance(sqrt=lambda _, w: w.reshape(5, 5))), "which `control_size` sets"),
         (lambda: problem(own_covariance(sqrt=lambda _, w: jnp.sin(w).reshape(20, 30))), "must be linear"),
+        (lambda: problem(own_covariance(sqrt=lambda _, w: (w / w.std()).reshape(20, 30))), "must be linear"),
+        (lambda: problem(kernels.Gaussian(10e3)), "Put a kernel on a grid"),
+        (lambda: problem({"t": covariances.Diagonal(1.0)}), "in covariances.Blocks"),
+        (lambda: problem().covariance.sample(0), "one key, and not 0"),
+        (lambda: REGION.interpolator(pd.DataFrame({"Lon": [50.0], "Lat": [10.0]})), "latitude first"),
+        (lambda: dassim.posterior(dassim.analyze(problem()), problem()), "Problem first"),
+        (lambda: cycled(3, lambda twin: twin.scores), r"keep=twin\.scores\(\)"),
         (lambda: covariances.Pairwise(PLANE, InNumpy(10e3)), r"InNumpy\.profile cannot be traced"),
     ],
 )
@@ -81,14 +96,41 @@ def test_a_length_in_kilometres_warns_at_the_users_line(build, metres):
     assert [warning.filename for warning in caught] == [__file__]
 
 
-def test_a_length_in_metres_on_a_grid_in_kilometres_warns():
-    with pytest.warns(UserWarning, match="all its cells move as one"):
-        covariances.Stationary(grids.Cartesian((20, 30), 2.5), kernels.Gaussian(10e3))
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda: covariances.Stationary(grids.Cartesian((20, 30), 2.5), kernels.Gaussian(10e3)), "cells move as one"),
+        (lambda: covariances.Pairwise(PLACES, kernels.SOAR(150e3)), "need sphere=True"),
+        (lambda: PLANE.interpolator(POINTS / 1e3), "multiply them by 1,000"),
+        (lambda: problem(own_covariance(mv=lambda _, x: jnp.cumsum(x, 0))), "linear and symmetric"),
+        (lambda: problem(own_covariance(sqrt=lambda _, w: w.reshape(20, 30) + 1)), "is not 0 at 0"),
+        (lambda: problem(own_covariance(sqrt=lambda _, w: 2 * w.reshape(20, 30), mv=lambda _, x: 2 * x)), "differs"),
+        (lambda: dassim.ETKF(20, inflation=0.05), "For 5% more, give 1.05"),
+        (lambda: dassim.LETKF(9, localization=covariances.Stationary(PLANE, kernels.SOAR(9e3), 0.5)), "Leave its std"),
+        (lambda: cycled(5, lambda twin: twin.scores()), "ends after 3 of these 5 times"),
+        (lambda: region_grid("35,60,30,0", 1), "WEST and EAST swapped"),
+    ],
+)
+def test_a_doubtful_input_warns_with_its_remedy(slip, message):
+    with pytest.warns(UserWarning, match=message):
+        slip()
 
 
-def test_points_in_kilometres_warn():
-    with pytest.warns(UserWarning, match="multiply them by 1,000"):
-        PLANE.interpolator(POINTS / 1e3)
+def test_a_map_of_rain_that_dips_below_zero_warns():
+    table = pd.DataFrame({"lat": PLACES[:, 0], "lon": PLACES[:, 1], "rain": np.where(PLACES[:, 1] > 12, 20.0, 0)})
+    statistics = {"kernel": "gaussian", "length": "300km", "background_std": 10, "observation_std": 0.5}
+    with pytest.warns(UserWarning, match="No observation of rain is negative"):
+        result = dassim.fields.analyze(None, table, region="45,55,-5,20", resolution=1, **statistics)
+    assert result.dataset["rain"].min() < 0
+
+
+def test_a_whole_number_in_a_real_field_is_trained_and_a_count_is_not():
+    class Mine(dassim.Covariance):
+        length: float
+        passes: int
+
+    parameters, build = dassim.training.trainable([2 * Mine(3, 4)], fixed=lambda model: model[0].factor)
+    assert build.values(parameters) == {"0.covariance.length": pytest.approx(3)}
 
 
 @pytest.mark.parametrize("method", [dassim.Cressman, dassim.Barnes, lambda radius: dassim.LocalOI(radius=radius)])

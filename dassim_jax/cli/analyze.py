@@ -149,7 +149,7 @@ def run(
     check_outputs(filter(None, (output, feedback, plot)), filter(None, (*inputs, terrain, statistics)))
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"{plot} does not end like a picture. Use {', '.join(_PICTURES)}.")
-    if output.suffix.lower() in (".zarr", ".grib", ".grib2", ".grb", ".csv"):
+    if output.suffix.lower() in (".zarr", ".grib", ".grib2", ".grb", ".csv", *_PICTURES):
         raise InputError(f"The analysis is written as NetCDF. Give -o a name such as {output.with_suffix('.nc').name}.")
     background, *tables = [None, *inputs] if options.get("region") or options.get("resolution") else inputs
     if not tables:

@@ -1,6 +1,7 @@
 """The command, with dassim calibrate and dassim demo."""
 
 import contextlib
+import importlib.metadata
 import shlex
 from pathlib import Path
 from typing import Annotated, Any
@@ -27,6 +28,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dassim-jax {importlib.metadata.version('dassim-jax')}, with JAX {jax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[bool, Option("--version", callback=_print_version, is_eager=True, help="Print the version.")] = False,
+) -> None:
+    pass
 
 
 app.command()(analyze)

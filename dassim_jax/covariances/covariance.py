@@ -13,11 +13,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from dassim_jax._arrays import all_finite, is_traced, replace
 from dassim_jax._blocks import map_basis
 from dassim_jax._derivatives import Function, transpose
-from dassim_jax._inputs import as_float, as_float_tree, require_memory
+from dassim_jax._inputs import as_float, as_float_tree, require_key, require_memory
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
 from dassim_jax.errors import InputError
 from dassim_jax.grids.stencil import Stencil
+from dassim_jax.kernels import Kernel
 from dassim_jax.solvers import vectors
 
 FACTOR_LIMIT = 4096
@@ -99,6 +100,7 @@ class Covariance(eqx.Module):
 
     def sample(self, key: PRNGKeyArray) -> PyTree:
         """One draw from the Gaussian with this covariance and mean zero."""
+        key = require_key(key, "A sample")
         return self.sqrt(jax.random.normal(key, (self.control_size,), self._layout.dtype))
 
     def to_dense(self) -> Array:
@@ -276,8 +278,12 @@ class Covariance(eqx.Module):
 
 def require_covariance(candidate: Any, name: str) -> Covariance:
     if not isinstance(candidate, Covariance):
-        raise InputError(
-            f"{name} must be a Covariance, not {type(candidate).__name__}. "
-            "Wrap a matrix in covariances.Dense, or standard deviations in covariances.Diagonal."
-        )
+        remedy = "Wrap a matrix in covariances.Dense, or standard deviations in covariances.Diagonal."
+        if isinstance(candidate, Kernel):
+            remedy = "Put a kernel on a grid with covariances.Stationary, Pairwise or Spherical."
+        elif isinstance(candidate, dict | list | tuple) and any(
+            isinstance(x, Covariance) for x in jax.tree.leaves(candidate, lambda x: isinstance(x, Covariance))
+        ):
+            remedy = "Wrap one for each variable in covariances.Blocks."
+        raise InputError(f"{name} must be a Covariance, not {type(candidate).__name__}. {remedy}")
     return candidate

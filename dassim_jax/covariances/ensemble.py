@@ -4,15 +4,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import every, replace, row, safe_sqrt
+from dassim_jax._arrays import every, is_traced, replace, row, safe_sqrt
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float, as_float_tree
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import KernelCovariance
 from dassim_jax.covariances.shared import Shared
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.solvers import vectors
 
 
@@ -163,6 +165,12 @@ def centered(members: PyTree, weights: Array | None = None) -> tuple[PyTree, PyT
     """The mean along the first axis, and the anomalies."""
     mean = jax.tree.map(lambda x: jnp.average(x, 0, None if weights is None else weights.astype(x.dtype)), members)
     return mean, jax.tree.map(jnp.subtract, members, mean)
+
+
+def warn_unless_correlation(localization: Any) -> None:
+    std = localization.std if isinstance(localization, KernelCovariance) else 1
+    if not is_traced(std) and np.any(np.asarray(std) != 1):
+        warn("The localization has a std other than 1, which rescales the ensemble's spread. Leave its std out.")
 
 
 def as_localization(localization: Any, layout: Layout) -> Covariance:

@@ -19,6 +19,10 @@ _LIKE_KILOMETRES = 5000
 _SAMPLE = 512
 
 
+class LengthWarning(UserWarning):
+    """`fields` silences these, since it has its own in the terms of its settings."""
+
+
 def check_on_grid(kernel: Kernel, grid: Cartesian) -> None:
     """Warn of a length that correlates no two cells, or all of them alike."""
     if (length := _known_length(kernel)) is None or max(grid.shape) < 4:
@@ -39,8 +43,10 @@ def check_between(kernel: Kernel, points: object, positions: Array, sphere: bool
     length = _known_length(kernel)
     if length is None or is_traced(positions) or (sphere and length.max() > _LIKE_KILOMETRES):
         return
-    gap = _typical_gap(np.asarray(positions).reshape(-1, positions.shape[-1]) / length)
-    if gap > (_CELLS_APART if isinstance(points, Grid) else _POINTS_APART):
+    scaled = np.asarray(positions).reshape(-1, positions.shape[-1]) / length
+    if not sphere and len(scaled) >= 5 and 0 < np.ptp(scaled, axis=0).max() < 0.01:
+        _warn(length, "the points span under a hundredth of that. Latitudes and longitudes need sphere=True", sphere)
+    elif (gap := _typical_gap(scaled)) > (_CELLS_APART if isinstance(points, Grid) else _POINTS_APART):
         _warn(length, f"neighbors are about {gap:,.0f} times as far apart, so they are not correlated", sphere)
 
 
@@ -62,4 +68,4 @@ def _typical_gap(positions: np.ndarray) -> float:
 def _warn(length: np.ndarray, finding: str, sphere: bool) -> None:
     unit = "in metres on the sphere: 100 km is 100e3" if sphere else "in the unit of the positions"
     given = " by ".join(f"{x:g}" for x in length.ravel())
-    warn(f"The kernel's length is {given}, but {finding}. Give the length {unit}.")
+    warn(f"The kernel's length is {given}, but {finding}. Give the length {unit}.", LengthWarning)

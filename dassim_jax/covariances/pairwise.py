@@ -27,7 +27,7 @@ from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.points import in_space
+from dassim_jax.grids.points import in_space, require_latitude_first
 from dassim_jax.kernels import Kernel
 
 _MANY_PAIRS = 2**28
@@ -131,6 +131,8 @@ class Pairwise(KernelCovariance, BetweenSites):
 
 def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
     """`in_space` for a grid, or for points that may be traced."""
+    if sphere:
+        require_latitude_first(points)
     given = as_float(points.points() if isinstance(points, Grid) else points, "points")
     xp = jnp if is_traced(given) else np
     return as_float(in_space(xp.asarray(given), sphere, xp), "points")

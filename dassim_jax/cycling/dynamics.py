@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from dassim_jax._arrays import is_traced, row
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import require_count
+from dassim_jax._inputs import require_count, require_key
 from dassim_jax._layout import Layout
 from dassim_jax._tracing import Lifted, as_pytree, tracing
 from dassim_jax.covariances import Covariance
@@ -122,15 +122,6 @@ def require_valid(covariance: Covariance, name: str) -> Covariance:
     if not is_valid:
         raise InputError(f"{name} is not positive definite (nor semidefinite). {INVALID}")
     return covariance
-
-
-def require_key(key: Any, what: str) -> PRNGKeyArray:
-    """JAX's old raw keys serve too."""
-    if getattr(key, "shape", None) == (2,) and key.dtype == jnp.uint32:
-        return jax.random.wrap_key_data(key)
-    if getattr(key, "shape", None) != () or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        raise InputError(f"{what} draws random numbers, so it needs one key. Give key=jax.random.key(0).")
-    return key
 
 
 def by_time(tree: PyTree, name: str) -> PyTree:

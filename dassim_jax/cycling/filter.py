@@ -6,17 +6,26 @@ from typing import ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import replace
+from dassim_jax._arrays import is_traced, replace
 from dassim_jax._derivatives import Function
+from dassim_jax._inputs import as_number, require_key
 from dassim_jax.covariances import Covariance
-from dassim_jax.cycling.dynamics import require_key
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.methods import Estimate, Method
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Status
+
+
+def as_inflation(inflation: ArrayLike) -> Array:
+    factor = as_number(inflation, "The inflation")
+    if not is_traced(factor) and float(factor) < 0.75:
+        warn(
+            f"The inflation is a factor, so {float(factor):g} shrinks the spread at each step. For 5% more, give 1.05."
+        )
+    return factor
 
 
 class Filter(Method):

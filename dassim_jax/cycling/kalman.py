@@ -7,12 +7,12 @@ from jaxtyping import Array, ArrayLike, PyTree
 from dassim_jax._arrays import matmul, replace
 from dassim_jax._blocks import by_rows
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_number, require_memory
+from dassim_jax._inputs import require_memory
 from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.factored import Factored
 from dassim_jax.covariances.factors import square_root
-from dassim_jax.cycling.filter import Filter, one_step, robust_gain
+from dassim_jax.cycling.filter import Filter, as_inflation, one_step, robust_gain
 from dassim_jax.methods import Estimate
 from dassim_jax.problem import Problem
 
@@ -30,7 +30,7 @@ class Kalman(Filter):
     inflation: Array
 
     def __init__(self, *, inflation: ArrayLike = 1.0):
-        self.inflation = as_number(inflation, "The inflation")
+        self.inflation = as_inflation(inflation)
 
     def restricted(self, problem: Problem) -> Problem:
         covariance, layout = self._prior(problem), problem._layout

@@ -4,22 +4,25 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_number, require_count
+from dassim_jax._inputs import as_number, require_count, require_key
 from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances import Covariance
-from dassim_jax.cycling.dynamics import Dynamics, Model, require_key, require_valid
+from dassim_jax.cycling.dynamics import Dynamics, Model, require_valid
 from dassim_jax.cycling.filter import Filter
 from dassim_jax.cycling.results import CycleError, Run, Step
 from dassim_jax.cycling.running import drive, origin_of
+from dassim_jax.cycling.scores import Scorer
 from dassim_jax.cycling.series import as_series
 from dassim_jax.cycling.smoothers import FourDVar, WindowStepper
 from dassim_jax.cycling.stepping import Stepper
+from dassim_jax.cycling.twin import Twin
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import explaining_loops
@@ -93,6 +96,7 @@ def cycle(
         require_valid(base.covariance, "The background covariance")
     origin, length = origin_of(resume, len(series), windows.shift if windows else 1), len(series)
     dynamics.require_steps(origin + length - 1)
+    _require_usable_keep(keep, origin + length)
     key = getattr(inner, "key", None) if key is None else key
     key = None if key is None else require_key(key, "The cycle")
     background_limit = None if background_limit is None else as_number(background_limit, "background_limit")
@@ -106,6 +110,13 @@ def cycle(
     if check and not is_traced(run.status):
         _report(run, inner is not None and inner._stops_short)
     return run
+
+
+def _require_usable_keep(keep: Any, times: int) -> None:
+    if getattr(keep, "__name__", None) == "scores" and isinstance(getattr(keep, "__self__", None), Twin):
+        raise InputError("keep is the method twin.scores. Call it: keep=twin.scores().")
+    if isinstance(keep, Scorer) and (known := len(jax.tree.leaves(keep.truth)[0])) < times:
+        warn(f"The twin's truth ends after {known} of these {times} times, so the later scores are NaN.")
 
 
 def _state(step: Step) -> PyTree:

@@ -9,12 +9,12 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_number, require_count, require_memory
+from dassim_jax._inputs import require_count, require_memory
 from dassim_jax._sharding import alike, mixing
 from dassim_jax.covariances import Covariance, Ensemble
-from dassim_jax.covariances.ensemble import as_localization, centered
+from dassim_jax.covariances.ensemble import as_localization, centered, warn_unless_correlation
 from dassim_jax.cycling.dynamics import sampler
-from dassim_jax.cycling.filter import Filter
+from dassim_jax.cycling.filter import Filter, as_inflation
 from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
@@ -95,7 +95,8 @@ class EnsembleFilter(Members):
         rotate: bool = False,
         key: PRNGKeyArray | None = None,
     ):
-        self.members, self.key, self.inflation = members, key, as_number(inflation, "The inflation")
+        self.members, self.key, self.inflation = members, key, as_inflation(inflation)
+        warn_unless_correlation(localization)
         self.localization, self.neighbors, self.rotate = localization, require_count(neighbors, "neighbors"), rotate
 
     def restricted(self, problem: Problem) -> Problem:

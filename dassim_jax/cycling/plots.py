@@ -72,9 +72,8 @@ def _one_variable(scores: Scores, variable: Hashable | None) -> Scores:
         raise InputError("Give run.kept of one cycle with keep=twin.scores(), before its mean is taken.")
     parts = {name: pick(x, variable) for name, x in scores._asdict().items() if name != "chi_squared" and x is not None}
     if not jax.tree_util.all_leaves([parts["error"]]):
-        raise InputError(
-            f"The state has several variables: {jax.tree.structure(parts['error'])}. Name one as variable=..."
-        )
+        names = [jax.tree_util.keystr(path, simple=True) for path, _ in jax.tree.leaves_with_path(parts["error"])]
+        raise InputError(f"The state has several variables: {', '.join(names)}. Name one as variable=...")
     return scores._replace(**parts)
 
 

@@ -22,7 +22,7 @@ Groups = tuple[Observations, ...]
 
 _FORMS = (
     "Give Observations whose values have a first axis of time, or a list with the Observations of each time, or a "
-    "cycling.Series."
+    "cycling.Series. A Twin repeats those of one time with `times=`, and `twin.observations` is for the cycle."
 )
 
 

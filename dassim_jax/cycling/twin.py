@@ -11,11 +11,11 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from dassim_jax._arrays import replace, row
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import Function
-from dassim_jax._inputs import as_float_tree, require_count
+from dassim_jax._inputs import as_float_tree, require_count, require_key
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._tracing import as_pytree
 from dassim_jax.covariances import Covariance
-from dassim_jax.cycling.dynamics import Dynamics, Model, forecast, require_key, sampler
+from dassim_jax.cycling.dynamics import Dynamics, Model, forecast, sampler
 from dassim_jax.cycling.results import Step
 from dassim_jax.cycling.scores import Scorer, Scores
 from dassim_jax.cycling.series import Groups, Series, as_series

@@ -125,6 +125,8 @@ def linearization(problem: Problem, analysis: Analysis | None) -> tuple[Problem,
 
 
 def require_solved(problem: Problem, analysis: Analysis) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"Give the Problem first and then its analysis, not {type(problem).__name__} first.")
     shapes = Layout.of((problem.background, tuple(group.values for group in problem.observations)))
     if not isinstance(analysis, Analysis) or not Layout.of((analysis.increment, analysis.weights)).matches(shapes):
         raise InputError("This is not an analysis shaped like the problem's. Give the problem that it solved.")

@@ -1,6 +1,7 @@
 """From a dataset and a table to an analysis, its error, and the feedback."""
 
 import functools
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from dassim_jax import methods
+from dassim_jax.covariances.length_checks import LengthWarning
 from dassim_jax.errors import InputError
 from dassim_jax.fields.calibrated.archive import is_archive, variables_of
 from dassim_jax.fields.matching import Variables, match_variables
+from dassim_jax.fields.mistakes import warn_if_negative
 from dassim_jax.fields.observed import Progress
 from dassim_jax.fields.planning import Planner
 from dassim_jax.fields.recognition.columns import Hints
@@ -20,7 +23,7 @@ from dassim_jax.fields.records import assemble
 from dassim_jax.fields.region import constant_background, region_grid
 from dassim_jax.fields.reports import Reports
 from dassim_jax.fields.request import ByVariable, Request, in_precision
-from dassim_jax.fields.screening import FOREIGN
+from dassim_jax.fields.screening import FOREIGN, USED
 from dassim_jax.fields.selection import at_time, selected
 from dassim_jax.fields.winds import turns_for
 
@@ -143,7 +146,7 @@ def analyze(
         raise InputError(
             "Give either a background, or a --region and a --resolution for a map from the stations alone."
         )
-    with in_precision(precision):
+    with in_precision(precision), warnings.catch_warnings(action="ignore", category=LengthWarning):
         if dataset is None:
             timing = at_time(xr.Dataset(), reports, time, window)[1]
             dataset = constant_background(region_grid(region or (), resolution), reports, variable, ~timing.outside)
@@ -163,7 +166,10 @@ def analyze(
         for case in planner.cases(geostrophic, scale):
             outcomes |= case.analyze(cross_validate, progress)
     result = functools.reduce(lambda result, turn: turn.undone(result), turns, assemble(outcomes, dataset))
-    return Result(result, _feedback(reports, [x.columns for x in outcomes.values() if x.columns]))
+    feedback = _feedback(reports, [x.columns for x in outcomes.values() if x.columns])
+    for name, rows in feedback.loc[feedback["status"] == USED].groupby("variable"):
+        warn_if_negative(result[name].values, np.asarray(rows["observed"]), str(name), result[name].attrs.get("units"))
+    return Result(result, feedback)
 
 
 def _feedback(reports: Reports, columns: list[dict[str, Any]]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """How a grid lies on a pair of Matplotlib axes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -13,18 +13,57 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PIXELS, _MASKED = 720, "0.8"
+_ENOUGH_TO_ZOOM = 10
 
 
-def canvas_for(grid: LatLon | Curvilinear | Unstructured) -> "Degrees | Projected":
-    if isinstance(grid, LatLon):
-        return Degrees(grid)
+def canvas_for(grid: LatLon | Curvilinear | Unstructured, stations: np.ndarray) -> "Degrees | Projected":
+    """Where the (m, 2) stations would crowd into a corner, it shows only their surroundings."""
     is_map = (
         isinstance(grid, Curvilinear) and not any(grid.periodic) and grid.areas().sum() < 2.5 * np.pi * EARTH_RADIUS**2
     )
-    return Projected(grid) if isinstance(grid, Curvilinear) and is_map else Resampled(grid)
+    if isinstance(grid, Curvilinear) and is_map:
+        return Projected(grid)
+    whole = _Box.around(grid.points().reshape(-1, 2))
+    if len(stations) >= _ENOUGH_TO_ZOOM:
+        part = _Box.around(stations).widened(4 * np.degrees(np.sqrt(np.median(grid.areas())) / EARTH_RADIUS))
+        if part.area < whole.area / 6:
+            return Resampled(grid, part, is_part=True)
+    return Degrees(grid) if isinstance(grid, LatLon) else Resampled(grid, whole)
 
 
-class Degrees:
+class _Box(NamedTuple):
+    south: float
+    north: float
+    west: float
+    east: float
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> "_Box":
+        lat, lons = points[:, 0], np.unique(points[:, 1] % 360)
+        gaps = np.diff(lons, append=lons[0] + 360)
+        west = -180 if gaps.max() < 10 else (lons[np.argmax(gaps)] + gaps.max() + 180) % 360 - 180
+        return cls(lat.min(), lat.max(), west, 180 if gaps.max() < 10 else west + 360 - gaps.max())
+
+    def widened(self, least: float) -> "_Box":
+        up, across = (max(0.15 * span, least) for span in (self.north - self.south, self.east - self.west))
+        across = min(across, (360 - self.east + self.west) / 2)
+        return _Box(max(self.south - up, -90), min(self.north + up, 90), self.west - across, self.east + across)
+
+    @property
+    def area(self) -> float:
+        return (self.north - self.south) * (self.east - self.west)
+
+
+class Canvas:
+    """`draw` takes what `shown` returns."""
+
+    is_part = False
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+class Degrees(Canvas):
     """Longitude across and latitude up."""
 
     def __init__(self, grid: LatLon):
@@ -36,6 +75,7 @@ class Degrees:
     def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
         lat, lon = self.grid.lat, self.grid.lon
         axes.set(aspect=self.aspect, facecolor=_MASKED)
+        axes.locator_params("x", nbins=int(np.clip(6 / self.tallness, 3, 6)))
         axes.xaxis.set_major_formatter(lambda x, _: _east(x))
         axes.yaxis.set_major_formatter(lambda y, _: _north(y))
         return axes.pcolormesh(
@@ -48,24 +88,23 @@ class Degrees:
 
 
 class Resampled(Degrees):
-    """A mesh, or a grid that circles the globe, as pixels that show their nearest cell."""
+    """A mesh, a grid that circles the globe, or a part of any grid, as pixels that show their nearest cell."""
 
-    def __init__(self, grid: Curvilinear | Unstructured):
-        lat, lon = grid.points().reshape(-1, 2).T
-        lons = np.unique(lon % 360)
-        gaps = np.diff(lons, append=lons[0] + 360)
-        west = -180 if gaps.max() < 10 else (lons[np.argmax(gaps)] + gaps.max() + 180) % 360 - 180
-        east = 180 if gaps.max() < 10 else west + 360 - gaps.max()
-        super().__init__(LatLon(np.linspace(lat.min(), lat.max(), _PIXELS // 2), np.linspace(west, east, _PIXELS)))
+    def __init__(self, grid: LatLon | Curvilinear | Unstructured, box: _Box, is_part: bool = False):
+        super().__init__(LatLon(np.linspace(*box[:2], _PIXELS // 2), np.linspace(*box[2:], _PIXELS)))
+        self.is_part, pixels = is_part, self.grid.points()
         tree = KDTree(on_sphere(grid.points(), np).reshape(-1, 3))
-        distances, self.cells = tree.query(on_sphere(self.grid.points(), np), workers=-1)
-        self.is_covered = distances <= 1.5 * np.sqrt(grid.areas().ravel()[self.cells])
+        distances, self.cells = tree.query(on_sphere(pixels, np), workers=-1)
+        if isinstance(grid, LatLon):
+            self.is_covered = grid.contains(pixels.reshape(-1, 2)).reshape(self.grid.shape)
+        else:
+            self.is_covered = distances <= 1.5 * np.sqrt(grid.areas().ravel()[self.cells])
 
-    def draw(self, axes: "Axes", values: np.ndarray, **colors: Any) -> Any:
-        return super().draw(axes, np.where(self.is_covered, values.ravel()[self.cells], np.nan), **colors)
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        return np.where(self.is_covered, values.ravel()[self.cells], np.nan)
 
 
-class Projected:
+class Projected(Canvas):
     """The grid's own two axes, which are those of its projection, turned so that north is up, under a graticule."""
 
     def __init__(self, grid: Curvilinear):

@@ -1,9 +1,9 @@
-"""What the innovations give away: observations in another unit, and swapped coordinates."""
+"""What the innovations give away: observations in another unit, swapped coordinates, and bounded amounts."""
 
 import numpy as np
 
 from dassim_jax._constants import FREEZING, GRAVITY
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.recognition.vocabulary import quantity_of
@@ -89,6 +89,16 @@ def require_unswapped(observed: np.ndarray, as_given: np.ndarray, swapped: np.nd
         raise InputError(
             f"Latitude and longitude look swapped in {where}: {evidence} the other way around. Say which is which "
             "with --column latitude=NAME --column longitude=NAME."
+        )
+
+
+def warn_if_negative(analysis: np.ndarray, observed: np.ndarray, name: str, units: str | None) -> None:
+    """An amount such as rain is never below zero and often at it, which a Gaussian analysis does not know."""
+    is_amount = len(observed) >= _ENOUGH and observed.min() == 0 and np.count_nonzero(observed == 0) > 1
+    if is_amount and canonical(units) not in ("degC", "degF") and (count := np.count_nonzero(analysis < 0)):
+        warn(
+            f"No observation of {name} is negative, but the analysis is in {count:,} cells, down to "
+            f"{np.nanmin(analysis):.3g}. If it is an amount such as rain, clip it at 0, or analyze its square root."
         )
 
 

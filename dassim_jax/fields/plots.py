@@ -30,6 +30,7 @@ def plot_maps(result: Result) -> "Figure":
     """For each observed variable, the background, the increment with the stations, the analysis and its error.
 
     Of several levels, it shows the one with the most observations. A projected grid is drawn in its projection.
+    Of any other, it shows only the stations' surroundings if those are under a sixth of it.
     """
     return _draw(result, with_charts=False)
 
@@ -64,8 +65,16 @@ def _observed(result: Result) -> list[str]:
     return list(result.feedback["variable"].unique())
 
 
+def _positions(rows: pd.DataFrame) -> np.ndarray:
+    return np.asarray(rows[["read_latitude", "read_longitude"]], float)
+
+
 def _draw(result: Result, *, with_charts: bool) -> "Figure":
-    canvases = {name: canvas_for(Field.of(result.dataset, name).grid) for name in _observed(result)}
+    tried = result.feedback.loc[result.feedback["status"].isin([USED, *REJECTED.values()])]
+    canvases = {
+        name: canvas_for(Field.of(result.dataset, name).grid, _positions(tried.loc[tried["variable"] == name]))
+        for name in _observed(result)
+    }
     heights = [[np.clip(0.8 * _WIDTH * x.tallness, 2, 11) + 1, *[2.8] * with_charts] for x in canvases.values()]
     figure = _figure(_WIDTH, np.sum(heights))
     parts = figure.subfigures(np.size(heights), height_ratios=np.ravel(heights), squeeze=False)
@@ -128,12 +137,11 @@ def _plot_variable(
 ) -> None:
     field = Field.of(result.dataset, name)
     level, where, rows = _busiest_level(field, result.feedback.loc[result.feedback["variable"] == name])
-    analysis, increment, std = (field.values_of(result.dataset[name + x])[level] for x in ("", "_increment", "_std"))
-    background = analysis - increment
-    points, rejected = (
-        np.asarray(rows.loc[rows["status"].isin(kind), ["read_latitude", "read_longitude"]])
-        for kind in ([USED], list(REJECTED.values()))
+    analysis, increment, std = (
+        canvas.shown(field.values_of(result.dataset[name + x])[level]) for x in ("", "_increment", "_std")
     )
+    background = analysis - increment
+    points, rejected = (_positions(rows.loc[rows["status"].isin(kind)]) for kind in ([USED], list(REJECTED.values())))
 
     def draw(axes: "Axes", title: str, values: np.ndarray, **colors: Any) -> None:
         figure.colorbar(canvas.draw(axes, values, **colors), ax=axes, pad=0.02).set_label(field.units, parse_math=False)
@@ -145,23 +153,10 @@ def _plot_variable(
         "vmax": np.nanmax([background, analysis]),
     }
     reach = np.nanmax(np.abs(increment)) or 1
-    draw(panels[0], "background", background, **shared)
-    draw(
-        panels[1],
-        f"increment, and {len(points):,} stations",
-        increment,
-        cmap="RdBu_r",
-        vmin=-reach,
-        vmax=reach,
-    )
+    draw(panels[0], "background" + ", around the stations only" * canvas.is_part, background, **shared)
+    draw(panels[1], f"increment, and {len(points):,} stations", increment, cmap="RdBu_r", vmin=-reach, vmax=reach)
     draw(panels[2], "analysis", analysis, **shared)
-    draw(
-        panels[3],
-        "analysis error (standard deviation)",
-        std,
-        cmap="magma_r",
-        vmin=0,
-    )
+    draw(panels[3], "analysis error (standard deviation)", std, cmap="magma_r", vmin=0)
 
     def mark(points: np.ndarray, **style: Any) -> None:
         panels[1].scatter(*canvas.place(points), **style)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from dassim_jax._constants import EARTH_RADIUS
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields import limits
 from dassim_jax.fields.matching import Variables, requested
 from dassim_jax.fields.recognition.cells import angles
@@ -29,6 +29,8 @@ def region_grid(region: str | Sequence[float], resolution: str | float | None) -
     if len(parts) != 4 or resolution is None:
         raise InputError(f"With no background, a map needs --resolution and --region. {_REMEDY}")
     (south, north), (west, east) = angles(pd.Series(parts[:2]), "NS"), angles(pd.Series(parts[2:]), "EW")
+    if 0 < west - east < 180:
+        warn(f"--region runs east from {west:g}° around most of the globe to {east:g}°. Are WEST and EAST swapped?")
     east += 360 * (east < west)
     if not (-90 <= south < north <= 90 and west < east <= west + 360):
         raise InputError(f"--region is {region}. {_REMEDY}")

@@ -86,7 +86,7 @@ class Cartesian(Grid):
 
     def _check_units(self, points: np.ndarray) -> None:
         first, last = self._corners()
-        if len(points) >= 5 and np.all((first <= 1e3 * points) & (1e3 * points <= last)) and np.ptp(points, 0).any():
+        if len(points) >= 3 and np.all((first <= 1e3 * points) & (1e3 * points <= last)) and np.ptp(points, 0).any():
             warn(
                 f"All the points lie within {np.abs(points).max():.3g} of zero, in a grid that covers "
                 f"{self._extent()}. If they are in km and the grid is in metres, multiply them by 1,000."

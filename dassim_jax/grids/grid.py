@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from dassim_jax._arrays import is_traced
 from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
+from dassim_jax.grids.points import require_latitude_first
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.grids.variables import field_on
 from dassim_jax.neighbors.earlier import earlier_neighbors, earlier_on_curves
@@ -120,6 +121,8 @@ class Grid(eqx.Module):
         """Warn of points that lie inside, but only just as they would in another unit."""
 
     def _as_points(self, points: ArrayLike) -> Array:
+        if not self._is_flat:
+            require_latitude_first(points)
         array, dimensions = as_float(points, "points"), self._dimensions
         if array.ndim == 1 and dimensions == 1:
             return as_float((array if is_traced(array) else np.asarray(array))[:, None], "points")

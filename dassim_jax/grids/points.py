@@ -19,8 +19,17 @@ def in_space(points: Any, sphere: bool, xp: Any) -> Any:
     return on_sphere(points, xp) if sphere else points
 
 
+def require_latitude_first(points: Any) -> None:
+    """Refuse a table whose columns are named in the other order."""
+    names = [str(name).lower()[:3] for name in getattr(points, "columns", ())]
+    if names == ["lon", "lat"]:
+        raise InputError(f"points has the columns {list(points.columns)}. Give the latitude first.")
+
+
 def cartesian(points: ArrayLike, sphere: bool) -> np.ndarray:
     """The same for a list of known points, on the host."""
+    if sphere:
+        require_latitude_first(points)
     known = np.asarray(points, float)
     if known.ndim > 2:
         raise InputError(f"points has shape {known.shape}. Give one row for each point.")

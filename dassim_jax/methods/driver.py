@@ -45,8 +45,8 @@ def analyze(
         raise InputError(f"analyze takes a dassim.Problem, not {type(problem).__name__}.")
     if not isinstance(method, Method | None):
         raise InputError(
-            f"The method must be an instance such as dassim.PSAS(), not {method!r}. FourDVar and IEnKF are for "
-            "dassim.cycle: for one window, analyze a cycling.Window."
+            f"The method must be an instance such as dassim.PSAS() or dassim.ThreeDVar(), not {method!r}. FourDVar "
+            "and IEnKF are for dassim.cycle: for one window, analyze a cycling.Window."
         )
     if not isinstance(derivative, Implicit | None):
         raise InputError(f"derivative must be a dassim.Implicit(...), not {derivative!r}.")

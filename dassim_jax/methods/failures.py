@@ -70,6 +70,8 @@ def report(problem: Problem, analysis: Analysis) -> None:
             if status == Status.ITERATION_LIMIT
             else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest std, or use float64."
         )
+        if norms[-1] > norms[0]:
+            remedy += " Since it grew, check first that B is symmetric and that H is smooth."
         if problem.bounds is not None and status == Status.ITERATION_LIMIT:
             remedy += " Check too that B lets the state reach its bounds."
         warn(

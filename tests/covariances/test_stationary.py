@@ -119,6 +119,7 @@ def test_too_little_padding_is_reported_and_spares_the_product(padding, length):
         (lambda: Stationary(Cartesian((900, 900)), dassim.kernels.SOAR(1e6)).as_sqrt(), "units of the kernel"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*all its cells move as one")
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(dassim.InputError, match=message):
         build()

@@ -117,6 +117,20 @@ def test_several_variables_keep_the_input_order(dataset, table):
     assert sum("analysis error" in axes.get_title() for axes in fields.plot(result).axes) == 2
 
 
+def test_the_maps_show_only_the_surroundings_of_stations_that_cover_little_of_the_globe():
+    axes = {"lat": np.arange(88.0, -90, -4), "lon": np.arange(0.0, 360, 4)}
+    globe = xr.Dataset({"t": (tuple(axes), np.zeros((45, 1)) + axes["lon"])}, axes)
+    lat, lon = np.linspace(40, 50, 12), np.linspace(170, 190, 12)
+    settings = {"kernel": "soar", "length": "500km", "background_std": 2, "observation_std": 1}
+    result = fields.analyze(globe, pd.DataFrame({"lat": lat, "lon": lon, "t": lon + 1}), **settings)
+    background, increment, *_ = fields.plot_maps(result).axes
+    west, east = background.get_xlim()
+    assert 140 < west < 170
+    assert 190 < east < 220
+    assert background.collections[0].get_clim() == pytest.approx((west, east), abs=3)
+    np.testing.assert_allclose(increment.collections[1].get_offsets(), np.column_stack([lon, lat]))
+
+
 def test_likely_mistakes_warn(dataset, table):
     with pytest.warns(UserWarning, match="1 of 12 observations.*Check their units"):
         fields.analyze(dataset, table.assign(t=table["t"] - 273.15 * (table.index == 3)), **STATISTICS)

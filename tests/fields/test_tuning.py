@@ -180,7 +180,7 @@ def test_reweighting_by_tiles_agrees_with_the_exact_minimum(monkeypatch):
     inputs = {"table": TABLE.assign(t=VALUES + 15 * bad), "terrain": TERRAIN, "statistics": TRUE, "loss": "student-t"}
     exact = fields.analyze(BACKGROUND, **inputs)
     assert np.median(exact.feedback["weight"][bad]) < 0.05
-    for module in (fields.case, residuals):
+    for module in (fields.surface.case, residuals):
         monkeypatch.setattr(module, "EXACT_LIMIT", 100)
     assert rms(everywhere(fields.analyze(BACKGROUND, **inputs))[0] - everywhere(exact)[0]) < 0.03
 

@@ -71,7 +71,7 @@ def test_solid_rotation_on_a_regional_grid():
 @pytest.mark.parametrize(
     ("act", "message"),
     [
-        (lambda: Harmonics(LatLon.gaussian(8), 8), "up to 7"),
+        (lambda: Harmonics(LatLon.gaussian(8), truncation=8), "up to 7"),
         (lambda: Harmonics(dassim.grids.Cartesian((4, 4))), "LatLon"),
         (lambda: Harmonics(LatLon.gaussian(8)).analyze(np.zeros((16, 8))), r"ends in \(8, 16\)"),
         (lambda: Harmonics(LatLon(range(-60, 61, 10), range(0, 360, 10))).analyze(np.zeros((13, 36))), "global"),

@@ -118,7 +118,7 @@ NEAR = {
 
 @pytest.mark.parametrize("name", only_some(NEAR, [0]))
 def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, monkeypatch):
-    layout = NEAR[name](1.0).layout
+    layout = NEAR[name](1.0)._layout
     state = layout.unravel(RNG.normal(size=layout.size))
 
     def run(length, state):

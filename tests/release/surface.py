@@ -92,7 +92,9 @@ def _members(cls):
 
 
 def _commands():
-    for name, command in typer.main.get_command(app).commands.items():
+    group = typer.main.get_command(app)
+    yield from (f"dassim {option}" for x in group.params for option in x.opts)
+    for name, command in group.commands.items():
         for x in command.params:
             takes = "flag" if getattr(x, "is_flag", False) else "values" if x.multiple or x.nargs != 1 else "value"
             default = "required" if x.required else f"default {x.default}"

@@ -40,11 +40,9 @@ def test_only_additions_with_defaults_keep_a_signature(now, is_kept):
 
 
 def test_all_that_is_public_has_a_docstring():
-    assert [
-        name
-        for name, thing in public_names().items()
-        if (thing.__doc__ or "(").split("(")[0] in ("", name.split(".")[-1])
-    ] == []
+    """Python gives a dataclass or a named tuple that has none its signature."""
+    docs = {name: thing.__doc__ or "" for name, thing in public_names().items()}
+    assert [name for name, doc in docs.items() if not doc or doc.startswith(name.split(".")[-1] + "(")] == []
 
 
 @pytest.mark.parametrize("name", ["analyze", "calibrate"])

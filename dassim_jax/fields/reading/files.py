@@ -7,6 +7,8 @@ from typing import Any
 
 from dassim_jax.errors import InputError
 
+BACKGROUND_FIRST = "Give the background first, and no --region: that is for a map with no background."
+
 _MARKS = {
     b"CDF\1": "NetCDF",
     b"CDF\2": "NetCDF",

@@ -8,6 +8,7 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
+from dassim_jax.fields.reading.files import BACKGROUND_FIRST
 from dassim_jax.fields.recognition.coordinates import candidates
 from dassim_jax.fields.recognition.times import decoded
 from dassim_jax.fields.recognition.validity import masked
@@ -18,7 +19,7 @@ def as_points(dataset: xr.Dataset, name: object) -> pd.DataFrame:
     dataset = _unragged(dataset)
     lat, lon = (next((dataset[x] for x in candidates(dataset, axis)), None) for axis in ("latitude", "longitude"))
     if lat is not None and lon is not None and lat.dims != lon.dims:
-        raise InputError(f"{name} is a grid, and not a list of points. Give the background first.")
+        raise InputError(f"{name} is a grid, and not a list of points. {BACKGROUND_FIRST}")
     along = set(() if lat is None else lat.dims)
     bounds = {x.attrs.get("bounds") for x in dataset.variables.values()}
     shapes = [x.sizes for key, x in dataset.data_vars.items() if along <= set(x.dims) and key not in bounds]

@@ -15,7 +15,7 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.reading import text
 from dassim_jax.fields.reading.bufr import read_bufr
-from dassim_jax.fields.reading.files import identify
+from dassim_jax.fields.reading.files import BACKGROUND_FIRST, identify
 from dassim_jax.fields.reading.gridded import read_gridded
 from dassim_jax.fields.reading.layout import Rows, as_table, header_row
 from dassim_jax.fields.reading.points import as_points
@@ -37,7 +37,7 @@ def read_observations(
     """
     path, kind = identify(path, "observations")
     if kind in ("GRIB", "old Excel"):
-        remedy = "Give the background first." if kind == "GRIB" else "Save it as .xlsx or as CSV."
+        remedy = BACKGROUND_FIRST if kind == "GRIB" else "Save it as .xlsx or as CSV."
         raise InputError(f"{path} is {kind}, from which observations are not read. {remedy}")
     try:
         if kind in ("NetCDF", "Zarr"):
