@@ -45,7 +45,7 @@ def check_between(kernel: Kernel, points: object, positions: Array, sphere: bool
         return
     scaled = np.asarray(positions).reshape(-1, positions.shape[-1]) / length
     if not sphere and len(scaled) >= 5 and 0 < np.ptp(scaled, axis=0).max() < 0.01:
-        _warn(length, "the points span under a hundredth of that. Latitudes and longitudes need sphere=True", sphere)
+        _warn(length, "the points span under 1% of that (degrees on the globe need sphere=True)", sphere)
     elif (gap := _typical_gap(scaled)) > (_CELLS_APART if isinstance(points, Grid) else _POINTS_APART):
         _warn(length, f"neighbors are about {gap:,.0f} times as far apart, so they are not correlated", sphere)
 

@@ -75,6 +75,7 @@ def test_leave_one_out_by_tiles_is_close_to_exact(monkeypatch):
 
 
 @pytest.mark.parametrize("diagnostic", [diagnostics.leave_one_out, diagnostics.log_likelihood, diagnostics.information])
+@pytest.mark.filterwarnings("ignore:.*the points span under")
 def test_rounding_gives_an_error_and_not_nan(diagnostic):
     with pytest.raises(dassim.InputError, match="too small beside"):
         diagnostic(SMALL.problem(length=1e7, noise=1e-12))
