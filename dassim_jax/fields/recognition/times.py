@@ -54,7 +54,7 @@ def _dates(values: np.ndarray, units: str, calendar: str) -> Any:
 
 def _ordinary(date: Any) -> np.datetime64:
     month = np.datetime64(f"{date.year:04}-{date.month:02}")
-    day = min(month + np.timedelta64(date.day - 1, "D"), month + 1 - np.timedelta64(1, "D"))
+    day = min(month + np.timedelta64(date.day - 1, "D"), month + np.timedelta64(1, "M") - np.timedelta64(1, "D"))
     return day + np.timedelta64(round(3600 * date.hour + 60 * date.minute + date.second + date.microsecond / 1e6), "s")
 
 
