@@ -41,7 +41,7 @@ def solve_changed(rhs: jax.Array, matrices: jax.Array) -> jax.Array:
 
 def flop_rates() -> dict[str, float]:
     """An FFT of n real numbers counts as 2.5 n log₂ n operations, a Gaussian as 30, and a solve as k³ / 3."""
-    legendre = dassim.grids.Harmonics(dassim.grids.LatLon.gaussian(192), 127)._legendre
+    legendre = dassim.grids.Harmonics(dassim.grids.LatLon.gaussian(192), truncation=127)._legendre
     sums = [draw(len(table), 2, 96, 2, 136) for table in legendre.tables]
     pairwise = dassim.covariances.Pairwise(draw(8000, 3), dassim.kernels.Gaussian(0.02))
     matrices = jnp.eye(20)[..., None] + 1e-3 * jnp.ones(768)
