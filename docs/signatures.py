@@ -9,7 +9,7 @@ import griffe
 class Signatures(griffe.Extension):
     def on_class_members(self, *, cls: griffe.Class, **_: object) -> None:
         real = getattr(importlib.import_module(cls.module.path), cls.name, None)
-        if "__init__" in cls.members or not hasattr(real, "__dataclass_fields__"):
+        if isinstance(cls.members.get("__init__"), griffe.Function) or not hasattr(real, "__dataclass_fields__"):
             return
         parameters = [
             griffe.Parameter(

@@ -1,5 +1,7 @@
 """The ensemble Kalman filter with perturbed observations."""
 
+from typing import TYPE_CHECKING
+
 import jax
 import jax.numpy as jnp
 
@@ -17,6 +19,9 @@ class EnKF(EnsembleFilter):
 
     That noise costs accuracy in a small ensemble, and keeps a large one well mixed. The arguments are `ETKF`'s.
     """
+
+    if TYPE_CHECKING:  # A type checker would write its own from the fields.
+        __init__ = EnsembleFilter.__init__
 
     def solve(self, problem: Problem) -> Estimate:
         innovation, signal, gain = departures(self, problem)

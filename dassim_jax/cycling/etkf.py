@@ -1,5 +1,7 @@
 """The ensemble transform Kalman filter, and its local form."""
 
+from typing import TYPE_CHECKING
+
 import jax
 
 from dassim_jax.covariances import Ensemble
@@ -27,6 +29,9 @@ class ETKF(EnsembleFilter):
         key: For the random numbers, unless `cycle` is given one.
     """
 
+    if TYPE_CHECKING:  # A type checker would write its own from the fields.
+        __init__ = EnsembleFilter.__init__
+
     def solve(self, problem: Problem) -> Estimate:
         innovation, signal, gain = departures(self, problem)
         deviations = combined(problem, gain * signal, (gain * innovation)[None], lambda t, fit: t + fit, self.neighbors)
@@ -35,6 +40,9 @@ class ETKF(EnsembleFilter):
 
 class LETKF(ETKF):
     """The ETKF at each place alone, so that a few members serve a large state. It needs a `localization`."""
+
+    if TYPE_CHECKING:
+        __init__ = EnsembleFilter.__init__
 
     def restricted(self, problem: Problem) -> Problem:
         problem = super().restricted(problem)
