@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import is_traced, safe_sqrt
+from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import as_float
 from dassim_jax.errors import InputError
 
@@ -32,7 +33,7 @@ def _as_length(length: ArrayLike | Sequence[float]) -> Array:
     return array
 
 
-class Kernel(eqx.Module):
+class Kernel(Extensible):
     """A correlation function. To add one, subclass this and define `profile`.
 
     Args:

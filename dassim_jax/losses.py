@@ -7,17 +7,17 @@ import abc
 import math
 from typing import ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import as_number
 
 __all__ = ["Gaussian", "GaussianPlusFlat", "Huber", "Loss", "StudentT"]
 
 
-class Loss(eqx.Module):
+class Loss(Extensible):
     """A penalty ρ(r) with ρ(0) = 0, and close to r²/2 for small r."""
 
     is_convex: ClassVar[bool] = True

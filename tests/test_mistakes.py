@@ -116,6 +116,21 @@ def test_a_doubtful_input_warns_with_its_remedy(slip, message):
         slip()
 
 
+@pytest.mark.parametrize("base", [dassim.Covariance, kernels.SOAR, dassim.losses.Huber, dassim.PSAS])
+def test_a_field_that_was_never_declared_is_named(base):
+    class Mine(base):
+        def __init__(self):
+            self.width = 1.0
+
+    with pytest.raises(AttributeError, match=r"Mine has no field `width`\. Declare it"):
+        Mine()
+
+
+def test_a_changed_field_points_to_a_copy():
+    with pytest.raises(AttributeError, match="Make a new one"):
+        kernels.Gaussian(1.0).length = 2.0
+
+
 def test_a_map_of_rain_that_dips_below_zero_warns():
     table = pd.DataFrame({"lat": PLACES[:, 0], "lon": PLACES[:, 1], "rain": np.where(PLACES[:, 1] > 12, 20.0, 0)})
     statistics = {"kernel": "gaussian", "length": "300km", "background_std": 10, "observation_std": 0.5}

@@ -70,7 +70,7 @@ def fit_scales(
         logs = logs + move
     else:
         warn(
-            "The factors did not settle: these observations hardly tell B from R. Fitted fewer of them.",
+            "The factors did not settle: these observations hardly tell B from R. Fit fewer of them.",
             ConvergenceWarning,
         )
     return Scales(_scaled(problem, np.exp(logs)), math.exp(logs[0]), tuple(np.exp(logs[1:]).tolist()))

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 from dassim_jax._arrays import all_finite, is_traced, replace
 from dassim_jax._blocks import map_basis
 from dassim_jax._derivatives import Function, transpose
+from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import as_float, as_float_tree, require_key, require_memory
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
@@ -59,7 +60,7 @@ class Shortcut(NamedTuple):
         return cls(lambda vector: sum(term.product(vector) for term in known), error)
 
 
-class Covariance(eqx.Module):
+class Covariance(Extensible):
     """A covariance B = LLᵀ of a state, applied without being stored.
 
     To add one, subclass this and define `sqrt`, `mv`, or both. If the control vector's size is not the

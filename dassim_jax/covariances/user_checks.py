@@ -71,7 +71,8 @@ def _check_values(part: Covariance) -> None:
     if _has_product(part):
         bu, bv = map(part._flat_product(), (u, v))
         allowed = _TOLERANCE * vectors.norm(bv)
-        faults["mv must be linear and symmetric, as s * (C @ (s * x)) is"] = jnp.abs(u @ bv - v @ bu) > allowed
+        asymmetry = jnp.abs(vectors.dot(u, bv) - vectors.dot(v, bu))
+        faults["mv must be linear and symmetric, as s * (C @ (s * x)) is"] = asymmetry > allowed
         if part.has_sqrt and _has_adjoint(part):
             root = part.as_sqrt()
             squared = ravel(root(transpose(root, zero)(layout.unravel(v))))

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import all_finite
+from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import require_count
 from dassim_jax.analysis import Analysis
 from dassim_jax.bounds import Barrier
@@ -71,7 +72,7 @@ class Estimate(eqx.Module):
         return cls(increment, cost, status, jnp.int32(1), history, covariance=covariance)
 
 
-class Stopping(eqx.Module):
+class Stopping(Extensible):
     """When an iteration ends.
 
     Args:
