@@ -12,6 +12,10 @@ from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel
 
+NEGLIGIBLE = 1e-13
+"""A correlation that an exact product may leave out. No residual shows the loss, and precise observations multiply
+it by σb² / σo²."""
+
 
 class Sites(NamedTuple):
     """Places, with one array for each coordinate, and the standard deviation at each."""
@@ -53,11 +57,11 @@ def in_units(places: Array, kernel: Kernel, physical: bool) -> Array:
 
 
 def reach(kernel: Kernel) -> Array:
-    """After how many lengths the correlation stays below 1e-9. The profile does not tell, if `across` is overridden."""
+    """After how many lengths the correlation is negligible. The profile does not tell, if `across` is overridden."""
     if type(kernel).across is not Kernel.across:
         return jnp.asarray(jnp.inf, kernel.length.dtype)
     radii = jnp.geomspace(0.1, 1e4, 256, dtype=kernel.length.dtype)
-    matters = ~(jnp.abs(kernel.profile(radii)) < 1e-9)
+    matters = ~(jnp.abs(kernel.profile(radii)) < NEGLIGIBLE)
     return jnp.max(jnp.append(radii[1:], jnp.inf), where=matters, initial=radii[0])
 
 

@@ -57,7 +57,7 @@ class BetweenSites(Covariance):
 class Pairwise(KernelCovariance, BetweenSites):
     """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
 
-    A large product leaves out the pairs whose correlation is below 1e-9, though its derivative visits all n². With
+    A large product leaves out the pairs whose correlation is below 1e-13, though its derivative visits all n². With
     interpolated observations, `PSAS` and `OI` visit only those of a cell with an observed one. Prefer `Stationary` on
     an evenly spaced grid. It has no square root of its own.
 

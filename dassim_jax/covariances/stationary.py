@@ -19,7 +19,14 @@ from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse
 from dassim_jax.covariances.covariance import Covariance, Shortcut
-from dassim_jax.covariances.kernel_covariance import KernelCovariance, Sites, in_units, require_kernel, require_std
+from dassim_jax.covariances.kernel_covariance import (
+    NEGLIGIBLE,
+    KernelCovariance,
+    Sites,
+    in_units,
+    require_kernel,
+    require_std,
+)
 from dassim_jax.covariances.length_checks import check_on_grid
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids import Cartesian
@@ -29,7 +36,7 @@ from dassim_jax.kernels import Kernel
 _SQRT_TOLERANCE = 1e-3
 """How far LLᵀ may be from the kernel."""
 
-_SHORTCUTS = [(1.125, 0.25), (1.5, 0.125), (1.25, 1.0)]
+_SHORTCUTS = [(1.125, 0.3), (1.5, 0.15), (1.4, 1.0)]
 """(padding, share of wavenumbers), cheapest first. Products use the first that is exact for the kernel."""
 
 _SMALL = 2**16
@@ -42,7 +49,7 @@ _PADDINGS = [1.25, 1.5, 2, 3, 4, 6, 8, *(2**power for power in range(4, 21))]
 class Stationary(KernelCovariance):
     """σ(x) σ(x′) k(x − x′) on a Cartesian grid, in O(n log n).
 
-    On a bounded grid, products equal the kernel's to 1e-7 for any length: nothing wraps around. On a periodic
+    On a bounded grid, products equal the kernel's to 1e-13 for any length: nothing wraps around. On a periodic
     axis, distance is taken the short way around. A kernel that has not decayed halfway around is then no
     covariance, so the nearest one that is takes its place, with a warning.
 
@@ -95,7 +102,7 @@ class Stationary(KernelCovariance):
             return torus.spectrum(self.kernel, dtype, decayed=torus is not exact)
 
         # The length may be traced, so which torus it allows is decided at run time.
-        tolerance = max(1e-7, 5 * float(jnp.finfo(dtype).eps))
+        tolerance = max(NEGLIGIBLE, 5 * float(jnp.finfo(dtype).eps))
         fits = [torus.error(self.kernel, dtype) <= tolerance for torus in tori[:-1]]
         choice = jnp.argmax(jnp.array([*fits, True]))
         room = np.max([torus.bands for torus in tori], axis=0)
@@ -227,7 +234,8 @@ def _default_padding(grid: Cartesian, kernel: Kernel) -> list[float]:
     with jax.ensure_compile_time_eval():
         profile = np.abs(np.asarray(_profile(kernel, radii)))
     extent = np.array(grid.shape) * grid.spacing / np.asarray(kernel.length)
-    gone, faint = (np.max(radii, where=profile > level, initial=0) / extent for level in (1e-7, 3e-4))
+    least_level = NEGLIGIBLE if any(grid.periodic) else 1e-7  # With a periodic axis, products use this padding too.
+    gone, faint = (np.max(radii, where=profile > level, initial=0) / extent for level in (least_level, 3e-4))
     # Beyond twice the extent nothing wraps. The spectrum stays positive if the kernel fades halfway around.
     needed = np.maximum(np.maximum(1 + np.minimum(gone, 1), 2 * faint), least)
     factors = np.array(_PADDINGS)[np.searchsorted(_PADDINGS[:-1], needed)]

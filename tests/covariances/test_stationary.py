@@ -81,7 +81,15 @@ def test_a_large_grid_stays_exact_for_any_length_without_compiling_again(name, c
 def test_a_short_length_needs_little_padding():
     covariance = Stationary(Cartesian((400, 300)), dassim.kernels.Gaussian(5.0))
     assert covariance.control_size < 1.7 * 400 * 300
-    assert_columns(covariance, "Gaussian", 5.0, product=1e-6, root=1e-6)
+    assert_columns(covariance, "Gaussian", 5.0, root=1e-6)
+
+
+def test_a_large_grid_takes_no_shortcut_that_precise_observations_would_notice():
+    grid = Cartesian((280, 280))
+    column = jax.jit(lambda length: Stationary(grid, dassim.kernels.Gaussian(length)).mv(impulse(grid.shape, 0)))
+    for length in np.geomspace(2, 60, 60):
+        expected = PROFILES["Gaussian"](np.hypot(*np.indices(grid.shape)) / length)
+        np.testing.assert_allclose(column(length), expected, rtol=0, atol=3e-13)
 
 
 def test_a_traced_length_has_a_safe_default():
