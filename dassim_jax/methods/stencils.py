@@ -17,10 +17,14 @@ from dassim_jax.grids.variables import pick
 from dassim_jax.operators import Entries
 from dassim_jax.operators.observed import Sampled
 from dassim_jax.problem import Problem
+from dassim_jax.solvers import vectors
 from dassim_jax.solvers.sparse_inverse import SparseInverse
 
 _MANY = 2**13
 """From this many observations of a grid, the preconditioner is built in single precision, in half the time."""
+
+_SINGLE_SIGNAL = 1e3
+"""Beyond this ratio of B's variance to R's, single precision would lose what tells neighbors apart."""
 
 
 def state_stencil(problem: Problem, operator: Any) -> Stencil | None:
@@ -92,20 +96,31 @@ def sparse_inverse(problem: Problem, operator: Any, scale: Array) -> SparseInver
     stencil, covariance = state_stencil(problem, operator), problem.covariance and problem.covariance._with_sites()
     if stencil is None or covariance is None or not len(scale) or (sites := covariance._sites(*stencil)) is None:
         return None
-    is_single = len(scale) >= _MANY and not covariance._is_pairwise
-    if is_single:
-        sites = jax.tree.map(_placed_in_single, sites, is_leaf=lambda part: hasattr(part, "position"))
 
-    def entries(columns: Array) -> Array:
-        near, factors = jax.tree.map(lambda leaf: leaf[columns], (sites, scale))
-        block = cross_block(covariance, near, near) * factors[:, None] * factors
-        return jnp.where(jnp.isnan(block), 0, block).astype("float32") if is_single else block
+    def build(is_single: bool) -> SparseInverse:
+        placed = jax.tree.map(_placed_in_single, sites, is_leaf=_has_position) if is_single else sites
 
-    return SparseInverse(entries, operator._neighbors)
+        def entries(columns: Array) -> Array:
+            near, factors = jax.tree.map(lambda leaf: leaf[columns], (placed, scale))
+            block = cross_block(covariance, near, near) * factors[:, None] * factors
+            return jnp.where(jnp.isnan(block), 0, block).astype("float32") if is_single else block
+
+        return SparseInverse(entries, operator._neighbors)
+
+    if len(scale) < _MANY or covariance._is_pairwise:
+        return build(False)
+    if scale.dtype == "float32":
+        return build(True)
+    is_mild = jnp.all(~(scale**2 * covariance._between(sites, sites) > _SINGLE_SIGNAL))
+    return jax.lax.cond(is_mild, lambda: build(True), lambda: vectors.cast(build(False), jnp.dtype("float32")))
+
+
+def _has_position(sites: Any) -> bool:
+    return hasattr(sites, "position")
 
 
 def _placed_in_single(sites: Any) -> Any:
     """A kernel is evaluated in the positions' precision. The stds keep theirs, so they may be in any units."""
-    if not hasattr(sites, "position"):
+    if not _has_position(sites):
         return sites
     return sites._replace(position=jax.tree.map(lambda x: x.astype("float32"), sites.position))

@@ -84,6 +84,14 @@ def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(length, un
     assert relative_error(found.state / unit, cross @ np.linalg.solve(h @ cross + np.eye(300) / 4, values)) < 1e-8
 
 
+def test_a_vague_offset_does_not_spoil_a_large_preconditioner(monkeypatch):
+    monkeypatch.setattr(stencils, "_MANY", 0)
+    grid, points = Cartesian((40, 41)), np.random.default_rng(1).uniform(0, 39, (300, 2))
+    covariance = Stationary(grid, SOAR(5.0)) + dassim.covariances.LowRank(np.ones((1, *grid.shape)), 1e3)
+    stations = Observations(np.sin(points[:, 0] / 5), grid.interpolator(points), std=0.1)
+    assert analyze(Problem(np.zeros(grid.shape), covariance, stations), dassim.PSAS()).iterations < 40
+
+
 @pytest.mark.exhaustive
 def test_a_spectrum_is_preconditioned_as_well_as_its_kernel(monkeypatch):
     monkeypatch.setattr(shortcuts, "_LARGE", 0)
@@ -129,7 +137,7 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
     monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
     own, _ = jax.jit(jax.grad(lambda *x: run(*x), (0, 1), has_aux=True))(1.0, state)
     _, found = jax.jit(lambda *x: run(*x))(1.0, state)
-    assert 0 < relative_error(found, expected) < 1e-8
+    assert 0 < relative_error(found, expected) < 1e-12
     assert all(relative_error(a, b) < 1e-8 for a, b in zip(*map(jax.tree.leaves, (own, slopes)), strict=True))
 
 
