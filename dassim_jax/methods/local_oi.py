@@ -21,7 +21,7 @@ from dassim_jax.methods.observation_space import background_covariance
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.methods.stencils import joint_stencil
-from dassim_jax.neighbors.sets import NeighborSets, neighbor_sets
+from dassim_jax.neighbors.sets import LoneSets, NeighborSets, SharedSets, neighbor_sets
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import Solution, Status
@@ -112,10 +112,8 @@ class LocalOI(Method):
     def _search(self, problem: Problem, geometry: Geometry, used: Array) -> NeighborSets:
         size, total = problem._layout.size, len(used)
         found, own = geometry.nearest(used, min(self.neighbors, total), self.radius), jnp.arange(size)
-        if total**2 <= found.size * found.shape[1]:
-            return NeighborSets.in_one_group(found, own, total)
-        sets = jnp.broadcast_to(jnp.arange(found.shape[1]), found.shape)[:, None]
-        return NeighborSets(found, jnp.column_stack([own, own]), own[:, None], own[:, None, None], sets, own)
+        is_few = total**2 <= found.size * found.shape[1]
+        return SharedSets.in_one_group(found, own, total) if is_few else LoneSets(found, own)
 
 
 @compiled

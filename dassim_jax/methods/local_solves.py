@@ -1,6 +1,8 @@
 """The increment of local OI, for a problem that is linearized at another increment."""
 
 import functools
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +17,20 @@ from dassim_jax.errors import InputError
 from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry, strongest
 from dassim_jax.methods.observation_space import background_covariance, observation_space
 from dassim_jax.methods.stencils import joint_stencil, stencil_block
-from dassim_jax.neighbors.sets import NeighborSets
+from dassim_jax.neighbors.sets import LoneSets, NeighborSets, SharedSets
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem
 from dassim_jax.solvers.elimination import solve_each
+
+
+class _System(NamedTuple):
+    """S b = d over all the observations. A last one of no weight fills the empty places, whose index is −1."""
+
+    block: Callable[[Array, Array], Array]
+    """S − I between two lists of observations."""
+    nodes: int
+    """How many entries of the state one observation draws on."""
+    innovation: Array
 
 
 def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment: PyTree) -> PyTree:
@@ -26,21 +38,45 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
     covariance, layout, stencil = background_covariance(problem), problem._layout, joint_stencil(problem)
     assert stencil is not None
     gain = jnp.sqrt(penalty.weights(increment) + jnp.finfo(layout.dtype).tiny)
-    # A last observation of no weight fills the empty places, whose index is −1.
     scale = jnp.append(gain * penalty.join([misfit.whitener.scale for misfit in penalty.misfits]), 0)  # type: ignore
-    innovation = jnp.append(gain * penalty.residual(layout.zeros()), 0)
-    (_, size, count), width, nodes = plan.sets.shape, plan.groups.shape[1], stencil.indices.shape[1]
-    groups = jnp.asarray(plan.groups)
 
-    def block(pair: Array) -> Array:
-        rows, columns = groups[pair]
+    def block(rows: Array, columns: Array) -> Array:
         return stencil_block(covariance, row(stencil, rows), row(stencil, columns)) * scale[rows, None] * scale[columns]
 
-    store = map_blocks(jax.vmap(block), plan.pairs, (nodes * width) ** 2)
+    system = _System(block, stencil.indices.shape[1], jnp.append(gain * penalty.residual(layout.zeros()), 0))
+    members, solved = _solve_lone(system, plan) if isinstance(plan, LoneSets) else _solve_shared(system, plan)
+    coefficients, corners = scale[members] * solved, [entry_sites(covariance, x) for x in stencil.indices.T]
+
+    def some_targets(targets: tuple[Array, Array]) -> Array:
+        entries, owner = targets
+        own, chosen = entry_sites(covariance, entries[:, None]), members[owner]
+        terms = [stencil.weights[chosen, i] * covariance._between(own, row(x, chosen)) for i, x in enumerate(corners)]
+        return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner])
+
+    width = 4 * system.nodes * members.shape[1]
+    return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), width))
+
+
+def _solve_lone(system: _System, plan: LoneSets) -> tuple[Array, Array]:
+    """Each set's observations and its solution, as (sets, count). No matrix is kept."""
+    members, count = jnp.asarray(plan.members), plan.members.shape[1]
+
+    def some_sets(chosen: Array) -> Array:
+        blocks = jax.vmap(system.block, out_axes=-1)(chosen, chosen)
+        blocks += jnp.eye(count, dtype=blocks.dtype)[..., None]
+        return solve_each(lambda *part: blocks[part], system.innovation[chosen.T]).T
+
+    return members, map_blocks(some_sets, members, max(system.nodes**2, 8) * count**2)
+
+
+def _solve_shared(system: _System, plan: SharedSets) -> tuple[Array, Array]:
+    """The same, with each matrix gathered from blocks that are evaluated once."""
+    (_, size, count), width, groups = plan.sets.shape, plan.groups.shape[1], jnp.asarray(plan.groups)
+    store = map_blocks(jax.vmap(lambda pair: system.block(*groups[pair])), plan.pairs, (system.nodes * width) ** 2)
     store = (jnp.concatenate([store, store.mT]) if plan.blocks.shape[1] > 1 else store).ravel()
 
     def some_sets(batches: tuple[Array, Array, Array]) -> Array:
-        chosen, identity = batches[0].reshape(-1, count).T, jnp.eye(count, dtype=layout.dtype)[..., None]
+        chosen, identity = batches[0].reshape(-1, count).T, jnp.eye(count, dtype=store.dtype)[..., None]
         # With unsigned indices that are worked out beforehand, each entry takes little more than its two loads.
         blocks, sets, span = batches[1].astype("uint32"), batches[2].astype("uint32"), plan.blocks.shape[1]
         batch = jnp.repeat(jnp.arange(len(sets), dtype="uint32"), size)
@@ -54,20 +90,12 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
             found = store.at[start + place[rows, None] * width + place[columns]].get(mode="promise_in_bounds")
             return found + identity[rows, columns]
 
-        return (scale[chosen] * solve_each(entries, innovation[chosen])).T.reshape(-1, size, count)
+        return solve_each(entries, system.innovation[chosen]).T.reshape(-1, size, count)
 
-    # The blocks of both loops are small enough to stay in the processor's cache.
+    # The blocks of the loop are small enough to stay in the processor's cache.
     members = jax.vmap(lambda drawn_on, sets: groups[drawn_on[sets // width], sets % width])(plan.drawn_on, plan.sets)
-    coefficients = map_blocks(some_sets, (members, plan.blocks, plan.sets), 8 * size * count**2).reshape(-1, count)
-    members, corners = members.reshape(-1, count), [entry_sites(covariance, x) for x in stencil.indices.T]
-
-    def some_targets(targets: tuple[Array, Array]) -> Array:
-        entries, owner = targets
-        own, chosen = entry_sites(covariance, entries[:, None]), members[owner]
-        terms = [stencil.weights[chosen, i] * covariance._between(own, row(x, chosen)) for i, x in enumerate(corners)]
-        return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner])
-
-    return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), 4 * nodes * count))
+    solved = map_blocks(some_sets, (members, plan.blocks, plan.sets), 8 * size * count**2)
+    return members.reshape(-1, count), solved.reshape(-1, count)
 
 
 def from_products(

@@ -11,7 +11,16 @@ from dassim_jax.neighbors.nearest import nearest
 _BATCH, _GROUP = 128, 8
 
 
-class NeighborSets(NamedTuple):
+class LoneSets(NamedTuple):
+    """Sets that share too few sources for a common matrix to pay, as where sources outnumber targets."""
+
+    members: Any
+    """(sets, count): the sources, padded with −1."""
+    owner: Any
+    """(targets,): the number of each target's set."""
+
+
+class SharedSets(NamedTuple):
     """Sources come in groups that lie together. A matrix over them is needed only in blocks between near groups."""
 
     groups: Any
@@ -28,11 +37,14 @@ class NeighborSets(NamedTuple):
     """(targets,): the number of each target's set, over all the batches."""
 
     @classmethod
-    def in_one_group(cls, sets: Any, owner: Any, total: int) -> "NeighborSets":
+    def in_one_group(cls, sets: Any, owner: Any, total: int) -> "SharedSets":
         """From (sets, count) indices of this many sources, with −1 for none. They may be traced."""
         zeros = np.zeros((len(sets), 1), np.int32)
         groups = np.append(np.arange(total), -1)[None]
         return cls(groups, np.zeros((1, 2), np.int32), zeros, zeros[..., None], sets[:, None] % (total + 1), owner)
+
+
+NeighborSets = LoneSets | SharedSets
 
 
 def neighbor_sets(
@@ -59,20 +71,25 @@ def neighbor_sets(
         -1, _GROUP
     )
     drawn_on, local = _renumbered(padded.reshape(-1, size * count) // _GROUP, len(groups))
+    widths, owner = np.array(list(map(len, drawn_on))), np.argsort(order)[owner].astype(np.int32)
+    width = _rounded(int(widths.max()))
+    # For each batch, neither the entries evaluated nor the table of blocks may outgrow the sets' own matrices.
+    if max(np.mean(widths**2) * _GROUP**2 / 2, width**2) > size * count**2:
+        return LoneSets(rows[padded], owner)
+    drawn_on = np.array([np.resize(own, width) for own in drawn_on], np.int64)
     sets = local.reshape(-1, size, count) * _GROUP + padded.reshape(-1, size, count) % _GROUP
     pairs, blocks = _blocks(drawn_on, len(groups))
-    return NeighborSets(groups, pairs, drawn_on, blocks, sets, np.argsort(order)[owner].astype(np.int32))
+    return SharedSets(groups, pairs, drawn_on, blocks, sets, owner)
 
 
-def _renumbered(batches: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:
+def _renumbered(batches: np.ndarray, total: int) -> tuple[list[np.ndarray], np.ndarray]:
     """Each batch's distinct numbers, and the batch as positions among those."""
     position, members, local = np.zeros(total, np.int32), [], np.empty_like(batches)
     for batch, rising, own in zip(batches, np.sort(batches), local, strict=True):
         members.append(rising[np.append(True, rising[1:] > rising[:-1])])
         position[members[-1]] = np.arange(len(members[-1]))
         own[:] = position[batch]
-    width = _rounded(max(map(len, members)))
-    return np.array([np.resize(own, width) for own in members], np.int64), local
+    return members, local
 
 
 def _blocks(drawn_on: np.ndarray, total: int) -> tuple[np.ndarray, np.ndarray]:

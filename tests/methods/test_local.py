@@ -48,6 +48,20 @@ def test_local_oi_with_known_and_traced_positions(count, radius, monkeypatch):
         np.testing.assert_allclose(2 * analysis.cost.total, d @ np.linalg.solve(total, d))
 
 
+def test_where_observations_outnumber_cells_no_matrix_between_them_is_kept():
+    rng = np.random.default_rng(1)
+    points, values = rng.uniform(0, (16, 20), (50_000, 2)), rng.normal(size=50_000)
+    stations = dassim.Observations(values, GRID.interpolator(points, neighbors=0), std=0.5)
+    problem = dassim.Problem(np.zeros(GRID.shape), Stationary(GRID, SOAR(3.0), 2.0), stations)
+    program = jax.jit(lambda method: dassim.analyze(problem, method).state)
+    method = dassim.LocalOI(neighbors=6).prepared(problem)
+    assert program.lower(method).compile().memory_analysis().temp_size_in_bytes < 2e7
+    for cell, found in enumerate(np.ravel(program(method))):
+        near = np.argsort(np.linalg.norm(points - CELLS[cell], axis=1))[:6]
+        operator = interpolation_matrix(GRID.shape, points[near] / 2)
+        assert found == pytest.approx(blue(np.zeros(len(B)), B, operator, np.eye(6) / 4, values[near])[0][cell])
+
+
 def test_with_products_alone_it_takes_the_most_correlated(monkeypatch):
     monkeypatch.setattr("dassim_jax.methods.geometry.BLOCK_ENTRIES", 3000)
     correlation = np.abs(B @ H.T) / np.sqrt(np.diag(H @ B @ H.T) + STD**2) * (DISTANCE < 5)
