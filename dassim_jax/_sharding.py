@@ -123,10 +123,17 @@ def _batched(arrays: tuple[Array], axes: tuple[int], **settings: Any) -> tuple[A
     return _by_lines.bind(jnp.moveaxis(arrays[0], axes[0], 0), **settings), 0
 
 
+def _lowered(context: Any, lines: Any, *, operation: _Operation, mesh: AbstractMesh) -> Any:
+    """A `jit` that only captures sharded arrays is compiled for one device, which has no partitioner."""
+    is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    function = operation if is_alone else functools.partial(_divided, operation=operation, mesh=mesh)
+    return mlir.lower_fun(function, multiple_results=False)(context, lines)
+
+
 # XLA gathers the whole operand of an FFT or a top_k, and `shard_map` alone gathers a sharded batch under `vmap`.
 _by_lines = Primitive("by_lines")
 _by_lines.def_impl(_divided)
 _by_lines.def_abstract_eval(_result_type)
 ad.deflinear2(_by_lines, _adjoint)
 batching.primitive_batchers[_by_lines] = _batched
-mlir.register_lowering(_by_lines, mlir.lower_fun(_divided, multiple_results=False))
+mlir.register_lowering(_by_lines, _lowered)

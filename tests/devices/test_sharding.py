@@ -151,6 +151,19 @@ def test_a_whole_problem_can_be_sharded_and_analyzed_with_no_jit(mesh):
     assert all(x.sharding.spec == FIRST for x in (found.state, found.increment, found.weights[0]))
 
 
+@pytest.mark.parametrize("name", only_some(["regional", "global", "LETKF by member"], [0]))
+def test_a_jit_may_capture_sharded_arrays(name, mesh):
+    run, arguments, sharded = prepared(name, mesh)
+    assert_same(jax.jit(lambda length: run(*sharded[:2], length))(arguments[2]), jax.jit(run)(*arguments), 1e-7)
+
+
+@pytest.mark.exhaustive
+def test_a_batch_can_be_divided_by_shard_map(mesh):
+    run, arguments, sharded = prepared("batch", mesh)
+    divided = jax.shard_map(run, mesh=mesh, in_specs=(FIRST, FIRST, P()), out_specs=FIRST, check_vma=False)
+    assert_same(jax.jit(divided)(*sharded), jax.jit(run)(*arguments), 1e-7)
+
+
 @pytest.mark.parametrize("count", [1, 4])
 def test_explicit_axes_are_refused_with_the_remedy(count):
     mesh = jax.make_mesh((count,), ("devices",), axis_types=(AxisType.Explicit,), devices=jax.devices()[:count])
