@@ -63,18 +63,18 @@ def test_a_kernel_too_long_for_its_ring_becomes_the_nearest_covariance():
 
 @pytest.mark.parametrize("name", only_some(["Gaussian", "SOAR"], quick=[0]))
 def test_a_large_grid_stays_exact_for_any_length_without_compiling_again(name, compilations):
-    """These lengths cross every shortcut, as a length does when it is trained."""
+    """These lengths cross every shortcut, as in training. Precise observations would notice any error."""
     shape = (640, 600)
     start = Stationary(Cartesian(shape), getattr(dassim.kernels, name)(3.0), 2.0)
     product = jax.jit(lambda covariance: covariance.mv(impulse(shape, 0)))
     product(start)
-    for length in (0.7, 3.0, 8.0, 13.0, 25.0, 50.0, 400.0):
+    for length in (0.7, 3.0, 8.0, 13.0, 25.0, 50.0, 400.0, *np.geomspace(2, 60, 60)):
         trained = eqx.tree_at(lambda c: c.kernel.length, start, np.array(length))
         with compilations() as compiled:
             column = np.asarray(product(trained))
         assert not compiled
         np.testing.assert_allclose(
-            column.ravel(), 4 * PROFILES[name](np.hypot(*cells(shape).T) / length), atol=2e-6, rtol=0
+            column.ravel(), 4 * PROFILES[name](np.hypot(*cells(shape).T) / length), atol=4 * 3e-13, rtol=0
         )
 
 
@@ -82,14 +82,6 @@ def test_a_short_length_needs_little_padding():
     covariance = Stationary(Cartesian((400, 300)), dassim.kernels.Gaussian(5.0))
     assert covariance.control_size < 1.7 * 400 * 300
     assert_columns(covariance, "Gaussian", 5.0, root=1e-6)
-
-
-def test_a_large_grid_takes_no_shortcut_that_precise_observations_would_notice():
-    grid = Cartesian((280, 280))
-    column = jax.jit(lambda length: Stationary(grid, dassim.kernels.Gaussian(length)).mv(impulse(grid.shape, 0)))
-    for length in np.geomspace(2, 60, 60):
-        expected = PROFILES["Gaussian"](np.hypot(*np.indices(grid.shape)) / length)
-        np.testing.assert_allclose(column(length), expected, rtol=0, atol=3e-13)
 
 
 def test_a_traced_length_has_a_safe_default():
