@@ -15,7 +15,7 @@ from measure import describe_machine, publish, race
 import dassim_jax as dassim
 from dassim_jax._blocks import by_rows
 from dassim_jax._compiling import CPU_OPTIONS
-from dassim_jax.methods.stencils import sparse_inverse
+from dassim_jax.innovations.preconditioner import sparse_inverse
 from dassim_jax.solvers.elimination import solve_each
 
 RNG = np.random.default_rng(0)
@@ -63,7 +63,7 @@ def byte_rates() -> dict[str, float]:
     """A node counts as its index, its weight and its value, once each way."""
     problem = regional.make_problem(regional.make_case("Gaussian"))
     operator = problem.observations[0].operator
-    inverse = jax.jit(sparse_inverse)(problem, operator, jnp.full(regional.COUNT, 2.0))
+    inverse = jax.jit(sparse_inverse)(problem, problem.observations[0], jnp.full(regional.COUNT, 2.0))
 
     def there_and_back(vector: jax.Array, stencil: Any) -> jax.Array:
         return stencil.apply(*jax.linear_transpose(stencil.apply, jnp.zeros(regional.SIZE**2))(vector))

@@ -18,7 +18,7 @@ from measure import Contest, agreement, clusters, solved_alike
 from regional import OBSERVATION_STD, plain_cg
 
 import dassim_jax as dassim
-from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.innovations.stencils import joint_stencil
 
 LENGTH, DEPTH, RADIUS = 300e3, 4.0, 6.371e6
 

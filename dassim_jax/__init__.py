@@ -37,6 +37,7 @@ if TYPE_CHECKING:
         Method,
         Nudging,
         ThreeDVar,
+        Tiled,
         Unrolled,
         analyze,
     )
@@ -74,6 +75,7 @@ __all__ = [
     "Problem",
     "Status",
     "ThreeDVar",
+    "Tiled",
     "Unrolled",
     "analyze",
     "calibration",

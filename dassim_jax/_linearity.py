@@ -1,6 +1,7 @@
-"""What a function's traced program shows: whether it is linear, and about how much it computes."""
+"""What a function's traced program shows: whether it is linear, whether it acts entry by entry, and its cost."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -84,3 +85,48 @@ def _through_scan(params: dict[str, Any], inputs: list[int]) -> list[int]:
         if merged == inputs[carried]:
             return merged + outputs[len(merged) :]
         inputs = [*inputs[: carried.start], *merged, *inputs[carried.stop :]]
+
+
+_ENTRYWISE = frozenset(
+    """abs acos acosh add and asin asinh atan atan2 atanh cbrt clamp convert_element_type copy cos cosh div eq erf
+    erf_inv erfc exp exp2 expm1 ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne neg not or
+    pow rsqrt select_n sign sin sinh sqrt square sub tan tanh""".split()  # noqa: SIM905
+)
+
+_MIXED = -1
+"""Marks an array whose entries depend on the argument in some other way than each on its own entry."""
+
+
+def entrywise_sources(function: Function, like: PyTree) -> list[int] | None:
+    """For each array that a function returns, the array of its argument that it is computed from, entry by entry.
+
+    Arrays are numbered as in `jax.tree.leaves`. The result is None unless the function provably acts in that way.
+    """
+    jaxpr = jax.make_jaxpr(lambda x: function(x))(like).jaxpr
+    sources = _sources(jaxpr, list(range(len(jaxpr.invars))))
+    known = [source for source in sources if source is not None and source != _MIXED]
+    return known if len(known) == len(sources) else None
+
+
+def _sources(jaxpr: Jaxpr, inputs: Sequence[int | None]) -> list[int | None]:
+    """The source of each output, given those of the inputs. A constant has None."""
+    found = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def look_up(atom: Any) -> int | None:
+        return None if isinstance(atom, Literal) else found.get(atom)
+
+    for equation in jaxpr.eqns:
+        varying = [atom for atom in equation.invars if look_up(atom) is not None]
+        if not varying:
+            continue
+        name = equation.primitive.name
+        if name in _CALLS or name == "custom_jvp_call":
+            (inner,) = jaxprs_in_params(equation.params)
+            results = _sources(inner, [look_up(atom) for atom in equation.invars])
+        else:
+            shapes = {getattr(atom.aval, "shape", None) for atom in [*varying, *equation.outvars]}
+            sources = {look_up(atom) for atom in varying}
+            is_entrywise = name in _ENTRYWISE and len(shapes) == 1 and len(sources) == 1
+            results = [sources.pop() if is_entrywise else _MIXED] * len(equation.outvars)
+        found.update(zip(equation.outvars, results, strict=True))
+    return [look_up(atom) for atom in jaxpr.outvars]

@@ -46,6 +46,8 @@ class Analysis(eqx.Module):
     """The name of the method that ran."""
     covariance: Covariance | None = None
     """From a filter, the analysis error that it carries on, such as its ensemble. For others, see `posterior`."""
+    variance: PyTree | None = None
+    """From `Tiled`, which finds it on the way: the variance of the analysis error, shaped like the state."""
 
     @property
     def converged(self) -> Array:

@@ -1,6 +1,5 @@
 """Maximum likelihood for the parameters of B and R."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,12 +7,13 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import is_traced
-from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
-from dassim_jax.diagnostics.innovations import by_type, innovations_of, known_used
-from dassim_jax.diagnostics.likelihood import conditioning_sets
+from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, maximize
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
-from dassim_jax.problem import Problem
-from dassim_jax.quality.checks import BACKGROUND_LIMIT, STRICT_LIMIT, Flag, find_flags, outliers, with_mask
+from dassim_jax.innovations.departures import by_type, innovations_of, known_used, with_mask
+from dassim_jax.innovations.neighbor_sets import conditioning_sets
+from dassim_jax.problem import Problem, lift_problem
+from dassim_jax.quality.background import BACKGROUND_LIMIT, outliers
+from dassim_jax.quality.checks import STRICT_LIMIT, Flag, find_flags
 from dassim_jax.training import Builder, Where, trainable
 
 _MAX_REFITS = 5
@@ -63,35 +63,32 @@ def fit(
     if used.sum() <= unknowns:
         raise InputError(f"{used.sum()} observations cannot determine {unknowns} parameters. Fix some, or use more.")
     sets = conditioning_sets(problem, neighbors)
-    summit = Summit({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
+    optimum = Optimum({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
 
     def refit(kept: np.ndarray) -> Problem:
-        nonlocal summit
-        objective = functools.partial(evaluate, build=build, used=kept, sets=sets)
-        summit = ascend(
-            objective,
-            _resized(objective, summit.parameters, build) if summit.spread is None else summit.parameters,
-            tolerance=1e-3,
-            max_iterations=max_iterations,
-            spread=summit.spread,
+        nonlocal optimum
+        objective = Objective(build, kept, sets)
+        start = optimum.parameters
+        if optimum.inverse_hessian is None:
+            start = _resized(objective, start, build)
+        optimum = maximize(
+            objective, start, tolerance=1e-3, max_iterations=max_iterations, inverse_hessian=optimum.inverse_hessian
         )
-        return build(summit.parameters)
+        return build(optimum.parameters)
 
     fitted, kept = without_gross_errors(problem, refit) if robust else (refit(used), used)
-    if not summit.converged:
+    if not optimum.converged:
         warn(
             "The fit stopped before the likelihood leveled off. Raise max_iterations, start closer, or use float64.",
             ConvergenceWarning,
         )
     fitted = with_mask(fitted, kept) if np.any(kept != used) else fitted
     return Fitted(
-        fitted, build.values(summit.parameters), summit.value, by_type(problem, used & ~kept), summit.converged
+        fitted, build.values(optimum.parameters), optimum.value, by_type(problem, used & ~kept), optimum.converged
     )
 
 
-def _resized(
-    objective: Callable[[Parameters], tuple[float, Parameters]], start: Parameters, build: Builder
-) -> Parameters:
+def _resized(objective: Objective, start: Parameters, build: Builder) -> Parameters:
     """Scale all the stds alike to about the innovations' size. From far below, R would take all the variance."""
     powers = {name: {"std": 1, "factor": 2}.get(name.split(".")[-1], 0) * is_log for name, _, is_log in build._places}
     best, value = start, objective(start)[0]
@@ -110,7 +107,7 @@ def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem
     The first check is strict, since the first fit may have stretched to cover gross errors. Later ones take back
     what it rejected unfairly.
     """
-    kept = known_used(problem) & ~outliers(problem, np.asarray(innovations_of(problem._lifted())), BACKGROUND_LIMIT)
+    kept = known_used(problem) & ~outliers(problem, np.asarray(innovations_of(lift_problem(problem))), BACKGROUND_LIMIT)
     fitted = refit(kept)
     for attempt in range(_MAX_REFITS):
         passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0) <= Flag.CONFIRMED

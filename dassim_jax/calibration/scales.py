@@ -11,11 +11,12 @@ from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
-from dassim_jax.diagnostics.innovations import known_used, linearization, require_sound
+from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
+from dassim_jax.innovations.departures import known_used, require_sound
+from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods import PSAS
-from dassim_jax.methods.observation_space import background_covariance, observation_space
 from dassim_jax.problem import Problem
 
 _MAX_ROUNDS, _TOLERANCE = 40, 3e-3
@@ -88,7 +89,7 @@ def _scaled(problem: Problem, factors: ArrayLike) -> Problem:
 @compiled
 def _costs(problem: Problem, factors: ArrayLike, probes: ArrayLike) -> tuple[Array, Array]:
     """2 Jb and each 2 Jo at the analysis, and their expectations."""
-    space, method = observation_space(_scaled(problem, factors)), PSAS(rtol=1e-3)
+    space, method = ObservationSpace(_scaled(problem, factors)), PSAS(rtol=1e-3)
     solve, d = method._linear_solver(space, method), space.innovation
     z = jnp.asarray(probes, d.dtype)
     solved = jax.lax.map(lambda rhs: solve(rhs).value, jnp.concatenate([d[None], z]))

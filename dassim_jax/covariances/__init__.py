@@ -5,8 +5,7 @@ Compose them with `a + b`, `0.5 * a`, `Blocks` and `Mapped`.
 
 from dassim_jax.covariances.balance import AnalyticBalance, RegressedBalance
 from dassim_jax.covariances.blocks import Blocks
-from dassim_jax.covariances.composite import Scaled, Sum
-from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.covariance import Covariance, Scaled, Sum
 from dassim_jax.covariances.dense import Dense
 from dassim_jax.covariances.diagonal import Diagonal
 from dassim_jax.covariances.ensemble import Ensemble
@@ -15,6 +14,7 @@ from dassim_jax.covariances.low_rank import LowRank
 from dassim_jax.covariances.mapped import Mapped
 from dassim_jax.covariances.multivariate import Multivariate
 from dassim_jax.covariances.pairwise import Pairwise
+from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.covariances.stationary import Stationary
 
@@ -30,6 +30,7 @@ __all__ = [
     "Mapped",
     "Multivariate",
     "Pairwise",
+    "Pointwise",
     "RegressedBalance",
     "Scaled",
     "Spherical",

@@ -1,7 +1,6 @@
 """One covariance for each variable."""
 
 import itertools
-from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -11,11 +10,13 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
-from dassim_jax.covariances.composite import Combination
-from dassim_jax.covariances.covariance import Covariance, Shortcut, require_covariance
+from dassim_jax.covariances.covariance import Combination, Covariance, require_covariance
 from dassim_jax.covariances.factors import Whitener
+from dassim_jax.covariances.pointwise import Pointwise
+from dassim_jax.covariances.pointwise_forms import BlocksForm
+from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError
-from dassim_jax.grids.stencil import Stencil
+from dassim_jax.grids.stencil import Stencil, split_stencil
 
 
 class Blocks(Combination):
@@ -98,47 +99,18 @@ class Blocks(Combination):
         parts = [part._bind(own) for part, own in zip(self._parts, layouts, strict=True)]
         return replace(self, blocks=self._structure.unflatten(parts), _bound=layout)
 
-    def _within_parts(self, stencil: Stencil) -> Iterator[tuple[Covariance, Stencil]]:
-        """Each block, with the stencil's nodes that lie in it."""
-        for part, start in zip(self._parts, self._starts, strict=True):
-            within = (stencil.indices >= start) & (stencil.indices < start + part._layout.size)
-            yield part, Stencil(jnp.where(within, stencil.indices - start, 0), jnp.where(within, stencil.weights, 0))
+    @property
+    def _edges(self) -> tuple[int, ...]:
+        """Where each block starts in the flattened state, and where the last one ends."""
+        return (*self._starts, self._layout.size)
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
-        return Shortcut.total([part._interpolated(own) for part, own in self._within_parts(stencil)])
+        stencils = split_stencil(stencil, self._edges)
+        return Shortcut.total([part._interpolated(own) for part, own in zip(self._parts, stencils, strict=True)])
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        """Each block's own description, and the number of the block that each site lies in."""
-        sites = [part._sites(*own) for part, own in self._within_parts(Stencil(indices, weights))]
-        owner = jnp.sum(indices[..., :1] >= jnp.array(self._starts[1:], indices.dtype), axis=-1)
-        return None if any(site is None for site in sites) else (sites, owner)
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        terms = [part._between(x, y) for part, x, y in zip(self._parts, a[0], b[0], strict=True)]
-        return sum(terms[1:], terms[0])
-
-    def _within_reach(self, sites: PyTree) -> list[Array] | None:
-        own, owner = sites
-        found = [part._within_reach(x) or [] for part, x in zip(self._parts, own, strict=True)]
-        if any(len(places) != 1 for places in found):
-            return None
-        return [self._in_own_block({i: places for i, (places,) in enumerate(found)}, owner)]
-
-    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
-        own, owner = sites
-        found = {i: x for i, part in enumerate(self._parts) if (x := part._places(own[i], physical)) is not None}
-        if not found:
-            return None
-        places = self._in_own_block(found, owner)
-        # One more axis sets the blocks far apart.
-        return jnp.column_stack([places, 4 * jnp.max(jnp.abs(places), initial=0) * owner])
-
-    def _in_own_block(self, by_block: dict[int, Array], owner: Array) -> Array:
-        """Each site's coordinates in the block that it lies in."""
-        places = jnp.zeros((len(owner), max(x.shape[1] for x in by_block.values())), self._layout.dtype)
-        for i, x in by_block.items():
-            places = places.at[:, : x.shape[1]].add(jnp.where(owner[:, None] == i, x, 0))
-        return places
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        forms = self._forms_of_parts(approximate)
+        return None if forms is None else BlocksForm(forms, self._edges)
 
 
 def _is_covariance(node: Any) -> bool:

@@ -1,7 +1,8 @@
 """A stationary covariance whose increments are made on a coarser grid."""
 
+import abc
 import math
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,17 +14,30 @@ from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.circulant import Torus, coarser_size
 from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import KernelCovariance
 from dassim_jax.covariances.knots import along, spline_gain, spline_weights
 from dassim_jax.grids import Cartesian
 
-if TYPE_CHECKING:
-    from dassim_jax.covariances.stationary import Stationary
+
+class OnTorus(KernelCovariance):
+    """A kernel covariance whose square root is a sum of waves on a torus around its grid."""
+
+    grid: eqx.AbstractVar[Cartesian]
+
+    @property
+    @abc.abstractmethod
+    def _torus(self) -> Torus:
+        """The periodic grid that the square root works on."""
+
+    @abc.abstractmethod
+    def _amplitudes(self) -> Array:
+        """The square root of the kernel's spectrum on that torus."""
 
 
 class Coarse(Covariance):
     """The long waves of a `Stationary` covariance, summed on a coarse torus and interpolated by cubic B-splines."""
 
-    fine: "Stationary"
+    fine: OnTorus
     sizes: tuple[int, ...] = eqx.field(static=True)
 
     def as_sqrt(self) -> Function:

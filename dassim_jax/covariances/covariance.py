@@ -1,22 +1,26 @@
-"""The interface of a covariance."""
+"""The interface of a covariance, and its arithmetic: `a + b` is a `Sum`, and `factor * a` is `Scaled`."""
 
 import enum
+import functools
 import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import all_finite, is_traced, replace
+from dassim_jax._arrays import all_finite, every, is_traced, replace, safe_sqrt
 from dassim_jax._blocks import map_basis
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._extensible import Extensible
-from dassim_jax._inputs import as_float, as_float_tree, require_key, require_memory
+from dassim_jax._inputs import as_float, as_float_tree, require_key, require_memory, require_not_negative
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
+from dassim_jax.covariances.pointwise import Pointwise, cross_block, cross_product, entry_features
+from dassim_jax.covariances.pointwise_forms import ScaledForm, SumForm
+from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
@@ -43,29 +47,13 @@ class VarianceKind(enum.IntEnum):
     PROBES = 2
 
 
-class Shortcut(NamedTuple):
-    """A product with H B Hᵀ that never forms a state. It need have no derivatives."""
-
-    product: Function
-    error: Array | None = None
-    """As a share of B, or None if it is exact."""
-
-    @classmethod
-    def total(cls, terms: "list[Shortcut | None]") -> "Shortcut | None":
-        known = [term for term in terms if term is not None]
-        if len(known) < len(terms):
-            return None
-        errors = [term.error for term in known if term.error is not None]
-        error = jnp.max(jnp.stack(errors)) if errors else None
-        return cls(lambda vector: sum(term.product(vector) for term in known), error)
-
-
 class Covariance(Extensible):
     """A covariance B = LLᵀ of a state, applied without being stored.
 
     To add one, subclass this and define `sqrt`, `mv`, or both. If the control vector's size is not the
     state's, define `control_size` too. If they need tables that are costly to build, define `as_sqrt` and
-    `as_product` in their place: methods call those once, outside their loops.
+    `as_product` in their place: methods call those once, outside their loops. If B can be evaluated between
+    two places, subclass `covariances.Pointwise` too, which gives it the fast paths of the built-in kernels.
     """
 
     _bound: Layout | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
@@ -90,6 +78,9 @@ class Covariance(Extensible):
     def variance(self) -> PyTree:
         """The diagonal of B, shaped like the state."""
         layout = self._layout
+        if isinstance(self, Pointwise):
+            entries = entry_features(self, jnp.arange(layout.size), layout.dtype)
+            return layout.unravel(self.between(entries, entries).astype(layout.dtype))
         if layout.size > PROBE_LIMIT:
             raise InputError(
                 f"{type(self).__name__} has no formula for its variance, and {layout.size:,} entries are too many "
@@ -107,6 +98,9 @@ class Covariance(Extensible):
     def to_dense(self) -> Array:
         """The (n, n) matrix over the flattened state, for small cases."""
         self._require_dense_fits()
+        if isinstance(self, Pointwise) and self._is_pairwise:
+            entries = entry_features(self, jnp.arange(self._layout.size), self._layout.dtype)
+            return cross_block(self, entries, entries).astype(self._layout.dtype)
         return map_basis(self._flat_product(), self._layout.size, self._layout.dtype, self._work)
 
     def bind(self, state: PyTree) -> Self:
@@ -128,6 +122,10 @@ class Covariance(Extensible):
         """`mv` as a function whose tables are already built."""
         if self._defines("mv"):
             return lambda state: self._layout.cast(self.mv(state))
+        if isinstance(self, Pointwise) and not self.has_sqrt:
+            layout = self._layout
+            entries = entry_features(self, jnp.arange(layout.size), layout.dtype)
+            return lambda state: layout.cast(layout.unravel(cross_product(self, entries, entries, ravel(state))))
         if not self.has_sqrt:
             raise NotImplementedError(f"{type(self).__name__} must define `sqrt`, `mv`, or both.")
         root = self.as_sqrt()
@@ -174,13 +172,9 @@ class Covariance(Extensible):
         return layout
 
     def __add__(self, other: "Covariance") -> "Covariance":
-        from dassim_jax.covariances.composite import Sum
-
         return Sum(self, other)
 
     def __mul__(self, factor: ArrayLike) -> "Covariance":
-        from dassim_jax.covariances.composite import Scaled
-
         return Scaled(self, factor)
 
     __rmul__ = __mul__
@@ -211,49 +205,23 @@ class Covariance(Extensible):
 
     @property
     def _variance_kind(self) -> VarianceKind:
-        return VarianceKind.FORMULA if self._defines("variance") else VarianceKind.PROBES
+        if self._defines("variance") or isinstance(self, Pointwise):
+            return VarianceKind.FORMULA
+        return VarianceKind.PROBES
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        """Describe places at which B can be evaluated directly, or return None if it cannot.
-
-        A site is a weighted mean of entries of the flattened state, listed along the last axis. The
-        description's arrays keep the leading axes. It may be approximate, but for a single entry of a
-        covariance that `_has_exact_sites`.
-        """
-        return None
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        """The covariance between sites, broadcast over their leading axes."""
-        raise NotImplementedError
-
-    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
-        """(count, dimensions) coordinates in which sites that are near are those that are correlated.
-
-        They are in lengths, or if `physical` in the units of the positions. One length along any axis, such as the
-        vertical, then counts as much as the longest one.
-        """
-        return None
-
-    def _within_reach(self, sites: PyTree) -> list[Array] | None:
-        """Sets of (count, dimensions) coordinates. Sites that are over 1 apart in all of them are uncorrelated."""
-        return None
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        """See `pointwise_form`."""
+        return self if isinstance(self, Pointwise) else None
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         """A shortcut for an interpolation H, if there is one."""
         return None
 
-    def _with_sites(self) -> Self:
-        """Where this has no `_sites`, a likeness of it that has, if there is one. It serves only to precondition."""
-        return self
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return False
-
     @property
     def _is_pairwise(self) -> bool:
-        """Whether a product visits every pair of entries, so that working from sites is the cheaper way."""
-        return False
+        """Whether a product visits every pair of entries, so that evaluating only those that matter is cheaper."""
+        has_own_product = self.has_sqrt or self._defines("mv") or self._defines("as_product")
+        return isinstance(self, Pointwise) and not has_own_product
 
     @property
     def _is_stored(self) -> bool:
@@ -277,14 +245,202 @@ class Covariance(Extensible):
         return any(name in vars(cls) for cls in itertools.takewhile(lambda c: c is not Covariance, type(self).__mro__))
 
 
+def pointwise_form(covariance: Covariance | None, *, approximate: bool = False) -> Pointwise | None:
+    """How a bound covariance is evaluated between places, or None if it cannot be.
+
+    Args:
+        covariance: Any covariance, also one that is made of others.
+        approximate: Accept a rough surrogate, which is good enough only for a preconditioner.
+    """
+    return None if covariance is None else covariance._pointwise(approximate)
+
+
+def exact_form(covariance: Covariance | None) -> Pointwise | None:
+    """The `pointwise_form`, if it gives the very entries of the matrix that products use."""
+    form = pointwise_form(covariance)
+    return form if form is not None and form._is_exact else None
+
+
 def require_covariance(candidate: Any, name: str) -> Covariance:
+    """The candidate, or an error that says how to make a covariance of it."""
     if not isinstance(candidate, Covariance):
         remedy = "Wrap a matrix in covariances.Dense, or standard deviations in covariances.Diagonal."
         if isinstance(candidate, Kernel):
             remedy = "Put a kernel on a grid with covariances.Stationary, Pairwise or Spherical."
+        elif isinstance(candidate, Pointwise):
+            remedy = "Subclass both, as in `class Mine(dassim.Covariance, dassim.covariances.Pointwise)`."
         elif isinstance(candidate, dict | list | tuple) and any(
             isinstance(x, Covariance) for x in jax.tree.leaves(candidate, lambda x: isinstance(x, Covariance))
         ):
             remedy = "Wrap one for each variable in covariances.Blocks."
         raise InputError(f"{name} must be a Covariance, not {type(candidate).__name__}. {remedy}")
     return candidate
+
+
+class Composite(Covariance):
+    """Its control vector is those of the covariances among its fields, one after the other."""
+
+    def is_valid(self) -> Array:
+        return every(part.is_valid() for part in self._parts)
+
+    def coarsened(self, factor: float) -> Self:
+        return self._map_parts(lambda part: part.coarsened(factor))
+
+    @property
+    def has_sqrt(self) -> bool:
+        return all(part.has_sqrt for part in self._parts)
+
+    @property
+    def control_size(self) -> int:
+        return sum(part.control_size for part in self._parts)
+
+    @property
+    def _parts(self) -> list[Covariance]:
+        return list(filter(self._is_part, jax.tree.leaves(self, is_leaf=self._is_part)))
+
+    def _is_part(self, node: object) -> bool:
+        return node is not self and isinstance(node, Covariance)
+
+    def _map_parts(self, function: Callable[[Covariance], Covariance]) -> Self:
+        return jax.tree.map(lambda x: function(x) if self._is_part(x) else x, self, is_leaf=self._is_part)
+
+    def _leaves(self) -> Iterator[Covariance]:
+        return (leaf for part in self._parts for leaf in part._leaves())
+
+    def _divide(self, control: Array) -> list[Array]:
+        return jnp.split(control, list(itertools.accumulate(part.control_size for part in self._parts))[:-1])
+
+    def _roots(self) -> Callable[[Array], list[PyTree]]:
+        """Apply each part's L to its own stretch of the control vector."""
+        roots = [part.as_sqrt() for part in self._parts]
+        return lambda control: [root(piece) for root, piece in zip(roots, self._divide(control), strict=True)]
+
+    def _refine(self, fine: Covariance, control: Array) -> Array:
+        assert isinstance(fine, Composite)
+        parts = zip(self._parts, fine._parts, self._divide(control), strict=True)
+        return jnp.concatenate([part._refine(other, piece) for part, other, piece in parts])
+
+
+class Combination(Composite):
+    """Each entry is a sum of the parts' entries, so whatever can be had of all the parts can be had of the whole."""
+
+    def _forms_of_parts(self, approximate: bool) -> tuple[Pointwise, ...] | None:
+        """The pointwise form of each part, if all have one."""
+        forms = [part._pointwise(approximate) for part in self._parts]
+        known = tuple(form for form in forms if form is not None)
+        return known if len(known) == len(forms) else None
+
+    @property
+    def _variance_kind(self) -> VarianceKind:
+        return max(part._variance_kind for part in self._parts)
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return any(part._is_pairwise for part in self._parts) and exact_form(self) is not None
+
+
+class Sum(Combination):
+    """The covariance of a sum of independent errors, also written `a + b`."""
+
+    parts: tuple[Covariance, ...]
+
+    def __init__(self, *parts: Covariance):
+        self.parts = tuple(require_covariance(part, "Each term of a sum") for part in parts)
+
+    def as_product(self) -> Function:
+        products = [part.as_product() for part in self._parts]
+        return lambda state: _total(product(state) for product in products)
+
+    def as_sqrt(self) -> Function:
+        roots = self._roots()
+        return lambda control: _total(roots(control))
+
+    def variance(self) -> PyTree:
+        return _total(part.variance() for part in self._parts)
+
+    def to_dense(self) -> Array:
+        return _total(part.to_dense() for part in self._parts)
+
+    @property
+    def _is_stored(self) -> bool:
+        return all(part._is_stored for part in self.parts)
+
+    @property
+    def _parts(self) -> list[Covariance]:
+        layout = self._bound or self._own_layout()
+        return [part._bind(layout) if layout else part for part in self.parts]
+
+    def _own_layout(self) -> Layout | None:
+        layouts = [layout for part in self.parts if (layout := part._bound or part._own_layout())]
+        return max(layouts, key=lambda layout: sum(map(len, layout.shapes)), default=None)
+
+    def _bind(self, layout: Layout) -> Self:
+        return replace(self, parts=tuple(part._bind(layout) for part in self.parts), _bound=layout)
+
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        forms = self._forms_of_parts(approximate)
+        return None if forms is None else SumForm(forms)
+
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        return Shortcut.total([part._interpolated(stencil) for part in self._parts])
+
+
+class Scaled(Combination):
+    """A covariance times a number, also written `factor * covariance`. The factor multiplies variances."""
+
+    covariance: Covariance
+    factor: Array
+
+    def __init__(self, covariance: Covariance, factor: ArrayLike):
+        self.covariance = require_covariance(covariance, "What is scaled")
+        self.factor = as_float(factor, "A covariance's factor")
+        if self.factor.ndim:
+            raise InputError("A covariance's factor must be one number. For a map of them, use `std` or Mapped.")
+        require_not_negative(self.factor, "A covariance's factor")
+
+    def as_product(self) -> Function:
+        product = self.covariance.as_product()
+        return lambda state: vectors.scale(self._factor, product(state))
+
+    def as_sqrt(self) -> Function:
+        root = self.covariance.as_sqrt()
+        return lambda control: vectors.scale(safe_sqrt(self._factor), root(control))
+
+    def variance(self) -> PyTree:
+        return vectors.scale(self._factor, self.covariance.variance())
+
+    def to_dense(self) -> Array:
+        return self._factor * self.covariance.to_dense()
+
+    def _whitener(self, mask: Array) -> Whitener:
+        inner, gain = self.covariance._whitener(mask), self._factor**-0.5
+        log_det = inner.log_det + jnp.sum(mask) * jnp.log(self._factor)
+        return Whitener(lambda x: gain * inner.apply(x), log_det, None if inner.scale is None else gain * inner.scale)
+
+    def is_valid(self) -> Array:
+        return self.covariance.is_valid() & (self.factor >= 0)
+
+    @property
+    def _is_stored(self) -> bool:
+        return self.covariance._is_stored
+
+    @property
+    def _factor(self) -> Array:
+        return self.factor.astype(self._layout.dtype)
+
+    def _own_layout(self) -> Layout | None:
+        return self.covariance._bound or self.covariance._own_layout()
+
+    def _bind(self, layout: Layout) -> Self:
+        return replace(self, covariance=self.covariance._bind(layout), _bound=layout)
+
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        form = self.covariance._pointwise(approximate)
+        return None if form is None else ScaledForm(form, self._factor)
+
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        return self.covariance._interpolated(stencil._replace(weights=safe_sqrt(self._factor) * stencil.weights))
+
+
+def _total(terms: Iterable[PyTree]) -> PyTree:
+    return functools.reduce(vectors.add, terms)

@@ -12,9 +12,11 @@ from dassim_jax._inputs import as_float_tree, require_not_negative
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import Whitener, diagonal_whitener
+from dassim_jax.covariances.pointwise import Pointwise
+from dassim_jax.grids.stencil import Stencil
 
 
-class Diagonal(Covariance):
+class Diagonal(Covariance, Pointwise):
     """Independent errors.
 
     Args:
@@ -59,13 +61,10 @@ class Diagonal(Covariance):
         jax.eval_shape(lambda std: layout.broadcast(std, "std"), self.std)
         return replace(self, _bound=layout)
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree:
+    def features(self, stencil: Stencil) -> PyTree:
+        indices, weights = stencil
         return indices, weights * ravel(self._stds)[indices]
 
-    def _between(self, a: PyTree, b: PyTree) -> Array:
+    def between(self, a: PyTree, b: PyTree) -> Array:
         same = a[0][..., :, None] == b[0][..., None, :]
         return jnp.sum(same * a[1][..., :, None] * b[1][..., None, :], axis=(-2, -1))
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return True

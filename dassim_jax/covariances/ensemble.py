@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import every, is_traced, replace, row, safe_sqrt
+from dassim_jax._arrays import every, is_traced, replace, safe_sqrt
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float, as_float_tree
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance
+from dassim_jax.covariances.pointwise import Pointwise
+from dassim_jax.covariances.pointwise_forms import EnsembleForm
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.errors import InputError, warn
 from dassim_jax.solvers import vectors
@@ -123,20 +125,11 @@ class Ensemble(Covariance):
         localization = self.localization and self.localization._bind(layout)
         return replace(bound, mean=mean, anomalies=anomalies, weights=weights, localization=localization)
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        places = () if self.localization is None else self.localization._sites(indices, weights)
-        return None if places is None else (jnp.sum(weights[..., None] * row(self._rows.T, indices), axis=-2), places)
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        product = jnp.sum(a[0] * b[0], axis=-1)
-        return product if self.localization is None else product * self.localization._between(a[1], b[1])
-
-    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
-        return None if self.localization is None else self.localization._places(sites[1], physical)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return self.localization is None or self.localization._has_exact_sites
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        if self.localization is None:
+            return EnsembleForm(self._rows.T, None)
+        localization = self.localization._pointwise(approximate=False)
+        return None if localization is None else EnsembleForm(self._rows.T, localization)
 
     @property
     def _is_pairwise(self) -> bool:

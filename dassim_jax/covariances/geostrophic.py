@@ -14,12 +14,15 @@ from dassim_jax._constants import EARTH_ROTATION, GRAVITY
 from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import as_float, as_share
 from dassim_jax._layout import Layout
-from dassim_jax.covariances.kernel_covariance import in_units, reach, require_kernel, require_std
+from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.kernel_covariance import in_position_units, kernel_reach, require_kernel, require_std
 from dassim_jax.covariances.length_checks import check_between
-from dassim_jax.covariances.pairwise import BetweenSites, cross_product, entry_sites, positions_of
+from dassim_jax.covariances.pairwise import positions_of
+from dassim_jax.covariances.pointwise import Pointwise, cross_product, entry_features
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
 from dassim_jax.grids.points import east_and_north
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
 _TROPICS = math.radians(20)
@@ -37,7 +40,7 @@ class _Sites(NamedTuple):
     nu: Array
 
 
-class Geostrophic(BetweenSites):
+class Geostrophic(Covariance, Pointwise):
     """The covariance of {"z", "u", "v"} under u = −(g/f) ∂z/∂y and v = (g/f) ∂z/∂x, for regional analyses.
 
     The height z is in metres, and the winds point east and north, in m/s. Like `Pairwise`, it is evaluated block
@@ -102,7 +105,11 @@ class Geostrophic(BetweenSites):
         flat = {"_shape": self._latitudes.shape, "_log_pressure": 0 * self._latitudes, "vertical": None, "_bound": None}
         level = replace(self, std=one, wind_std=one, **flat)
         level = level._bind(level._layout.with_dtype(dtype))
-        sites, stds, heights = entry_sites(level), self._stack(self._stds), self._log_pressure.reshape(count, 1)
+        sites, stds, heights = (
+            entry_features(level, jnp.arange(level._layout.size), dtype),
+            self._stack(self._stds),
+            self._log_pressure.reshape(count, 1),
+        )
         vertical = self._decay((heights - heights.T).astype(dtype))
 
         def product(state: dict[str, Array]) -> dict[str, Array]:
@@ -146,7 +153,8 @@ class Geostrophic(BetweenSites):
     def _own_layout(self) -> Layout:
         return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self._positions.dtype)))
 
-    def _sites(self, indices: Array, weights: Array) -> _Sites:
+    def features(self, stencil: Stencil) -> _Sites:
+        indices, weights = stencil
         dtype = self._layout.dtype
         (variable, entry), point = jnp.divmod(indices, math.prod(self._shape)), indices % self._latitudes.size
 
@@ -165,7 +173,7 @@ class Geostrophic(BetweenSites):
             mean(safe_sqrt(1 - mu**2)),
         )
 
-    def _between(self, a: _Sites, b: _Sites) -> Array:
+    def between(self, a: _Sites, b: _Sites) -> Array:
         offsets = [x - y for x, y in zip(a.position, b.position, strict=True)]
         length, distance = self.kernel.length.astype(a.mu.dtype).reshape(()), safe_sqrt(_dot(offsets, offsets))
         # Each gradient's component along the line from b to a.
@@ -184,13 +192,20 @@ class Geostrophic(BetweenSites):
             (jnp.abs(offset) < 1e-5).astype(offset.dtype) if self.vertical is None else self.vertical.across([offset])
         )
 
-    def _places(self, sites: _Sites, physical: bool = False) -> Array:
+    def coordinates(self, features: _Sites) -> Array:
         depth = 0.01 if self.vertical is None else self.vertical.length
-        places = [jnp.stack(sites.position, axis=-1) / self.kernel.length, sites.log_pressure / depth]
-        return in_units(jnp.column_stack(places), self.kernel, physical)
+        horizontal = jnp.stack(features.position, axis=-1) / self.kernel.length
+        return jnp.column_stack([horizontal, features.log_pressure / depth])
 
-    def _within_reach(self, sites: _Sites) -> list[Array]:
-        return [self._places(sites)[:, :-1] / reach(self.kernel)]
+    def _metric_coordinates(self, features: _Sites) -> Array:
+        return in_position_units(self.coordinates(features), self.kernel)
+
+    def _within_reach(self, features: _Sites) -> list[Array]:
+        return [self.coordinates(features)[:, :-1] / kernel_reach(self.kernel)]
+
+    @property
+    def _is_pairwise(self) -> bool:
+        return True
 
 
 def _geometry(points: Grid | ArrayLike, latitude: float | None) -> tuple[Array, Array, Array]:

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._inputs import as_float, require_not_negative
 from dassim_jax._tracing import is_own, tracing
 from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel
 
@@ -24,7 +25,7 @@ class Sites(NamedTuple):
     std: Array
 
 
-class KernelCovariance(Covariance):
+class KernelCovariance(Covariance, Pointwise):
     """Standard deviations around a correlation that depends on displacement alone."""
 
     kernel: Kernel
@@ -47,16 +48,16 @@ class KernelCovariance(Covariance):
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [x - y for x, y in zip(a.position, b.position, strict=True)]
 
-    def _between(self, a: Sites, b: Sites) -> Array:
+    def between(self, a: Sites, b: Sites) -> Array:
         return a.std * b.std * self.kernel.across(self._offsets(a, b))
 
 
-def in_units(places: Array, kernel: Kernel, physical: bool) -> Array:
-    """Coordinates that are in a kernel's lengths, as `Covariance._places` returns them."""
-    return places * jnp.max(kernel.length).astype(places.dtype) if physical else places
+def in_position_units(coordinates: Array, kernel: Kernel) -> Array:
+    """Turn coordinates that count in lengths into the units of the positions, by the kernel's longest length."""
+    return coordinates * jnp.max(kernel.length).astype(coordinates.dtype)
 
 
-def reach(kernel: Kernel) -> Array:
+def kernel_reach(kernel: Kernel) -> Array:
     """After how many lengths the correlation is negligible. The profile does not tell, if `across` is overridden."""
     if type(kernel).across is not Kernel.across:
         return jnp.asarray(jnp.inf, kernel.length.dtype)

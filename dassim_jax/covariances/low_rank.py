@@ -8,10 +8,12 @@ from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float, require_not_negative
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.errors import InputError
+from dassim_jax.grids.stencil import Stencil
 
 
-class LowRank(Covariance):
+class LowRank(Covariance, Pointwise):
     """σ² Σ fₖ fₖᵀ: a constant offset, a trend with height, or any other patterns fₖ.
 
     Args:
@@ -51,13 +53,10 @@ class LowRank(Covariance):
     def _own_layout(self) -> Layout:
         return Layout.array(self.patterns.shape[1:], self.patterns.dtype)
 
-    def _sites(self, indices: Array, weights: Array) -> Array:
+    def features(self, stencil: Stencil) -> Array:
+        indices, weights = stencil
         patterns = self.patterns.reshape(len(self.patterns), -1).T[indices]
         return (self.std * jnp.sum(weights[..., None] * patterns, axis=-2)).astype(self._layout.dtype)
 
-    def _between(self, a: Array, b: Array) -> Array:
+    def between(self, a: Array, b: Array) -> Array:
         return a[..., 0] * b[..., 0] if len(self.patterns) == 1 else jnp.sum(a * b, axis=-1)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return True

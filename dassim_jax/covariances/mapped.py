@@ -8,8 +8,7 @@ from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._layout import Layout
 from dassim_jax._tracing import as_pytree
-from dassim_jax.covariances.composite import Composite
-from dassim_jax.covariances.covariance import Covariance, require_covariance
+from dassim_jax.covariances.covariance import Composite, Covariance, require_covariance
 from dassim_jax.errors import InputError
 
 

@@ -12,8 +12,7 @@ from dassim_jax._blocks import sum_of_squares
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.balance import Balance
-from dassim_jax.covariances.composite import Composite
-from dassim_jax.covariances.covariance import FACTOR_LIMIT, Covariance, VarianceKind, require_covariance
+from dassim_jax.covariances.covariance import FACTOR_LIMIT, Composite, Covariance, VarianceKind, require_covariance
 from dassim_jax.covariances.mapped import Mapped
 from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.errors import InputError

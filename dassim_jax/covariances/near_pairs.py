@@ -18,7 +18,7 @@ _ROWS, _COLUMNS, _AT_ONCE = 256, 32, 16
 class Sited(NamedTuple):
     sites: PyTree
     places: list[Array]
-    """As from `Covariance._within_reach`."""
+    """As from `Pointwise._within_reach`."""
 
 
 def near_product(block: Callable[[PyTree, PyTree], Array], rows: Sited, columns: Sited, vector: Array) -> Array:

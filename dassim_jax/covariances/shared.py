@@ -1,6 +1,5 @@
 """One field's correlation, for every level and variable of a state."""
 
-import math
 from typing import Self
 
 import jax
@@ -10,8 +9,9 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._layout import Layout
-from dassim_jax.covariances.composite import Combination
-from dassim_jax.covariances.covariance import Covariance
+from dassim_jax.covariances.covariance import Combination, Covariance
+from dassim_jax.covariances.pointwise import Pointwise
+from dassim_jax.covariances.pointwise_forms import SharedForm
 from dassim_jax.errors import InputError
 
 
@@ -63,16 +63,6 @@ class Shared(Combination):
             )
         return replace(self, field=self.field._bind(own.with_dtype(layout.dtype)), _bound=layout)
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree | None:
-        size = math.prod(self.field._layout.shapes[0])
-        return self.field._sites(indices % size, weights) if self.covers_state else None
-
-    def _between(self, a: PyTree, b: PyTree) -> Array:
-        return self.field._between(a, b)
-
-    def _places(self, sites: PyTree, physical: bool = False) -> Array | None:
-        return self.field._places(sites, physical)
-
-    @property
-    def _has_exact_sites(self) -> bool:
-        return self.covers_state and self.field._has_exact_sites
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        form = self.field._pointwise(approximate) if self.covers_state else None
+        return None if form is None else SharedForm(form, self.field._layout.size)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -15,10 +15,12 @@ from dassim_jax._derivatives import Function, transpose
 from dassim_jax._inputs import as_float, as_float_tree, require_not_negative
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import mixing, whole_lines
-from dassim_jax.covariances.covariance import Covariance, Shortcut
+from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
-from dassim_jax.covariances.kernel_covariance import in_units, require_kernel
+from dassim_jax.covariances.kernel_covariance import require_kernel
+from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.covariances.rings import Rings
+from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.covariances.spectra import (
     Tabulated,
     kernel_spectrum,
@@ -26,21 +28,12 @@ from dassim_jax.covariances.spectra import (
     suitable_truncation,
     warn_if_unresolved,
 )
+from dassim_jax.covariances.spherical_form import SphericalForm
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
 from dassim_jax.grids.harmonics import largest_truncation
-from dassim_jax.grids.points import on_sphere
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
-from dassim_jax.solvers import vectors
-
-
-class _Sites(NamedTuple):
-    """Places, each with the two rows of the vertical matrix that it lies between, and its std on them."""
-
-    position: Array
-    rows: Array
-    std: Array
 
 
 class Spherical(Covariance):
@@ -216,59 +209,34 @@ class Spherical(Covariance):
                 "Give a row for each. For variables that are not correlated, use covariances.Blocks."
             )
 
-    def _rows_and_cells(self, indices: Array) -> tuple[Array, Array]:
-        """Which of the K fields each entry of the flattened state is in, and where."""
-        place, cell = jnp.divmod(indices, math.prod(self.harmonics.grid.shape))
-        return ravel(self._split(jnp.arange(self._count, dtype=indices.dtype)))[place], cell
+    @property
+    def _field_rows(self) -> Array:
+        """For each field of the flattened state, its row among the K."""
+        return ravel(self._split(jnp.arange(self._count, dtype="int32")))
 
     def _interpolated(self, stencil: Stencil) -> Shortcut:
-        row, cell = self._rows_and_cells(stencil.indices)
+        cells = math.prod(self.harmonics.grid.shape)
+        field, cell = jnp.divmod(stencil.indices, cells)
         weights = stencil.weights * ravel(self._stds)[stencil.indices]
-        nodes = Stencil(row * math.prod(self.harmonics.grid.shape) + cell, weights)
+        nodes = Stencil(self._field_rows[field] * cells + cell, weights)
         return Shortcut(Rings(self.harmonics, self._spectrum, self._vertical, nodes, self._count))
 
-    def _with_sites(self) -> Self:
-        """A spectrum's mean correlation takes the place of a kernel, and its total that of `vertical`."""
-        if self.spectrum is None:
-            return self
-        spectrum, shares = self._spectrum, jnp.asarray(multiplicity(self.harmonics.truncation), self._layout.dtype)
-        if spectrum.ndim == 1:
-            kernel, total = Tabulated(spectrum), jnp.sum(shares * spectrum)
-            return replace(self, kernel=kernel, spectrum=None, std=vectors.scale(safe_sqrt(total), self.std))
-        own, total = jnp.diagonal(spectrum, axis1=1, axis2=2), jnp.sum(shares[:, None, None] * spectrum, axis=0)
-        mean = jnp.sum(jnp.nan_to_num(own / jnp.diag(total)), axis=1)
-        return replace(self, kernel=Tabulated(mean), spectrum=None, vertical=total)
-
-    def _sites(self, indices: Array, weights: Array) -> _Sites | None:
-        if self.kernel is None:
+    def _pointwise(self, approximate: bool) -> Pointwise | None:
+        """Only a kernel can be evaluated. Of a spectrum, the mean correlation and the total serve as a surrogate."""
+        grid = self.harmonics.grid
+        if self.kernel is not None:
+            return SphericalForm(grid, self.kernel, self._vertical, ravel(self._stds), self._field_rows)
+        if not approximate:
             return None
-        grid, (row, cell) = self.harmonics.grid, self._rows_and_cells(indices)
-        i, j = jnp.divmod(cell, grid.shape[1])
-        nodes = jnp.stack([jnp.asarray(grid.lat, weights.dtype)[i], jnp.asarray(grid.lon, weights.dtype)[j]], axis=-1)
-        position = jnp.sum(weights[..., None] * on_sphere(nodes, jnp), axis=-2)
-        std, first = weights * ravel(self._stds)[indices], row == row[..., :1]
-        rows = jnp.stack([row[..., 0], row[..., -1]], axis=-1)
-        return _Sites(position, rows, jnp.stack([jnp.sum(std * first, -1), jnp.sum(std * ~first, -1)], axis=-1))
-
-    def _between(self, a: _Sites, b: _Sites) -> Array:
-        assert self.kernel is not None
-        horizontal = self.kernel.across([a.position[..., i] - b.position[..., i] for i in range(3)])
-        if (vertical := self._vertical) is None:
-            return a.std[..., 0] * b.std[..., 0] * horizontal
-        pairs = [(i, j) for i in range(2) for j in range(2)]
-        return horizontal * sum(
-            a.std[..., i] * b.std[..., j] * vertical[a.rows[..., i], b.rows[..., j]] for i, j in pairs
-        )
-
-    def _places(self, sites: _Sites, physical: bool = False) -> Array:
-        assert self.kernel is not None
-        if (vertical := self._vertical) is None:
-            return in_units(sites.position / self.kernel.length, self.kernel, physical)
-        scale = safe_sqrt(jnp.diag(vertical))
-        steps = safe_sqrt(2 - 2 * jnp.nan_to_num(jnp.diag(vertical, 1) / scale[1:] / scale[:-1]))
-        heights = jnp.cumulative_sum(steps, include_initial=True)
-        places = [sites.position / self.kernel.length, jnp.mean(heights[sites.rows], axis=-1)]
-        return in_units(jnp.column_stack(places), self.kernel, physical)
+        spectrum = self._spectrum
+        shares = jnp.asarray(multiplicity(self.harmonics.truncation), spectrum.dtype)
+        if spectrum.ndim == 1:
+            std = safe_sqrt(jnp.sum(shares * spectrum)) * ravel(self._stds)
+            return SphericalForm(grid, Tabulated(spectrum), self._vertical, std, self._field_rows)
+        total = jnp.sum(shares[:, None, None] * spectrum, axis=0)
+        own = jnp.diagonal(spectrum, axis1=1, axis2=2)
+        mean = jnp.sum(jnp.nan_to_num(own / jnp.diag(total)), axis=1)
+        return SphericalForm(grid, Tabulated(mean), total, ravel(self._stds), self._field_rows)
 
 
 def _symmetric(matrices: Array) -> Array:

@@ -17,17 +17,17 @@ from dassim_jax._layout import Layout
 from dassim_jax._sharding import copied
 from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
-from dassim_jax.covariances.coarse import Coarse
-from dassim_jax.covariances.covariance import Covariance, Shortcut
+from dassim_jax.covariances.coarse import Coarse, OnTorus
+from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import (
     NEGLIGIBLE,
-    KernelCovariance,
     Sites,
-    in_units,
+    in_position_units,
     require_kernel,
     require_std,
 )
 from dassim_jax.covariances.length_checks import check_on_grid
+from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids import Cartesian
 from dassim_jax.grids.stencil import Stencil
@@ -46,7 +46,7 @@ _LONG_AXIS = 64
 _PADDINGS = [1.25, 1.5, 2, 3, 4, 6, 8, *(2**power for power in range(4, 21))]
 
 
-class Stationary(KernelCovariance):
+class Stationary(OnTorus):
     """σ(x) σ(x′) k(x − x′) on a Cartesian grid, in O(n log n).
 
     On a bounded grid, products equal the kernel's to 1e-13 for any length: nothing wraps around. On a periodic
@@ -174,7 +174,8 @@ class Stationary(KernelCovariance):
     def _own_layout(self) -> Layout:
         return Layout.array(self.grid.shape, jnp.result_type(self.std, self.kernel.length))
 
-    def _sites(self, indices: Array, weights: Array) -> Sites:
+    def features(self, stencil: Stencil) -> Sites:
+        indices, weights = stencil
         position = []
         for axis, cells in enumerate(jnp.unravel_index(indices, self.grid.shape)):
             cells = cells.astype(weights.dtype) * self.grid.spacing[axis]
@@ -192,17 +193,20 @@ class Stationary(KernelCovariance):
     def _offsets(self, a: Sites, b: Sites) -> list[Array]:
         return [self._shortest(offset, axis) for axis, offset in enumerate(super()._offsets(a, b))]
 
-    def _places(self, sites: Sites, physical: bool = False) -> Array:
+    def coordinates(self, features: Sites) -> Array:
         """In lengths, with a periodic axis bent into a circle."""
         columns, lengths = [], jnp.broadcast_to(self.kernel.length, len(self.grid.shape))
-        for axis, x in enumerate(sites.position):
+        for axis, x in enumerate(features.position):
             radius = self.grid.shape[axis] * self.grid.spacing[axis] / (2 * math.pi)
             bent = [radius * jnp.cos(x / radius), radius * jnp.sin(x / radius)] if self.grid.periodic[axis] else [x]
             columns += [column / lengths[axis] for column in bent]
-        return in_units(jnp.stack(columns, axis=-1), self.kernel, physical)
+        return jnp.stack(columns, axis=-1)
+
+    def _metric_coordinates(self, features: Sites) -> Array:
+        return in_position_units(self.coordinates(features), self.kernel)
 
     @property
-    def _has_exact_sites(self) -> bool:
+    def _is_exact(self) -> bool:
         return not any(self.grid.periodic)
 
     def _shortest(self, offset: Array, axis: int) -> Array:

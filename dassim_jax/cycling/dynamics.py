@@ -18,7 +18,7 @@ from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import INVALID, require_covariance
 from dassim_jax.errors import InputError
 from dassim_jax.logarithms import Exponentials
-from dassim_jax.problem import Problem, lift_maps
+from dassim_jax.problem import Problem, abstract_state, layout_of, lift_maps
 from dassim_jax.solvers import vectors
 
 Model = Callable[..., PyTree]
@@ -39,7 +39,7 @@ class Dynamics(eqx.Module):
                 f"The model must be a function from a state to the next, not {type(model).__name__}. For a matrix M, "
                 "give `lambda x: M @ x`."
             )
-        self.forcing, state = by_time(forcing, "forcing"), problem._abstract_state()
+        self.forcing, state = by_time(forcing, "forcing"), abstract_state(problem)
         arguments = state, jax.eval_shape(lambda x: row(x, 0), self.forcing)
         with tracing("The model"):
             self.model = Lifted(_Call(as_pytree(model)), arguments)
@@ -48,7 +48,7 @@ class Dynamics(eqx.Module):
             raise InputError(f"The model returns shape {returned}. Make it return the state's, {Layout.of(state)}.")
         self.error = None
         if error is not None:
-            bound = require_covariance(error, "The model error")._bind(problem._layout)
+            bound = require_covariance(error, "The model error")._bind(layout_of(problem))
             self.error = lift_maps(require_valid(bound, "The model error"))
         assert isinstance(problem.transform, Exponentials | None)
         self.logarithms = problem.transform

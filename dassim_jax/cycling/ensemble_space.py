@@ -14,13 +14,14 @@ from dassim_jax._derivatives import linearize
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import whole_lines
 from dassim_jax.covariances import Covariance, Ensemble
-from dassim_jax.covariances.pairwise import entry_sites
+from dassim_jax.covariances.covariance import pointwise_form
+from dassim_jax.covariances.pointwise import entry_features
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.cycling.members import recombined
 from dassim_jax.grids.stencil import Stencil
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.methods.geometry import Geometry, strongest
-from dassim_jax.methods.stencils import joint_stencil
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers.polar import polar
 
 Combine = Callable[[Array, Array], Array]
@@ -77,17 +78,19 @@ def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Arr
 
     Levels and variables that share a localization share their places.
     """
-    penalty, layout = problem._penalty(), problem._layout
+    penalty, layout = penalty_of(problem), layout_of(problem)
     field = localization.field if isinstance(localization, Shared) and localization.covers_state else localization
     size, used = field._layout.size, jnp.concatenate([misfit.used for misfit in penalty.misfits])
     stencil, is_diagonal = joint_stencil(problem), all(x.whitener.scale is not None for x in penalty.misfits)
     if stencil is not None and is_diagonal:
         stencil = Stencil(stencil.indices % size, stencil.weights)
-        if (geometry := Geometry.within(field, stencil)) is not None:
+        form = pointwise_form(field)
+        geometry = Geometry.within(field, stencil, in_any_unit=True)
+        if form is not None and geometry is not None:
             everything = jnp.broadcast_to(jnp.arange(count), (size, count))
             chosen = everything if count == len(used) else geometry.nearest(used, count, None)
-            targets = entry_sites(field, jnp.arange(size)[:, None])
-            return chosen, field._between(targets, row(field._sites(*stencil), chosen))
+            targets = entry_features(form, jnp.arange(size)[:, None], layout.dtype)
+            return chosen, form.between(targets, row(form.features(stencil), chosen))
     assert isinstance(problem.covariance, Ensemble)
     adjoint, product = linearize(penalty.residual, layout.zeros())[2], field._flat_product()
     std = safe_sqrt(jnp.sum(problem.covariance._rows**2, axis=0))

@@ -11,7 +11,7 @@ from dassim_jax.cycling.filter import one_step, robust_gain
 from dassim_jax.cycling.members import EnsembleFilter
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Estimate
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 
 
 class ETKF(EnsembleFilter):
@@ -59,5 +59,5 @@ def departures(method: EnsembleFilter, problem: Problem) -> tuple[jax.Array, jax
     ensemble, penalty = problem.covariance, method._linear_penalty(problem)
     assert isinstance(ensemble, Ensemble)
     innovation, signal = centered(jax.vmap(penalty.effect)(ensemble.anomalies))
-    innovation = penalty.residual(problem._layout.zeros()) - innovation
+    innovation = penalty.residual(layout_of(problem).zeros()) - innovation
     return innovation, signal, robust_gain(penalty, innovation, signal / (ensemble.size - 1) ** 0.5)

@@ -15,7 +15,7 @@ from dassim_jax.covariances import Covariance
 from dassim_jax.errors import InputError, warn
 from dassim_jax.methods import Estimate, Method
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, penalty_of
 from dassim_jax.solvers import Status
 
 
@@ -61,12 +61,12 @@ class Filter(Method):
             raise InputError(
                 f"{type(self).__name__} has no place for constraints. Give them as observations, or use MLEF."
             )
-        return problem._penalty()
+        return penalty_of(problem)
 
 
 def one_step(problem: Problem, increment: PyTree, covariance: Covariance) -> Estimate:
     """The result of a linear update."""
-    status = Status.CONVERGED if problem._penalty().is_quadratic else Status.LINEARIZED
+    status = Status.CONVERGED if penalty_of(problem).is_quadratic else Status.LINEARIZED
     return Estimate.from_increment(problem, increment, status=status, covariance=covariance)
 
 

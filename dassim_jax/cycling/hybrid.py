@@ -14,7 +14,7 @@ from dassim_jax.cycling.members import EnsembleFilter
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Estimate, Method
 from dassim_jax.methods.driver import run
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers import Status, vectors
 from dassim_jax.solvers.solution import first_status
 
@@ -53,7 +53,7 @@ class Hybrid(Filter):
 
     def solve(self, problem: Problem) -> Estimate:
         mixed = (1 - self.weight) * self.static + self.weight * self._prior(problem)
-        found = run(replace(problem, covariance=mixed._bind(problem._layout)), self.method)
+        found = run(replace(problem, covariance=mixed._bind(layout_of(problem))), self.method)
         own = self.filter.solve(replace(problem, constraints=()))
         ensemble = replace(own.covariance, mean=vectors.add(problem.background, found.increment))
         is_sound = (own.status == Status.CONVERGED) | (own.status == Status.LINEARIZED)

@@ -14,7 +14,7 @@ from dassim_jax.covariances.factored import Factored
 from dassim_jax.covariances.factors import square_root
 from dassim_jax.cycling.filter import Filter, as_inflation, one_step, robust_gain
 from dassim_jax.methods import Estimate
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count
 
 
 class Kalman(Filter):
@@ -33,16 +33,16 @@ class Kalman(Filter):
         self.inflation = as_inflation(inflation)
 
     def restricted(self, problem: Problem) -> Problem:
-        covariance, layout = self._prior(problem), problem._layout
+        covariance, layout = self._prior(problem), layout_of(problem)
         if isinstance(covariance, Factored):
             return problem
-        entries = 6 * layout.size * (layout.size + problem._observation_count)
+        entries = 6 * layout.size * (layout.size + observation_count(problem))
         require_memory(entries, layout.dtype, f"A Kalman filter for {layout.size:,} unknowns", "Use LETKF or ETKF.")
         rows = jnp.where(covariance.is_valid(), square_root(covariance.to_dense()).T, jnp.nan)
         return replace(problem, covariance=Factored(rows, _bound=layout))
 
     def solve(self, problem: Problem) -> Estimate:
-        prior, layout, penalty = problem.covariance, problem._layout, self._linear_penalty(problem)
+        prior, layout, penalty = problem.covariance, layout_of(problem), self._linear_penalty(problem)
         assert isinstance(prior, Factored)
         innovation, tangent = jax.linearize(penalty.residual, layout.zeros())
         signal = -_each_row(tangent, prior)

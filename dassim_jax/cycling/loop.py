@@ -26,7 +26,7 @@ from dassim_jax.cycling.twin import Twin
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import explaining_loops
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, lift_problem
 from dassim_jax.solvers import Status
 
 _CAUSES = {
@@ -89,7 +89,7 @@ def cycle(
     Raises:
         AnalysisError: An analysis failed. The cycle went on from its forecast, and the error's `run` is the result.
     """
-    base = Problem(background, covariance, constraints=constraints, bounds=bounds)._lifted()
+    base = lift_problem(Problem(background, covariance, constraints=constraints, bounds=bounds))
     dynamics, series = Dynamics(model, base, forcing, model_error), as_series(observations, base)
     inner, windows = _split(method, model_error is not None)
     if base.covariance is not None:

@@ -16,7 +16,7 @@ from dassim_jax.covariances.ensemble import as_localization, centered, warn_unle
 from dassim_jax.cycling.dynamics import sampler
 from dassim_jax.cycling.filter import Filter, as_inflation
 from dassim_jax.errors import InputError
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers import vectors
 from dassim_jax.solvers.polar import polar
 from dassim_jax.solvers.rotation import random_rotation
@@ -64,7 +64,7 @@ class Members(Filter):
 
     def _drawn(self, problem: Problem, prior: Covariance) -> Ensemble:
         """With more members than B has columns, their covariance is made exactly B."""
-        count, size, layout, name = self.members, prior.control_size, problem._layout, type(self).__name__
+        count, size, layout, name = self.members, prior.control_size, layout_of(problem), type(self).__name__
         if count is None:
             raise InputError(f"Give the number of members, as in {name}(20), or a covariances.Ensemble as B.")
         require_memory(
@@ -106,14 +106,14 @@ class EnsembleFilter(Members):
         if ensemble.weights is not None:
             raise InputError(f"{type(self).__name__} takes members of equal weight. Leave the weights out.")
         if self.localization is not None:
-            ensemble = replace(ensemble, localization=as_localization(self.localization, problem._layout))
+            ensemble = replace(ensemble, localization=as_localization(self.localization, layout_of(problem)))
         return replace(problem, covariance=ensemble)
 
     def _finished(
         self, problem: Problem, deviations: PyTree, increment: PyTree | None = None
     ) -> tuple[PyTree, Ensemble]:
         """The increment and the ensemble, from each member less the background. Their mean is the default."""
-        ensemble, layout = problem.covariance, problem._layout
+        ensemble, layout = problem.covariance, layout_of(problem)
         assert isinstance(ensemble, Ensemble)
         shift, anomalies = centered(deviations)
         if self.rotate:

@@ -9,7 +9,7 @@ from dassim_jax.cycling.ensemble_space import combined
 from dassim_jax.cycling.members import EnsembleFilter
 from dassim_jax.methods import PSAS, Estimate, Incremental
 from dassim_jax.methods.driver import run
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, penalty_of
 
 
 class MLEF(EnsembleFilter):
@@ -38,7 +38,7 @@ class MLEF(EnsembleFilter):
         self.rtol, self.max_iterations = rtol, max_iterations
 
     def solve(self, problem: Problem) -> Estimate:
-        ensemble, penalty = problem.covariance, problem._penalty()
+        ensemble, penalty = problem.covariance, penalty_of(problem)
         assert isinstance(ensemble, Ensemble)
         minimizer = Incremental if ensemble.has_sqrt or problem.constraints else PSAS
         found = run(problem, minimizer(rtol=self.rtol, max_iterations=self.max_iterations))

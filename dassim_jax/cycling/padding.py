@@ -16,14 +16,9 @@ from dassim_jax._layout import Layout, ravel
 from dassim_jax._tracing import Lifted
 from dassim_jax.covariances import Dense, Diagonal
 from dassim_jax.errors import InputError
-from dassim_jax.grids import Interpolator
+from dassim_jax.grids.local import is_row_wise
 from dassim_jax.observations import Observations
-from dassim_jax.operators import Entries
 from dassim_jax.operators.matrix import Matrix
-from dassim_jax.operators.observed import Converted, Sampled
-
-_POINTWISE = (Interpolator, Entries, Sampled, Converted, Matrix)
-"""Operators for which one more row in their arrays is one more observation."""
 
 
 def as_one_shape(
@@ -98,7 +93,7 @@ class _OneOf(eqx.Module):
 def _operators(groups: Sequence[Observations], state: PyTree, size: int) -> tuple[Callable, PyTree]:
     """A function that gives a time's operator from its input, and those inputs."""
     operators = [group.operator for group in groups]
-    if all(type(x) in _POINTWISE for x in operators) and (padded := _padded(operators, groups, state, size)):
+    if all(map(is_row_wise, operators)) and (padded := _padded(operators, groups, state, size)):
         shared, varying = _stacked(padded)
         return eqx.Partial(eqx.combine, shared), varying
     lifted = {id(x): Lifted(x, state) for x in {id(x): x for x in operators}.values()}

@@ -13,7 +13,7 @@ from dassim_jax.covariances import Covariance, Ensemble
 from dassim_jax.covariances.ensemble import centered
 from dassim_jax.cycling.members import Draw, Members
 from dassim_jax.methods import Estimate
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import vectors
 
 _COLLAPSED = 0.99
@@ -53,7 +53,7 @@ class ParticleFilter(Members):
         problem = super().restricted(problem)
         particles = problem.covariance
         assert isinstance(particles, Ensemble)
-        even = jnp.full(particles.size, 1 / particles.size, problem._layout.dtype)
+        even = jnp.full(particles.size, 1 / particles.size, layout_of(problem).dtype)
         weights = even if particles.weights is None else particles.weights
         return replace(problem, covariance=replace(particles, weights=weights, localization=None))
 
@@ -61,7 +61,7 @@ class ParticleFilter(Members):
         particles = problem.covariance
         assert isinstance(particles, Ensemble)
         assert particles.weights is not None
-        cost, alive = jax.vmap(problem._penalty())(particles.anomalies), particles.weights > 0
+        cost, alive = jax.vmap(penalty_of(problem))(particles.anomalies), particles.weights > 0
         # A particle outside the domain of H cannot have given these observations.
         scores = jnp.where(alive & ~jnp.isnan(cost), jnp.log(jnp.where(alive, particles.weights, 1)) - cost, -jnp.inf)
         weights = jax.nn.softmax(scores)

@@ -16,7 +16,7 @@ from dassim_jax.cycling.dynamics import by_time
 from dassim_jax.cycling.padding import as_one_shape
 from dassim_jax.errors import InputError
 from dassim_jax.observations import Observations
-from dassim_jax.problem import Problem, lift
+from dassim_jax.problem import Problem, abstract_state, layout_of, lift
 
 Groups = tuple[Observations, ...]
 
@@ -74,7 +74,7 @@ class _Checked(eqx.Module):
 
 
 def _checked(groups: Groups, problem: Problem) -> Groups:
-    groups, state = tuple(group._in_precision(problem._layout.dtype) for group in groups), problem._abstract_state()
+    groups, state = tuple(group._in_precision(layout_of(problem).dtype) for group in groups), abstract_state(problem)
     replace(problem, observations=groups, constraints=())._check_shapes()
     return tuple(replace(group, operator=lift(group.operator, state)) for group in groups)
 
@@ -107,7 +107,7 @@ def _from_given(given: Any, problem: Problem) -> Series:
     if not types:
         raise InputError("There are no observations at any time. For a free run, use cycling.forecast.")
     _check_each(types, problem)
-    functions, inputs = zip(*(as_one_shape(groups, problem._abstract_state()) for groups in types), strict=True)
+    functions, inputs = zip(*(as_one_shape(groups, abstract_state(problem)) for groups in types), strict=True)
     return Series(eqx.Partial(_each, functions), inputs)
 
 
@@ -128,7 +128,7 @@ def _each(functions: Sequence[Callable], inputs: Sequence[PyTree]) -> Groups:
 
 def _has_times(group: Observations, problem: Problem) -> bool:
     with tracing(f"The operator of {group.name or 'the observations'}"):
-        predicted = Layout.of(jax.eval_shape(lambda x: group.operator(x), problem._abstract_state()))
+        predicted = Layout.of(jax.eval_shape(lambda x: group.operator(x), abstract_state(problem)))
     values = Layout.of(group.values)
     if not all(values.shapes) or len({shape[0] for shape in values.shapes}) != 1:
         return False

@@ -15,6 +15,7 @@ from dassim_jax.cycling.window import Observer, over_time
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method
 from dassim_jax.methods.failures import Soundness
+from dassim_jax.problem import lift_problem
 from dassim_jax.solvers import vectors
 
 
@@ -93,7 +94,7 @@ class WindowStepper(Stepper):
     def turn(self, carry: Carry, index: Array, known: Soundness) -> tuple[Carry, Record]:
         time, lead, prior = self.origin + index, self.lag + 1, carry.memory
         observer = Observer(self.dynamics, self.series, index, time, lead, self.shift, self.checkpoint)
-        problem, analysis = self._analyze(over_time(self._problem(prior), observer)._lifted(), time)
+        problem, analysis = self._analyze(lift_problem(over_time(self._problem(prior), observer)), time)
         increment = analysis.increment
         increment, errors = (increment["start"], increment["errors"]) if observer.is_weak else (increment, None)
         posterior = self._updated(prior, increment, analysis)

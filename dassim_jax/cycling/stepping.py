@@ -17,7 +17,7 @@ from dassim_jax.cycling.series import Series
 from dassim_jax.methods import Method
 from dassim_jax.methods.driver import run
 from dassim_jax.methods.failures import Soundness
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.quality import background_check
 from dassim_jax.solvers import vectors
 
@@ -63,7 +63,7 @@ class Stepper(eqx.Module):
 
     @property
     def _takes_cpu_options(self) -> bool:
-        return self.base._layout.size <= _SMALL or self.base._takes_cpu_options
+        return layout_of(self.base).size <= _SMALL or self.base._takes_cpu_options
 
     def start(self) -> Carry:
         method = self._method_at(0)

@@ -23,7 +23,7 @@ from dassim_jax.errors import InputError
 from dassim_jax.logarithms import Exponentials
 from dassim_jax.losses import Gaussian, Loss
 from dassim_jax.observations import Observations
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers import vectors
 
 
@@ -64,7 +64,7 @@ class Window(Problem):
         """The states at all the times, along a first axis, from one such as `analysis.state`."""
         observer = self.observations[0].operator
         assert isinstance(observer, Observer)
-        return _trajectory(observer, self._layout.cast(as_float_tree(state, "The state")))
+        return _trajectory(observer, layout_of(self).cast(as_float_tree(state, "The state")))
 
 
 class Observer(eqx.Module):

@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 from dassim_jax._compiling import compiled
 from dassim_jax._layout import ravel
 from dassim_jax.analysis import Analysis
-from dassim_jax.diagnostics.innovations import linearization
-from dassim_jax.problem import Problem
+from dassim_jax.diagnostics.arguments import linearization
+from dassim_jax.problem import Problem, layout_of, penalty_of, state_at
 
 
 class ChiSquared(NamedTuple):
@@ -34,7 +34,7 @@ def chi_squared(problem: Problem, analysis: Analysis) -> ChiSquared:
 
 @compiled
 def _chi_squared(problem: Problem, posterior: Array) -> ChiSquared:
-    prior = jnp.sum(problem._penalty().residual(problem._layout.zeros()) ** 2)
+    prior = jnp.sum(penalty_of(problem).residual(layout_of(problem).zeros()) ** 2)
     used = sum(jnp.sum(group.used) for group in problem.observations)
     freedom = jnp.asarray(used - (problem.control_size if problem.covariance is None else 0))
     m = jnp.maximum(freedom, 1).astype(posterior.dtype)
@@ -58,7 +58,7 @@ def desroziers(problem: Problem, analysis: Analysis) -> Desroziers:
 
 @compiled
 def _desroziers(problem: Problem, increment: PyTree) -> Desroziers:
-    states, rows = [problem._state(u) for u in (problem._layout.zeros(), increment)], []
+    states, rows = [state_at(problem, u) for u in (layout_of(problem).zeros(), increment)], []
     for group in problem.observations:
         before, after = (jnp.where(group.used, ravel(group.values) - group.predict(state), 0) for state in states)
         sums = jnp.stack([jnp.sum(after * before), jnp.sum((before - after) * before)])

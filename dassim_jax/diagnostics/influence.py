@@ -15,11 +15,13 @@ from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Scaled
-from dassim_jax.diagnostics.innovations import Innovations, by_type, linearization, require_sound
-from dassim_jax.diagnostics.likelihood import conditioning_sets, log_density
+from dassim_jax.diagnostics.arguments import linearization
+from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.departures import Innovations, by_type, require_sound
+from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.methods import Method, analyze
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of, state_at
 from dassim_jax.solvers import vectors
 
 
@@ -34,7 +36,7 @@ class Representers(eqx.Module):
         """b = R⁻¹(y − H(xa)), which solves (HBHᵀ + R) b = d. It is zero for what is missing or masked."""
 
         def observation_cost(problem: Problem) -> Array:
-            return jnp.sum(problem._penalty().observation_costs(self.increment))
+            return jnp.sum(penalty_of(problem).observation_costs(self.increment))
 
         values = [group.values for group in self.problem.observations]
         return ravel(jax.grad(lambda values: observation_cost(_with_values(self.problem, values)))(values))
@@ -46,7 +48,7 @@ class Representers(eqx.Module):
 
     def fields(self, indices: jax.typing.ArrayLike | list[int] | None = None) -> PyTree:
         """Columns of BHᵀ for these observations, or for all, stacked along a first axis."""
-        m, layout = self.problem._observation_count, self.problem._layout
+        m, layout = observation_count(self.problem), layout_of(self.problem)
         chosen = jnp.arange(m) if indices is None else jnp.atleast_1d(jnp.asarray(indices))
         if jnp.any((chosen < 0) | (chosen >= m)):
             raise InputError(f"There are {m} observations. Give indices from 0 to {m - 1}.")
@@ -57,7 +59,7 @@ class Representers(eqx.Module):
     def _fields(self, indices: Array) -> PyTree:
         innovations = Innovations(self.problem, self.increment)
         product, d = innovations.covariance.as_product(), innovations.values
-        return jax.lax.map(lambda i: product(innovations.adjoint(jnp.zeros_like(d).at[i].set(1))), indices)
+        return jax.lax.map(lambda i: product(innovations.signal.adjoint(jnp.zeros_like(d).at[i].set(1))), indices)
 
 
 def representers(problem: Problem, analysis: Analysis) -> Representers:
@@ -93,7 +95,7 @@ def _information(problem: Problem, increment: PyTree | None, weights: Array, set
     covariance = Innovations(problem).covariance
 
     def half_log_det(factor: Array) -> Array:
-        scaled = replace(problem, covariance=Scaled(covariance, factor)._bind(problem._layout))
+        scaled = replace(problem, covariance=Scaled(covariance, factor)._bind(layout_of(problem)))
         return -log_density(scaled, increment, weights, sets, True)
 
     one = jnp.ones((), weights.dtype)
@@ -111,7 +113,7 @@ def impact(problem: Problem, scalar: Callable[[PyTree], Array], method: Method |
     Returns:
         For each type of observation, an array shaped like its values, with zero where those are not used.
     """
-    innovations, background = Innovations(problem), problem._state(problem._layout.zeros())
+    innovations, background = Innovations(problem), state_at(problem, layout_of(problem).zeros())
     if Layout.of(jax.eval_shape(lambda x: scalar(x), background)).shapes != ((),):
         raise InputError("impact needs a function of the state that returns one number. Sum or average it.")
     state, pullback = jax.vjp(

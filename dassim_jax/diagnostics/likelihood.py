@@ -11,21 +11,11 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
-from dassim_jax.diagnostics.innovations import (
-    EXACT_LIMIT,
-    NEEDS_PLACES,
-    Innovations,
-    among,
-    known_used,
-    linearization,
-    places,
-    require_sound,
-)
-from dassim_jax.errors import InputError
-from dassim_jax.neighbors.earlier import common_order, earlier_neighbors
+from dassim_jax.diagnostics.arguments import linearization
+from dassim_jax.innovations.departures import Innovations, among, require_sound
+from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
 
-NEIGHBORS = 20
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
@@ -42,25 +32,6 @@ def log_likelihood(problem: Problem, *, neighbors: int | None = None) -> Array:
     value = log_density(lifted, None, weights, conditioning_sets(problem, neighbors))
     require_sound(value)
     return value
-
-
-def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndarray | None:
-    """For Vecchia's approximation, rows of earlier neighbors (or −1) that end in the observation itself.
-
-    The rows run from coarse to fine. None stands for the exact likelihood.
-    """
-    if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
-        raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {NEIGHBORS}.")
-    if neighbors is None and problem._observation_count <= EXACT_LIMIT:
-        return None
-    if (points := places(problem)) is None:
-        if neighbors is None:
-            return None
-        raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
-    used = known_used(problem)
-    own, found = np.arange(len(used), dtype=np.int32), earlier_neighbors(points, used, neighbors or NEIGHBORS)
-    sets = np.column_stack([np.where(found == own[:, None], -1, found), own])
-    return sets[np.append(common_order(used), own[~used])]
 
 
 @compiled

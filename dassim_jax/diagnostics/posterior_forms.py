@@ -18,14 +18,24 @@ from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import VarianceKind
-from dassim_jax.diagnostics.innovations import EXACT_LIMIT, NEEDS_PLACES
-from dassim_jax.diagnostics.local import analyze_tiles, tiles_of_state
 from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.innovations.departures import NEEDS_PLACES
+from dassim_jax.innovations.limits import EXACT_LIMIT
+from dassim_jax.innovations.neighbor_sets import tiles_of_state
+from dassim_jax.innovations.observation_space import ObservationSpace
+from dassim_jax.innovations.tiles import solve_tiles
 from dassim_jax.methods import PSAS
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
-from dassim_jax.methods.observation_space import ObservationSpace, observation_space
 from dassim_jax.methods.scaling import scaled_root
-from dassim_jax.problem import Problem
+from dassim_jax.problem import (
+    Problem,
+    layout_of,
+    observation_count,
+    penalty_of,
+    sqrt_of,
+    transform_sources,
+    transformed,
+)
 from dassim_jax.solvers import vectors
 from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.implicit import linear_solve
@@ -48,7 +58,7 @@ class Posterior(Covariance):
         estimator, problem = self.estimator, self.problem
         tiles = tiles_of_state(problem) if estimator in ("auto", "local") and not problem.constraints else None
         if tiles is not None:
-            variance = analyze_tiles(problem, ravel(self.weights), tiles)[1]
+            variance = solve_tiles(problem, self.increment, ravel(self.weights), tiles).variance
         elif estimator == "local":
             raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
         elif estimator == "exact" or (estimator == "auto" and not self.has_sqrt and self.is_dense):
@@ -63,13 +73,15 @@ class Posterior(Covariance):
         return variance
 
     def linearized_transform(self) -> Function:
-        return linearize(self.problem._transform, vectors.add(self.problem.background, self.increment))[1]
+        return linearize(
+            functools.partial(transformed, self.problem), vectors.add(self.problem.background, self.increment)
+        )[1]
 
     def _exact_variance(self, after: Function | None) -> PyTree:
         raise NotImplementedError
 
     def _own_layout(self) -> Layout:
-        return self.problem._layout
+        return layout_of(self.problem)
 
 
 class Transformed(Mapped):
@@ -77,7 +89,7 @@ class Transformed(Mapped):
 
     def variance(self) -> PyTree:
         assert isinstance(self.covariance, Posterior)
-        if not self.covariance.problem._is_entrywise:
+        if transform_sources(self.covariance.problem) is None:
             return self.covariance.variance(self.function)
         return jax.tree.map(jnp.square, self._apply(jax.tree.map(safe_sqrt, self.covariance.variance())))
 
@@ -93,7 +105,7 @@ class FromObservations(Posterior):
         """The analysis error for a background error L w and whitened observation errors e."""
         if not self.has_sqrt and self._layout.size <= EXACT_LIMIT:
             return super().as_sqrt()
-        root, (space, reduce), cut = self.problem._sqrt(), self._reduction(), self.problem.control_size
+        root, (space, reduce), cut = sqrt_of(self.problem), self._reduction(), self.problem.control_size
 
         def error(control: Array) -> PyTree:
             w, e = jnp.split(control.astype(space.layout.dtype), [cut])
@@ -107,23 +119,23 @@ class FromObservations(Posterior):
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size + self.problem._observation_count if self.has_sqrt else self._layout.size
+        return self.problem.control_size + observation_count(self.problem) if self.has_sqrt else self._layout.size
 
     def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
         """x + B Gᵀ S⁻¹ (e − G x)."""
-        space = observation_space(self.problem, self.increment)
+        space = ObservationSpace(self.problem, self.increment)
         if self.is_dense:
             solve = _gram(_inverse_root(space.dense()))
         else:
-            frozen = observation_space(*stop_gradient((self.problem, self.increment)))
+            frozen = ObservationSpace(*stop_gradient((self.problem, self.increment)))
             solve = functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
         return space, lambda x, e=0: self._layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
 
     def _exact_variance(self, after: Function | None) -> PyTree:
-        space = observation_space(self.problem, self.increment)
+        space = ObservationSpace(self.problem, self.increment)
         directions = _inverse_root(space.dense())
         if after is None:
-            prior, explained = space.covariance.variance(), space.spread_squares(directions)
+            prior, explained = space.covariance.variance(), space.signal.spread_squares(directions)
         else:
             prior = Mapped(space.covariance, after).variance()
             explained = sum_of_squares(lambda v: after(space.spread(v)), directions, Layout.of(prior))
@@ -135,11 +147,11 @@ class FromControl(Posterior):
 
     def as_product(self) -> Function:
         root, solve = self._inverse()
-        adjoint = transpose(root, jax.ShapeDtypeStruct((self.problem.control_size,), self.problem._layout.dtype))
-        return lambda state: self._layout.cast(root(solve(adjoint(self.problem._layout.cast(state)))))
+        adjoint = transpose(root, jax.ShapeDtypeStruct((self.problem.control_size,), layout_of(self.problem).dtype))
+        return lambda state: self._layout.cast(root(solve(adjoint(layout_of(self.problem).cast(state)))))
 
     def as_sqrt(self) -> Function:
-        problem, dtype = self.problem, self.problem._layout.dtype
+        problem, dtype = self.problem, layout_of(self.problem).dtype
         if self.is_dense:
             root, inverse_root = self._factor()
             return lambda control: self._layout.cast(root(matmul(control.astype(dtype), inverse_root)))
@@ -148,20 +160,23 @@ class FromControl(Posterior):
                 "The analysis error of a large problem with constraints has products, but no samples or variance. "
                 "Give the constraints as observations of zero, or use variance='exact' if that fits in memory."
             )
-        (root, solve), penalty = self._inverse(), problem._penalty()
-        adjoint, gain = linearize(penalty.residual, self.increment)[2], safe_sqrt(penalty.weights(self.increment))
+        (root, solve), penalty = self._inverse(), penalty_of(problem)
+        adjoint, sqrt_weights = (
+            linearize(penalty.residual, self.increment)[2],
+            safe_sqrt(penalty.weights(self.increment)),
+        )
 
         def error(control: Array) -> PyTree:
             """w + LᵀGᵀe has the covariance A."""
             w, e = jnp.split(control.astype(dtype), [problem.control_size])
-            force = transpose(root, w)(adjoint(gain * e))
+            force = transpose(root, w)(adjoint(sqrt_weights * e))
             return self._layout.cast(root(solve(force if problem.covariance is None else w + force)))
 
         return error
 
     @property
     def control_size(self) -> int:
-        return self.problem.control_size + (0 if self.is_dense else self.problem._observation_count)
+        return self.problem.control_size + (0 if self.is_dense else observation_count(self.problem))
 
     def _exact_variance(self, after: Function | None) -> PyTree:
         return _column_squares(*self._factor(), after)
@@ -171,21 +186,21 @@ class FromControl(Posterior):
             root, inverse_root = self._factor()
             return root, _gram(inverse_root)
         (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), self.solver
-        limits = {"rtol": stopping.tolerance(self.problem._layout.dtype), "max_iterations": stopping.max_iterations}
+        limits = {"rtol": stopping.tolerance(layout_of(self.problem).dtype), "max_iterations": stopping.max_iterations}
         return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
 
     def _factor(self) -> tuple[Function, Array]:
-        size, layout = self.problem.control_size, self.problem._layout
+        size, layout = self.problem.control_size, layout_of(self.problem)
         what = f"The exact analysis error for {size:,} control variables"
         require_memory(5 * size**2, layout.dtype, what, "Use variance='auto'.")
         root, hessian = self._hessian()
         return root, _inverse_root(
-            map_basis(hessian, size, layout.dtype, 4 * layout.size + self.problem._observation_count)
+            map_basis(hessian, size, layout.dtype, 4 * layout.size + observation_count(self.problem))
         )
 
     def _hessian(self) -> tuple[Function, Function]:
         root, _ = scaled_root(self.problem)
-        curvature = gauss_newton_curvature(self.problem._penalty(), self.increment)
+        curvature = gauss_newton_curvature(penalty_of(self.problem), self.increment)
         return root, control_hessian(self.problem, root, curvature)
 
 

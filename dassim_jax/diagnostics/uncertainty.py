@@ -6,13 +6,11 @@ from jaxtyping import PRNGKeyArray
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.covariance import PROBE_LIMIT, VarianceKind
-from dassim_jax.diagnostics.innovations import EXACT_LIMIT, require_solved
+from dassim_jax.diagnostics.arguments import require_solved
 from dassim_jax.diagnostics.posterior_forms import Estimator, FromControl, FromObservations, Transformed
 from dassim_jax.errors import InputError
-from dassim_jax.problem import Problem
-
-_EXACT_WORK = 2e10
-"""About as many evaluations of a kernel as take a minute."""
+from dassim_jax.innovations.limits import EXACT_LIMIT, is_exact_affordable
+from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count, transform_sources
 
 _DENSE_WORK = 2e9
 """Unknowns times products with B that take about a minute."""
@@ -46,18 +44,18 @@ def posterior(
     require_solved(problem, analysis)
     if variance not in ("auto", "exact", "local", "sampled") or not isinstance(samples, int) or samples < 1:
         raise InputError("Give variance as 'auto', 'exact', 'local' or 'sampled', and samples as a whole number.")
-    covariance, m = problem.covariance, problem._observation_count
+    covariance, m = problem.covariance, observation_count(problem)
     use_control = (
         covariance is None or bool(problem.constraints) or (covariance.has_sqrt and covariance.control_size <= m)
     )
     size = problem.control_size if use_control else m
-    is_cheap = problem._layout.size * size <= _DENSE_WORK or (covariance is not None and covariance._is_pairwise)
+    is_cheap = layout_of(problem).size * size <= _DENSE_WORK or (covariance is not None and covariance._is_pairwise)
     is_dense = (size <= EXACT_LIMIT and is_cheap) or variance == "exact"
     is_possible = is_dense and (use_control or _has_exact_prior(problem))
-    if variance == "auto" and is_possible and is_exact_affordable(problem._layout.size, size):
+    if variance == "auto" and is_possible and is_exact_affordable(layout_of(problem).size, size):
         variance = "exact"
     error = (FromControl if use_control else FromObservations)(
-        problem._lifted(),
+        lift_problem(problem),
         analysis.increment,
         analysis.weights,
         jax.random.key(0) if key is None else key,
@@ -68,16 +66,11 @@ def posterior(
     return error if problem.transform is None else Transformed(error, error.linearized_transform())
 
 
-def is_exact_affordable(unknowns: int, size: int) -> bool:
-    """Whether the variance from a dense factor of this size is worth its time."""
-    return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK
-
-
 def _has_exact_prior(problem: Problem) -> bool:
     """Whether the variance of the background's state is there to subtract from."""
     kind = (
         VarianceKind.PROBES
-        if problem.covariance is None or not problem._is_entrywise
+        if problem.covariance is None or transform_sources(problem) is None
         else problem.covariance._variance_kind
     )
-    return kind == VarianceKind.FORMULA or (kind == VarianceKind.PROBES and problem._layout.size <= PROBE_LIMIT)
+    return kind == VarianceKind.FORMULA or (kind == VarianceKind.PROBES and layout_of(problem).size <= PROBE_LIMIT)

@@ -15,7 +15,17 @@ from dassim_jax._layout import Layout, ravel
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods import analyze
 from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
-from dassim_jax.problem import Problem
+from dassim_jax.problem import (
+    Problem,
+    abstract_state,
+    cost_function,
+    layout_of,
+    lift_problem,
+    observation_count,
+    penalty_of,
+    sqrt_of,
+    state_at,
+)
 
 _NODES = {1: 4001, 2: 401, 3: 75}
 _ZOOMS = 8
@@ -53,7 +63,7 @@ def point_estimates(problem: Problem, *, nodes: int | None = None) -> PointEstim
         )
     count = _NODES[problem.control_size] if nodes is None else require_count(nodes, "nodes", 9)
     analysis = stop_gradient(analyze(stop_gradient(problem)))
-    found, is_resolved = _quadrature(problem._lifted(), analysis.increment, analysis.cost.total, count)
+    found, is_resolved = _quadrature(lift_problem(problem), analysis.increment, analysis.cost.total, count)
     if not is_traced(is_resolved) and not is_resolved:
         raise AnalysisError("The posterior has peaks or ridges that are too narrow for the grid. Raise `nodes`.")
     return jax.tree.map(lambda x: jnp.where(is_resolved, x, jnp.nan), found)
@@ -61,29 +71,29 @@ def point_estimates(problem: Problem, *, nodes: int | None = None) -> PointEstim
 
 @compiled
 def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -> tuple[PointEstimates, Array]:
-    frozen, size, dtype = stop_gradient(problem), problem.control_size, problem._layout.dtype
-    hessian = control_hessian(frozen, frozen._sqrt(), gauss_newton_curvature(frozen._penalty(), increment))
+    frozen, size, dtype = stop_gradient(problem), problem.control_size, layout_of(problem).dtype
+    hessian = control_hessian(frozen, sqrt_of(frozen), gauss_newton_curvature(penalty_of(frozen), increment))
     axes = jnp.linalg.eigh(jax.vmap(hessian)(jnp.eye(size, dtype=dtype)))[1]
     unit = jnp.stack(jnp.meshgrid(*[jnp.linspace(0, 1, count, dtype=dtype)] * size), axis=-1).reshape(-1, size)
 
     def survey(problem: Problem, box: Array, *, of_state: bool = False) -> tuple[Array, Array, Array]:
         """The grid in a box, and at each point the state and the negative logarithm of the density."""
-        root, nodes = problem._sqrt(), box[0] + unit * (box[1] - box[0])
-        cost = problem._cost_function(problem._penalty(), root)
+        root, nodes = sqrt_of(problem), box[0] + unit * (box[1] - box[0])
+        cost = cost_function(problem, penalty_of(problem), root)
 
-        def state_at(control: Array) -> Array:
-            return ravel(problem._state(root(control)))
+        def flat_state(control: Array) -> Array:
+            return ravel(state_at(problem, root(control)))
 
         def at(control: Array) -> Array:
-            state, value = state_at(control), cost(control)
+            state, value = flat_state(control), cost(control)
             if of_state and problem.transform is not None:
-                value += jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(jax.jacfwd(state_at)(control), mode="r")))))
+                value += jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(jax.jacfwd(flat_state)(control), mode="r")))))
             is_allowed = problem.bounds is None or jnp.all(
                 (state >= problem.bounds.lower) & (state <= problem.bounds.upper)
             )
             return jnp.append(state, jnp.where(is_allowed & jnp.isfinite(value), value, jnp.inf))
 
-        width = problem._layout.size + problem._observation_count
+        width = layout_of(problem).size + observation_count(problem)
         table = map_blocks(jax.vmap(at), matmul(nodes, axes.T), width)
         return nodes, table[:, :-1], table[:, -1]
 
@@ -114,7 +124,7 @@ def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -
         jnp.sqrt(matmul(weights, (states - mean) ** 2)),
     )
     is_resolved = (jnp.max(weights) < 0.4**size) & (jnp.min(cost) <= least + 1)
-    return PointEstimates(*map(Layout.of(problem._abstract_state()).unravel, parts)), is_resolved
+    return PointEstimates(*map(Layout.of(abstract_state(problem)).unravel, parts)), is_resolved
 
 
 def _median(values: Array, weights: Array) -> Array:

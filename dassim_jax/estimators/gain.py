@@ -14,7 +14,7 @@ from dassim_jax.covariances import Blocks, Covariance, Mapped
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, Nudging
 from dassim_jax.methods.driver import run
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, lift_problem, state_at
 from dassim_jax.solvers import vectors
 
 
@@ -28,19 +28,19 @@ def analysis_error(problem: Problem, gain: Any) -> Covariance:
     """
     if problem.covariance is None or not problem.observations:
         raise InputError("The analysis error for a gain needs a background covariance and some observations.")
-    problem = problem._lifted()
+    problem = lift_problem(problem)
     method = (gain if isinstance(gain, Method) else Nudging(gain)).prepared(problem)
     errors = Blocks((problem.covariance, tuple(group.covariance for group in problem.observations)))
-    return Mapped(errors, eqx.Partial(_left_over, problem, method))._bind(problem._layout)
+    return Mapped(errors, eqx.Partial(_left_over, problem, method))._bind(layout_of(problem))
 
 
 def _left_over(problem: Problem, method: Method, errors: tuple[PyTree, PyTree]) -> PyTree:
     """εb + K (εo − H εb)."""
     background_error, noise = errors
-    zero = problem._layout.zeros()
+    zero = layout_of(problem).zeros()
 
     def predict(increment: PyTree) -> list[Array]:
-        return [group.predict(problem._state(increment)) for group in problem.observations]
+        return [group.predict(state_at(problem, increment)) for group in problem.observations]
 
     predicted, seen = jax.jvp(predict, (zero,), (background_error,))
     innovations = [

@@ -16,7 +16,7 @@ from dassim_jax.covariances import Dense
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze
 from dassim_jax.observations import Observations
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count, penalty_of
 
 
 class Fit(NamedTuple):
@@ -37,11 +37,11 @@ def maximum_likelihood(
         InputError: Outside a trace, if the observations do not determine it.
     """
     problem = Problem(first_guess, None, observations)
-    size, count = problem._layout.size, problem._observation_count
+    size, count = layout_of(problem).size, observation_count(problem)
     remedy = "Use dassim.analyze and dassim.posterior, which need none."
-    require_memory(4 * size * (size + count), problem._layout.dtype, f"A dense fit of {size:,} unknowns", remedy)
+    require_memory(4 * size * (size + count), layout_of(problem).dtype, f"A dense fit of {size:,} unknowns", remedy)
     analysis = analyze(problem, method, check=False)
-    rows = _jacobian(problem._lifted(), analysis.increment)
+    rows = _jacobian(lift_problem(problem), analysis.increment)
     fit = require_determined(solved(rows, jnp.zeros(count, rows.dtype)), rows)
     if not is_traced(analysis.status) and not analysis.converged:
         analyze(problem, method)
@@ -131,6 +131,6 @@ def _singular(rows: Array) -> tuple[Array, Array]:
 
 @compiled
 def _jacobian(problem: Problem, increment: PyTree) -> Array:
-    penalty, layout = problem._penalty(), problem._layout
+    penalty, layout = penalty_of(problem), layout_of(problem)
     gain, (residual, tangent, _) = safe_sqrt(penalty.weights(increment)), linearize(penalty.residual, increment)
     return map_basis(lambda unit: gain * tangent(layout.unravel(unit)), layout.size, layout.dtype, len(residual)).T

@@ -17,6 +17,7 @@ from dassim_jax.fields.recognition.vertical import levels_along, surface_pressur
 from dassim_jax.grids import Levels
 from dassim_jax.grids.points import on_sphere
 from dassim_jax.operators import Probe
+from dassim_jax.operators.reading import Reading
 
 _LEAST_SHARE = 0.01
 """A point has a value if the cells that are not masked have this much of its weight."""
@@ -115,7 +116,7 @@ class Field:
             stencil, inside = jax.device_get(self.grid.interpolator(points, neighbors=0, allow_outside=True)._located())
         else:
             probe = jax.device_get(self.probe(points, pressure))
-            stencil, inside = probe._read({}).stencil(), probe._inside
+            stencil, inside = Reading(probe, {}).stencil(), probe._inside
         indices, inside = np.asarray(stencil.indices), np.asarray(inside)
         weights = np.where(np.isfinite(self.values).ravel()[indices], stencil.weights, 0)
         total = np.where(inside & (weights.sum(axis=1) > _LEAST_SHARE), weights.sum(axis=1), np.nan)

@@ -7,7 +7,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.field import Field
 from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.recognition.vocabulary import quantity_of
-from dassim_jax.quality.checks import spread
+from dassim_jax.quality.background import robust_std
 
 _TEMPERATURES = {
     "°C against K": (1, FREEZING),
@@ -60,7 +60,7 @@ def require_same_unit(observed: np.ndarray, background: np.ndarray, field: Field
             suspects[cause] = after
     offset, variation = abs(np.median(observed - background)), np.nanstd(field.values)
     if suspects or (
-        len(observed) >= 5 and variation > 0 and offset > 15 * max(spread(observed - background), variation)
+        len(observed) >= 5 and variation > 0 and offset > 15 * max(robust_std(observed - background), variation)
     ):
         cause = (
             f"That looks like {min(suspects, key=lambda x: suspects[x])}" if suspects else "Their units seem to differ"
@@ -82,7 +82,7 @@ def require_unswapped(observed: np.ndarray, as_given: np.ndarray, swapped: np.nd
         is_swapped = given.sum() < other.sum() / 2
         evidence = f"{given.sum():,} of {len(observed):,} rows lie in the grid, and {other.sum():,} would"
     else:
-        misfits = [spread((observed - x)[inside]) for x, inside in [(as_given, given), (swapped, other)]]
+        misfits = [robust_std((observed - x)[inside]) for x, inside in [(as_given, given), (swapped, other)]]
         is_swapped = misfits[1] < misfits[0] * (0.5 if other.sum() >= 3 * _ENOUGH else 0.3)
         evidence = f"the rows miss the background by {misfits[0]:.3g}, and would by {misfits[1]:.3g}"
     if is_swapped:

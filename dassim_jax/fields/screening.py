@@ -14,7 +14,7 @@ from dassim_jax.fields.recognition.vertical import depth_range
 from dassim_jax.fields.reports import Measured, Reports
 from dassim_jax.fields.selection import Timing
 from dassim_jax.grids import LatLon
-from dassim_jax.quality.checks import spread
+from dassim_jax.quality.background import robust_std
 
 USED, FOREIGN = "used", "other variable"
 REASONS = {
@@ -135,7 +135,7 @@ def _codes(measured: Measured, background: np.ndarray, field: Field) -> np.ndarr
     departures = measured.values - background
     others = departures[np.isfinite(departures) & ~measured.suspect & measured.own]
     if len(others) >= 5:
-        return measured.suspect & (np.abs(departures - np.median(others)) > 10 * spread(others))
+        return measured.suspect & (np.abs(departures - np.median(others)) > 10 * robust_std(others))
     return measured.suspect & (np.abs(departures) > np.fmax(np.abs(background) / 4, 3 * np.nanstd(field.values)))
 
 

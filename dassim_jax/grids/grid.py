@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout
 from dassim_jax.errors import InputError
+from dassim_jax.grids.local import LocalOperator, place_in_state
 from dassim_jax.grids.points import require_latitude_first
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.grids.variables import field_on
@@ -134,7 +136,7 @@ class Grid(eqx.Module):
         return array
 
 
-class Interpolator(eqx.Module):
+class Interpolator(LocalOperator):
     """Linear interpolation from a grid to points; see `Grid.interpolator`.
 
     It maps a field of shape (..., *grid.shape) to (..., m), and is differentiable in `points` too.
@@ -152,10 +154,15 @@ class Interpolator(eqx.Module):
         (indices, weights), inside = self.grid._locate(self.points, self._start)
         return Stencil(indices, jnp.where(inside[:, None], weights, 1 / weights.shape[1])), inside
 
-    def _stencil(self, shape: tuple[int, ...]) -> Stencil | None:
-        """For a field of this shape, if each value is one fixed sum. Points outside have no weight."""
+    def _earlier_neighbors(self) -> Array:
+        return self._neighbors
+
+    def _stencil_in(self, layout: Layout) -> Stencil | None:
+        start, shape = place_in_state(layout, self.variable)
+        if shape != self.grid.shape:
+            return None
         (indices, weights), inside = self._located()
-        return Stencil(indices, jnp.where(inside[:, None], weights, 0)) if shape == self.grid.shape else None
+        return Stencil(start + indices, jnp.where(inside[:, None], weights, 0))
 
     def __call__(self, state: PyTree) -> Array:
         return self._interpolate(field_on(self.grid.shape, state, self.variable))

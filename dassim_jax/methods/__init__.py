@@ -10,6 +10,7 @@ from dassim_jax.methods.nudging import Nudging
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.three_d_var import ThreeDVar
+from dassim_jax.methods.tiled import Tiled
 from dassim_jax.methods.unrolled import Unrolled
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Method",
     "Nudging",
     "ThreeDVar",
+    "Tiled",
     "Unrolled",
     "analyze",
 ]

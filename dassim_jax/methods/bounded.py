@@ -1,5 +1,6 @@
 """Bounds on the state by the method of multipliers, for any B."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from dassim_jax.methods.method import Estimate
 from dassim_jax.methods.scaling import observed_precision
 from dassim_jax.methods.stages import Minimize, in_stages
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, bounds_on_change, layout_of, penalty_of, state_change, transformed, with_barrier
 from dassim_jax.solvers import Solution, Status, vectors
 from dassim_jax.solvers.solution import first_status
 
@@ -33,16 +34,16 @@ class _Round(NamedTuple):
 
 def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
     """`in_stages` from the background. With bounds it is repeated until they hold, and its `_extra` is the barrier."""
-    start = jnp.zeros(problem.control_size, problem._layout.dtype)
+    start = jnp.zeros(problem.control_size, layout_of(problem).dtype)
     if problem.bounds is None:
         return in_stages(problem, minimize, start, rtol)
-    bounds, scale = problem._bounds_on_change(), _scale(problem, root)
+    bounds, scale = bounds_on_change(problem), _scale(problem, root)
 
     slack, loose = 10 * rtol, max(rtol, 0.01)
 
     def judge(solution: Solution, barrier: Barrier) -> tuple[Barrier, Array]:
         """The barrier with its next multipliers, and their change as a share of the state's."""
-        change = problem._change(root(solution.value))
+        change = state_change(problem, root(solution.value))
         force = barrier.force(change, bounds)
         miss = vectors.largest(force - barrier.multipliers) / barrier.stiffness
         return replace(barrier, multipliers=force), jnp.where(miss == 0, 0, miss / vectors.largest(change / scale))
@@ -54,14 +55,14 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
     def again(loop: _Round) -> _Round:
         # While the multipliers are still moving, a precise minimum would be wasted.
         own = jnp.where(loop.miss > slack, jnp.clip(loop.miss / 10, rtol, loose), rtol)
-        solution = minimize(replace(problem, _barrier=loop.barrier)._penalty(), loop.solution.value, own, loop.solution)
+        solution = minimize(penalty_of(with_barrier(problem, loop.barrier)), loop.solution.value, own, loop.solution)
         barrier, miss = judge(solution, loop.barrier)
         is_slow = (miss > loop.miss / 2) & (miss > slack)
         stiffness = jnp.minimum(barrier.stiffness * jnp.where(is_slow, 2, 1), _stiffest(scale))
         return _Round(solution, replace(barrier, stiffness=stiffness), miss, own, loop.number + 1)
 
     barrier = Barrier(scale, jnp.asarray(_FIRST_STIFFNESS, scale.dtype), jnp.zeros_like(scale))
-    first = in_stages(replace(problem, _barrier=barrier), minimize, start, loose)
+    first = in_stages(with_barrier(problem, barrier), minimize, start, loose)
     end = jax.lax.while_loop(
         unfinished, again, _Round(first, *judge(first, barrier), jnp.asarray(loose, scale.dtype), 0)
     )
@@ -80,12 +81,12 @@ def attach_within_bounds(
     stiffness = jnp.asarray(_stiffest(barrier.scale) / 10, barrier.scale.dtype)
     pin = Pin(barrier.scale, stiffness, barrier.multipliers, jnp.sign(barrier.multipliers))
     # The bounds hold only to the tolerance, and the stiffer spring must add no force for that.
-    slack = pin.gap(*stop_gradient((problem._change(estimate.increment), problem._bounds_on_change())))
+    slack = pin.gap(*stop_gradient((state_change(problem, estimate.increment), bounds_on_change(problem))))
     pin = replace(pin, multipliers=pin.multipliers - stiffness * slack)
-    first = attach(replace(problem, _barrier=pin), estimate)
-    gap = pin.gap(problem._change(first.increment), problem._bounds_on_change())
+    first = attach(with_barrier(problem, pin), estimate)
+    gap = pin.gap(state_change(problem, first.increment), bounds_on_change(problem))
     pin = replace(pin, multipliers=pin.multipliers + stiffness * (gap - stop_gradient(gap)))
-    return attach(replace(problem, _barrier=pin), estimate)
+    return attach(with_barrier(problem, pin), estimate)
 
 
 def _stiffest(like: Array) -> float:
@@ -95,7 +96,7 @@ def _stiffest(like: Array) -> float:
 
 def _scale(problem: Problem, root: Function) -> Array:
     """About how far each entry of the state can move for one unit of cost."""
-    state, tangent, _ = linearize(problem._transform, problem.background)
+    state, tangent, _ = linearize(functools.partial(transformed, problem), problem.background)
     layout = Layout.of(state)
 
     def sample(key: Array) -> Array:

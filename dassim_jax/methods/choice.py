@@ -3,26 +3,27 @@
 import jax
 
 from dassim_jax._derivatives import linearize
+from dassim_jax.innovations.preconditioner import can_precondition
+from dassim_jax.losses import Gaussian
 from dassim_jax.methods.incremental import Incremental
 from dassim_jax.methods.method import Method
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.psas import PSAS
-from dassim_jax.methods.stencils import can_precondition
 from dassim_jax.methods.three_d_var import ThreeDVar
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
 
 
 def choose(problem: Problem) -> Method:
     """The exact method that is likely to be fastest, from shapes and types alone."""
-    covariance, penalty = problem.covariance, problem._penalty()
+    covariance, penalty = problem.covariance, penalty_of(problem)
     if not penalty.is_quadratic and not _has_tangent(penalty):
         return ThreeDVar()
     if problem.bounds is not None:
         return Incremental(max_iterations=10_000)  # A smooth field that rests on a bound is a stiff problem.
     if covariance is None or problem.constraints:
         return Incremental()
-    n, m = problem._layout.size, problem._observation_count
+    n, m = layout_of(problem).size, observation_count(problem)
     # A dense S takes m products with B, against a dozen with the preconditioner and many dozens without.
     preconditioned = can_precondition(problem)
     is_cheap = m <= 256 and n * m <= 2**16 and all(misfit.is_linear for misfit in penalty.misfits)
@@ -32,7 +33,11 @@ def choose(problem: Problem) -> Method:
     lean_root = covariance.has_sqrt and covariance.control_size <= 8 * n
     if lean_root and not preconditioned and (m > n or not (penalty.is_quadratic or is_small)):
         return Incremental()
-    return OI() if is_small else PSAS()
+    if is_small:
+        return OI()
+    if any(type(group.loss) is not Gaussian for group in problem.observations):
+        return PSAS(max_iterations=10_000)  # Reweighting takes dozens of outer loops, each with a full inner one.
+    return PSAS()
 
 
 def _has_tangent(penalty: Penalty) -> bool:

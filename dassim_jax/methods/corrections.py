@@ -15,11 +15,11 @@ from dassim_jax._blocks import map_blocks
 from dassim_jax._inputs import as_number, require_count
 from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry
 from dassim_jax.methods.method import Estimate, Method
-from dassim_jax.methods.stencils import joint_stencil
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
 from dassim_jax.solvers import vectors
 
 _BARNES_REACH = 40
@@ -47,8 +47,8 @@ class Corrections(Method):
 
     def solve(self, problem: Problem) -> Estimate:
         require_no_cost(problem, self)
-        layout, misfits = problem._layout, problem._penalty().misfits
-        if not problem._observation_count:
+        layout, misfits = layout_of(problem), penalty_of(problem).misfits
+        if not observation_count(problem):
             return Estimate.from_increment(problem, layout.zeros())
         geometry, stencil = Geometry.of(problem), joint_stencil(problem)
         if geometry is None or stencil is None:

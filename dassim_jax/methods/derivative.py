@@ -11,13 +11,13 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function, stop_gradient, transpose
+from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.methods.bounded import attach_within_bounds
 from dassim_jax.methods.incremental import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
-from dassim_jax.methods.observation_space import observation_space
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.scaling import scaled_root
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, has_barrier, layout_of, penalty_of
 from dassim_jax.solvers import Solution, Status, vectors
 from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.implicit import implicit_root, with_derivative
@@ -29,11 +29,11 @@ class Implicit(Stopping):
 
 def attach_derivatives(problem: Problem, estimate: Estimate, method: Method, stopping: Stopping) -> Estimate:
     """Make an estimate that has no derivatives depend on its problem."""
-    if problem.bounds is not None and problem._barrier is None:
+    if problem.bounds is not None and not has_barrier(problem):
         return attach_within_bounds(
             problem, estimate, lambda held, found: attach_derivatives(held, found, method, stopping)
         )
-    if isinstance(method, PSAS) and problem._penalty().is_quadratic:
+    if isinstance(method, PSAS) and penalty_of(problem).is_quadratic:
         increment, dual = _from_observations(problem, estimate, method, stopping)
     else:
         increment, dual = _from_state(problem, estimate, stopping, use_root=not isinstance(method, PSAS))
@@ -46,16 +46,16 @@ def _from_observations(problem: Problem, estimate: Estimate, method: PSAS, stopp
 
     The method's own preconditioner serves again, and precise observations lose no digits.
     """
-    space = observation_space(problem)
-    solve = method._linear_solver(observation_space(stop_gradient(problem)), stopping)
+    space = ObservationSpace(problem)
+    solve = method._linear_solver(ObservationSpace(stop_gradient(problem)), stopping)
     b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate._coefficients, solve, _holds(estimate))
     return with_derivative(estimate.increment, space.spread(b)), space.adjoint(b)
 
 
 def _from_state(problem: Problem, estimate: Estimate, stopping: Stopping, *, use_root: bool) -> tuple[PyTree, PyTree]:
     """The increment u and v = B⁻¹u from ∇(Jo + Jc)(u) + v = 0 and u − B v = 0, with the true Hessian A."""
-    frozen, gradient = stop_gradient(problem), jax.grad(problem._penalty())
-    pull, hessian = jax.linearize(jax.grad(frozen._penalty()), estimate.increment)
+    frozen, gradient = stop_gradient(problem), jax.grad(penalty_of(problem))
+    pull, hessian = jax.linearize(jax.grad(penalty_of(frozen)), estimate.increment)
     inverse = _inverse_hessian(frozen, hessian, stopping, use_root=use_root)
     if problem.covariance is None:
         return implicit_root(gradient, estimate.increment, inverse, _holds(estimate)), vectors.zeros_like(pull)
@@ -82,7 +82,7 @@ def _inverse_hessian(
     problem: Problem, hessian: Function, stopping: Stopping, *, use_root: bool
 ) -> Callable[[PyTree], Solution]:
     """Applies (B⁻¹ + A)⁻¹."""
-    covariance, layout = problem.covariance, problem._layout
+    covariance, layout = problem.covariance, layout_of(problem)
     limits = {"rtol": stopping.tolerance(layout.dtype), "max_iterations": stopping.max_iterations}
     if covariance is None or (use_root and covariance.has_sqrt):
         root, _ = scaled_root(problem)

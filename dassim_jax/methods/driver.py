@@ -17,7 +17,7 @@ from dassim_jax.methods.choice import choose
 from dassim_jax.methods.derivative import Implicit, attach_derivatives
 from dassim_jax.methods.failures import Soundness, checked_status, report, warn_if_out_of_reach
 from dassim_jax.methods.method import Estimate, Method, Stopping
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, lift_problem, observation_names, penalty_of, state_at
 from dassim_jax.solvers import Status, vectors
 from dassim_jax.solvers.implicit import with_derivative
 
@@ -53,13 +53,15 @@ def analyze(
     if method is not None and not method.implicit and derivative is not None:
         raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
     with explaining_loops(), on_mesh_of(problem):
-        problem = problem._lifted()
+        problem = lift_problem(problem)
         analysis = run(problem, method and method.prepared(problem), derivative)
-    truncated = method is not None and method._stops_short
-    if check and not is_traced(analysis.status) and not (truncated and analysis.status == Status.ITERATION_LIMIT):
-        report(stop_gradient(problem), stop_gradient(analysis))
-        if method is not None and method._has_radius:
-            warn_if_out_of_reach(stop_gradient(problem), stop_gradient(analysis))
+    if not check or is_traced(analysis.status):
+        return analysis
+    if method is not None and method._stops_short and analysis.status == Status.ITERATION_LIMIT:
+        return analysis  # The user asked for a fixed number of steps.
+    report(stop_gradient(problem), stop_gradient(analysis))
+    if method is not None and method._has_radius:
+        warn_if_out_of_reach(stop_gradient(problem), stop_gradient(analysis))
     return analysis
 
 
@@ -92,18 +94,29 @@ def run(
         estimate = _solve(problem, stop_gradient(method), stopping, known)
     else:
         estimate = _solve_in_view(problem, method, known)
-    penalty, increment = problem._penalty(), estimate.increment
+    penalty, increment = penalty_of(problem), estimate.increment
     cost = Cost(
         estimate.background_cost,
         penalty.observation_costs(increment),
         penalty.constraint_cost(increment),
-        problem._names,
+        observation_names(problem),
     )
-    state, weights = problem._state(increment), tuple(misfit.final_weights(increment) for misfit in penalty.misfits)
+    state = state_at(problem, increment)
     if problem.bounds is not None:
         state = problem.bounds.clip(state)
-    outcome = estimate.status, estimate.iterations, estimate.history
-    return Analysis(state, increment, cost, weights, *outcome, type(method).__name__, estimate.covariance)
+    weights = estimate._weights or tuple(misfit.final_weights(increment) for misfit in penalty.misfits)
+    return Analysis(
+        state=state,
+        increment=increment,
+        cost=cost,
+        weights=weights,
+        status=estimate.status,
+        iterations=estimate.iterations,
+        history=estimate.history,
+        method=type(method).__name__,
+        covariance=estimate.covariance,
+        variance=estimate._variance,
+    )
 
 
 def _solve_in_view(problem: Problem, method: Method, known: Soundness | None) -> Estimate:
@@ -111,7 +124,7 @@ def _solve_in_view(problem: Problem, method: Method, known: Soundness | None) ->
     estimate = method.solve(problem)
     status = checked_status(*stop_gradient((problem, method, estimate, known)))
     sound = (status == Status.CONVERGED) | (status == Status.ITERATION_LIMIT) | (status == Status.LINEARIZED)
-    flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(problem._layout.dtype), estimate.increment)
+    flagged = vectors.scale(jnp.where(sound, 1, jnp.nan).astype(layout_of(problem).dtype), estimate.increment)
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
 
 

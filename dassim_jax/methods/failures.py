@@ -14,7 +14,7 @@ from dassim_jax.covariances.covariance import INVALID, Covariance
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError, warn
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.penalty import Misfit
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count, observation_names, penalty_of
 from dassim_jax.solvers import Status
 from dassim_jax.solvers.solution import first_status
 
@@ -33,7 +33,7 @@ class Soundness(NamedTuple):
 def checked_status(problem: Problem, method: Method, estimate: Estimate, known: Soundness | None) -> Array:
     """A method's status, unless a fault of the input overrules it."""
     known = known or Soundness.of(problem.covariance)
-    penalty, status, norms = problem._penalty(), estimate.status, estimate.history.gradient_norm
+    penalty, status, norms = penalty_of(problem), estimate.status, estimate.history.gradient_norm
     finite = every([all_finite(problem.background), known.finite, *map(_is_finite, penalty.misfits)])
     valid = every([known.valid, *map(_is_definite, penalty.misfits)])
     # A gradient that is nothing but rounding in H cannot fall. The default tolerance allows for that, and any does
@@ -102,9 +102,9 @@ def report(problem: Problem, analysis: Analysis) -> None:
 def warn_if_out_of_reach(problem: Problem, analysis: Analysis) -> None:
     """Warn where few of the observations that depart from the background changed any of it."""
     changed = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(analysis.increment))
-    if 10 * changed >= min(problem._observation_count, problem._layout.size):
+    if 10 * changed >= min(observation_count(problem), layout_of(problem).size):
         return
-    if 10 * changed < (departing := sum(np.count_nonzero(misfit.innovation) for misfit in problem._penalty().misfits)):
+    if 10 * changed < (departing := sum(np.count_nonzero(misfit.innovation) for misfit in penalty_of(problem).misfits)):
         warn(
             f"{departing:,} observations changed only {changed:,} entries of the state. Give {analysis.method} a "
             "radius or length that reaches the nearest cells, in the unit of the positions: metres on the sphere."
@@ -122,7 +122,7 @@ def _input_fault(problem: Problem) -> str | None:
         return "The background covariance is not finite. Remove NaN and infinity from its parameters."
     if problem.covariance is not None and not problem.covariance.is_valid():
         return f"The background covariance is not positive definite (nor semidefinite). {INVALID}"
-    for name, misfit in zip(problem._names, problem._penalty().misfits, strict=True):
+    for name, misfit in zip(observation_names(problem), penalty_of(problem).misfits, strict=True):
         if not _is_finite(misfit):
             return f"A value or std of {name} is not finite. Mark a missing value with NaN, or mask it."
         if not _is_definite(misfit):

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._blocks import BLOCK_ENTRIES, map_blocks
 from dassim_jax._sharding import by_lines
 from dassim_jax.covariances import Covariance, Pairwise, Stationary
+from dassim_jax.covariances.covariance import pointwise_form
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.grids import Cartesian, Interpolator, LatLon
 from dassim_jax.grids.stencil import Stencil
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.kernels import Gaussian
-from dassim_jax.methods.stencils import joint_stencil
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers import vectors
 
 NEEDS_POSITIONS = (
@@ -33,14 +34,24 @@ class Geometry(NamedTuple):
     """(m, dimensions)."""
 
     @classmethod
-    def within(cls, covariance: Covariance, stencil: Stencil) -> "Geometry | None":
+    def within(cls, covariance: Covariance, stencil: Stencil, *, in_any_unit: bool = False) -> "Geometry | None":
+        """From a pointwise covariance. With `in_any_unit`, which serves to find neighbors, a user's own will do."""
+        form = pointwise_form(covariance)
+        if form is None:
+            return None
         # Blocks sets its variables apart by the extent of what it is given, so it is given all at once.
-        count, width = covariance._layout.size, stencil.indices.shape[1]
-        entries = jnp.tile(jnp.arange(count, dtype=stencil.indices.dtype)[:, None], width)
+        count = covariance._layout.size
+        entries = jnp.tile(jnp.arange(count, dtype=stencil.indices.dtype)[:, None], stencil.indices.shape[1])
         weights = jnp.zeros(entries.shape, stencil.weights.dtype).at[:, 0].set(1)
-        sites = covariance._sites(jnp.vstack([entries, stencil.indices]), jnp.vstack([weights, stencil.weights]))
-        both = None if sites is None else covariance._places(sites, True)
-        return None if both is None else covariance._layout.cast(cls(both[:count], both[count:]))
+        features = form.features(
+            Stencil(jnp.vstack([entries, stencil.indices]), jnp.vstack([weights, stencil.weights]))
+        )
+        both = form._metric_coordinates(features)
+        if both is None and in_any_unit:
+            both = form.coordinates(features)
+        if both is None:
+            return None
+        return covariance._layout.cast(cls(both[:count], both[count:]))
 
     @classmethod
     def of(cls, problem: Problem) -> "Geometry | None":
@@ -57,7 +68,7 @@ class Geometry(NamedTuple):
         # Only the positions count. Any length serves that draws no warning.
         unit = Gaussian(0.26 * min(grid.spacing) if isinstance(grid, Cartesian) else 1e4)
         field = Stationary(grid, unit, padding=1) if isinstance(grid, Cartesian) else Pairwise(grid, unit)
-        return cls.within(Shared(field)._bind(problem._layout), stencil)
+        return cls.within(Shared(field)._bind(layout_of(problem)), stencil)
 
     def squares(self, targets: Array) -> Array:
         """The squared distances from some targets to all the sources."""

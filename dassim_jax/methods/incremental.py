@@ -17,7 +17,7 @@ from dassim_jax.methods.bounded import minimize_control
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, cost_function, layout_of, sqrt_of
 from dassim_jax.solvers import Solution, vectors
 from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.gauss_newton import gauss_newton
@@ -66,7 +66,7 @@ class Incremental(Method):
                 return self._solve_linear(problem, penalty, root, rtol)
             return self._outer_loops(problem, penalty, root, start, rtol, self.max_outer, after)
 
-        solution = minimize_control(problem, minimize, root, self.tolerance(problem._layout.dtype))
+        solution = minimize_control(problem, minimize, root, self.tolerance(layout_of(problem).dtype))
         return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
 
     def _coarse_loops(self, problem: Problem, penalty: Penalty) -> Solution:
@@ -77,17 +77,17 @@ class Incremental(Method):
             assert stage.covariance is not None
             assert finer.covariance is not None
             solution = self._outer_loops(
-                stage, penalty, stage._sqrt(), control, self.tolerance(penalty.dtype), 1, solution
+                stage, penalty, sqrt_of(stage), control, self.tolerance(penalty.dtype), 1, solution
             )
             control = stage.covariance._refine(finer.covariance, solution.value)
         assert solution is not None
         return replace(solution, value=control)
 
     def _solve_linear(self, problem: Problem, penalty: Penalty, root: Function, rtol: float) -> Solution:
-        cost, start = problem._cost_function(penalty, root), jnp.zeros(problem.control_size, penalty.dtype)
+        cost, start = cost_function(problem, penalty, root), jnp.zeros(problem.control_size, penalty.dtype)
         first, gradient = jax.value_and_grad(cost)(start)
         return conjugate_gradient(
-            control_hessian(problem, root, gauss_newton_curvature(penalty, problem._layout.zeros())),
+            control_hessian(problem, root, gauss_newton_curvature(penalty, layout_of(problem).zeros())),
             -gradient,
             rtol=rtol,
             max_iterations=self.max_iterations,
@@ -112,7 +112,7 @@ class Incremental(Method):
             return conjugate_gradient(hessian, -gradient, rtol=rtol, max_iterations=self.max_iterations, budget=budget)
 
         return gauss_newton(
-            problem._cost_function(penalty, root),
+            cost_function(problem, penalty, root),
             inner_loop,
             start,
             rtol=rtol,

@@ -7,25 +7,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import as_number, require_count
+from dassim_jax.innovations.observation_space import background_covariance
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.methods.driver import run
 from dassim_jax.methods.geometry import Geometry
 from dassim_jax.methods.local_solves import from_products, from_sites
 from dassim_jax.methods.method import Estimate, Method
-from dassim_jax.methods.observation_space import background_covariance
 from dassim_jax.methods.oi import OI
-from dassim_jax.methods.stages import in_stages
-from dassim_jax.methods.stencils import joint_stencil
+from dassim_jax.methods.stages import relinearized
 from dassim_jax.neighbors.sets import LoneSets, NeighborSets, SharedSets, neighbor_sets
-from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
-from dassim_jax.solvers import Solution, Status
-from dassim_jax.solvers.fixed_point import fixed_point
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
+from dassim_jax.solvers import Status
 from dassim_jax.solvers.solution import first_status
 
 _SMALL = 2**22
@@ -67,10 +65,10 @@ class LocalOI(Method):
 
     def prepared(self, problem: Problem) -> "LocalOI":
         """With known positions, the neighbors come from a tree, and each distinct set of them is solved once."""
-        size, total = problem._layout.size, problem._observation_count
+        size, total = layout_of(problem).size, observation_count(problem)
         if self._is_global(problem) or size * max(total, self.neighbors**2) <= _SMALL:
             return self
-        found, radius = _located(stop_gradient(problem)), stop_gradient(self.radius)
+        found, radius = _located(stop_gradient(problem), self.radius is not None), stop_gradient(self.radius)
         if found is None or is_traced((found, radius)) or not np.any(found[1]):
             return self
         (targets, sources), used = jax.tree.map(np.asarray, found)
@@ -83,7 +81,11 @@ class LocalOI(Method):
         background_covariance(problem)
         if self._is_global(problem):
             return Estimate.from_analysis(run(problem, OI(rtol=self.rtol)))
-        penalty, zero, located = problem._penalty(), problem._layout.zeros(), _located(problem)
+        penalty, zero, located = (
+            penalty_of(problem),
+            layout_of(problem).zeros(),
+            _located(problem, self.radius is not None),
+        )
         if located is None:
             update = functools.partial(from_products, problem, self.neighbors, self.radius)
         else:
@@ -94,33 +96,26 @@ class LocalOI(Method):
             return replace(
                 estimate, status=first_status((broken, Status.NOT_POSITIVE_DEFINITE), otherwise=estimate.status)
             )
-
-        def iterate(penalty: Penalty, start: PyTree, rtol: float, _: Solution | None) -> Solution:
-            step, first = functools.partial(update, penalty), penalty.residual(zero)
-            limits = {"rtol": rtol, "max_iterations": self.max_iterations}
-            return fixed_point(step, lambda u: first - penalty.residual(u), start, **limits)
-
-        solution = in_stages(problem, iterate, zero, self.tolerance(penalty.dtype))
-        estimate = Estimate.from_increment(problem, solution.value, status=solution.status)
-        history = replace(estimate.history, gradient_norm=solution.history.gradient_norm[jnp.array([0, -1])])
-        return replace(estimate, iterations=solution.iterations, history=history)
+        return relinearized(problem, update, self.tolerance(penalty.dtype), self.max_iterations)
 
     def _is_global(self, problem: Problem) -> bool:
-        total = problem._observation_count
+        total = observation_count(problem)
         return not total or (self.radius is None and self.neighbors >= total)
 
     def _search(self, problem: Problem, geometry: Geometry, used: Array) -> NeighborSets:
-        size, total = problem._layout.size, len(used)
+        size, total = layout_of(problem).size, len(used)
         found, own = geometry.nearest(used, min(self.neighbors, total), self.radius), jnp.arange(size)
         is_few = total**2 <= found.size * found.shape[1]
         return SharedSets.in_one_group(found, own, total) if is_few else LoneSets(found, own)
 
 
 @compiled
-def _located(problem: Problem) -> tuple[Geometry, Array] | None:
+def _located(problem: Problem, has_radius: bool) -> tuple[Geometry, Array] | None:
     """The positions and which observations are used, if B can be evaluated between them and R is diagonal."""
-    stencil, misfits = joint_stencil(problem), problem._penalty().misfits
+    stencil, misfits = joint_stencil(problem), penalty_of(problem).misfits
     if stencil is None or problem.covariance is None or any(misfit.whitener.scale is None for misfit in misfits):
         return None
-    geometry = Geometry.within(problem.covariance, stencil)
+    geometry = Geometry.within(problem.covariance, stencil, in_any_unit=True)
+    if geometry is not None and has_radius:
+        geometry = Geometry.of(problem)
     return None if geometry is None else (geometry, jnp.concatenate([misfit.used for misfit in misfits]))

@@ -12,14 +12,16 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import row, sum_last
 from dassim_jax._blocks import map_blocks
 from dassim_jax._layout import ravel
-from dassim_jax.covariances.pairwise import entry_sites
+from dassim_jax.covariances.covariance import pointwise_form
+from dassim_jax.covariances.pointwise import entry_features
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
+from dassim_jax.innovations.signal import stencil_block
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry, strongest
-from dassim_jax.methods.observation_space import background_covariance, observation_space
-from dassim_jax.methods.stencils import joint_stencil, stencil_block
 from dassim_jax.neighbors.sets import LoneSets, NeighborSets, SharedSets
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers.elimination import solve_each
 
 
@@ -35,23 +37,25 @@ class _System(NamedTuple):
 
 def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment: PyTree) -> PyTree:
     """Solve for each set's coefficients, and then spread those to its unknowns."""
-    covariance, layout, stencil = background_covariance(problem), problem._layout, joint_stencil(problem)
+    covariance, layout, stencil = background_covariance(problem), layout_of(problem), joint_stencil(problem)
+    form = pointwise_form(covariance)
     assert stencil is not None
-    gain = jnp.sqrt(penalty.weights(increment) + jnp.finfo(layout.dtype).tiny)
-    scale = jnp.append(gain * penalty.join([misfit.whitener.scale for misfit in penalty.misfits]), 0)  # type: ignore
+    assert form is not None
+    sqrt_weights = jnp.sqrt(penalty.weights(increment) + jnp.finfo(layout.dtype).tiny)
+    scale = jnp.append(sqrt_weights * penalty.join([misfit.whitener.scale for misfit in penalty.misfits]), 0)  # type: ignore
 
     def block(rows: Array, columns: Array) -> Array:
-        return stencil_block(covariance, row(stencil, rows), row(stencil, columns)) * scale[rows, None] * scale[columns]
+        return stencil_block(form, row(stencil, rows), row(stencil, columns)) * scale[rows, None] * scale[columns]
 
-    system = _System(block, stencil.indices.shape[1], jnp.append(gain * penalty.residual(layout.zeros()), 0))
+    system = _System(block, stencil.indices.shape[1], jnp.append(sqrt_weights * penalty.residual(layout.zeros()), 0))
     members, solved = _solve_lone(system, plan) if isinstance(plan, LoneSets) else _solve_shared(system, plan)
-    coefficients, corners = scale[members] * solved, [entry_sites(covariance, x) for x in stencil.indices.T]
+    coefficients, corners = scale[members] * solved, [entry_features(form, x, layout.dtype) for x in stencil.indices.T]
 
     def some_targets(targets: tuple[Array, Array]) -> Array:
         entries, owner = targets
-        own, chosen = entry_sites(covariance, entries[:, None]), members[owner]
-        terms = [stencil.weights[chosen, i] * covariance._between(own, row(x, chosen)) for i, x in enumerate(corners)]
-        return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner])
+        own, chosen = entry_features(form, entries[:, None], layout.dtype), members[owner]
+        terms = [stencil.weights[chosen, i] * form.between(own, row(x, chosen)) for i, x in enumerate(corners)]
+        return sum_last(functools.reduce(jnp.add, terms) * coefficients[owner]).astype(layout.dtype)
 
     width = 4 * system.nodes * members.shape[1]
     return layout.unravel(map_blocks(some_targets, (jnp.arange(layout.size), plan.owner), width))
@@ -102,7 +106,7 @@ def from_products(
     problem: Problem, neighbors: int, radius: Array | None, penalty: Penalty, increment: PyTree
 ) -> PyTree:
     """For any B, H and R: a dense S, and for each unknown the observations that alone would explain most of it."""
-    space, geometry = observation_space(problem, increment, penalty), None
+    space, geometry = ObservationSpace(problem, increment, penalty), None
     if radius is not None and (geometry := Geometry.of(problem)) is None:
         raise InputError(f"A radius needs positions. {NEEDS_POSITIONS} Or limit only the `neighbors`.")
     matrix, layout = space.dense(), space.layout

@@ -16,7 +16,7 @@ from dassim_jax.analysis import Analysis
 from dassim_jax.bounds import Barrier
 from dassim_jax.covariances import Covariance
 from dassim_jax.errors import InputError
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, background_cost_at, layout_of, penalty_of, sqrt_of
 from dassim_jax.solvers import History, Solution, Status, vectors
 from dassim_jax.solvers.solution import first_status
 
@@ -35,14 +35,18 @@ class Estimate(eqx.Module):
     """From a problem with bounds: their multipliers."""
     covariance: Covariance | None = None
     """From a filter: the analysis error that it carries on."""
+    _variance: PyTree | None = None
+    """From a method that finds it on the way: the variance of the state's error. No cycle carries it on."""
+    _weights: tuple[PyTree, ...] | None = None
+    """From a method that reweights by other residuals than the analysis's own: the weights that it used."""
 
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":
         """From a solver's result, whose value is a control vector."""
         control = jnp.where(all_finite(solution.value), solution.value, 0)
-        increment = problem._sqrt()(control)
+        increment = sqrt_of(problem)(control)
         status = first_status((~all_finite(increment), Status.NOT_POSITIVE_DEFINITE), otherwise=solution.status)
-        cost, barrier = problem._background_cost(control), None if problem.bounds is None else solution._extra
+        cost, barrier = background_cost_at(problem, control), None if problem.bounds is None else solution._extra
         return cls(increment, cost, status, solution.iterations, solution.history, _barrier=barrier)
 
     @classmethod
@@ -63,7 +67,7 @@ class Estimate(eqx.Module):
 
         The history holds the cost and the misfit's norm, before and after. A filter gives its error as `covariance`.
         """
-        penalty, zero = problem._penalty(), problem._layout.zeros()
+        penalty, zero = penalty_of(problem), layout_of(problem).zeros()
         before, after = penalty.residual(zero), penalty.residual(increment)
         cost = jnp.maximum(vectors.dot(before - after, penalty.weights(increment) * after) / 2, 0)
         norms = jax.lax.stop_gradient(jnp.stack([vectors.norm(before), vectors.norm(after)]))

@@ -13,10 +13,10 @@ from dassim_jax._inputs import as_float, as_number, require_memory
 from dassim_jax._layout import ravel
 from dassim_jax._tracing import as_pytree
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.methods.corrections import require_no_cost
 from dassim_jax.methods.method import Estimate, Method
-from dassim_jax.methods.stencils import joint_stencil
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
 from dassim_jax.solvers import Status, vectors
 from dassim_jax.solvers.line_search import halved
 
@@ -44,20 +44,20 @@ class Nudging(Method):
 
     def solve(self, problem: Problem) -> Estimate:
         require_no_cost(problem, self)
-        penalty = problem._penalty()
+        penalty = penalty_of(problem)
         innovation = penalty.join([misfit.innovation for misfit in penalty.misfits])
         increment = _as_function(self.gain, problem)(innovation)
         if penalty.is_quadratic or callable(self.gain) or self.gain.ndim:
             return Estimate.from_increment(problem, increment)
-        frozen, move = stop_gradient(problem)._penalty(), stop_gradient(increment)
-        ceiling = frozen(problem._layout.zeros())
+        frozen, move = penalty_of(stop_gradient(problem)), stop_gradient(increment)
+        ceiling = frozen(layout_of(problem).zeros())
         share = halved(lambda share: ~(frozen(vectors.scale(share, move)) <= ceiling), ceiling)
         return Estimate.from_increment(problem, vectors.scale(share, increment), status=Status.LINEARIZED)
 
 
 def _as_function(gain: Any, problem: Problem) -> Function:
     """The map from the innovations to the increment, for each form of `Nudging.gain`."""
-    layout, count = problem._layout, problem._observation_count
+    layout, count = layout_of(problem), observation_count(problem)
     if callable(gain):
         apply = gain
     elif gain.ndim == 0:
@@ -79,7 +79,7 @@ def _as_function(gain: Any, problem: Problem) -> Function:
 
 def _averaging(problem: Problem) -> Function:
     """Hᵀ between the inverse sums of |H| over its rows and its columns, which cannot overshoot a linear H."""
-    penalty, layout = problem._penalty(), problem._layout
+    penalty, layout = penalty_of(problem), layout_of(problem)
     used = penalty.join([misfit.used for misfit in penalty.misfits]) != 0
     _, _, adjoint = linearize(
         lambda u: -penalty.join([misfit.departure(u) for misfit in penalty.misfits]), layout.zeros()

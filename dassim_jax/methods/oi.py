@@ -5,7 +5,7 @@ from jax.scipy.linalg import cho_solve
 
 from dassim_jax._derivatives import Function
 from dassim_jax.covariances.factors import matrix_map
-from dassim_jax.methods.observation_space import ObservationSpace
+from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.solvers.cg import Rough
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._derivatives import Function
+from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
+from dassim_jax.innovations.shortcuts import products
 from dassim_jax.methods.method import Estimate, Method, Stopping
-from dassim_jax.methods.observation_space import ObservationSpace, background_covariance, observation_space
-from dassim_jax.methods.shortcuts import products
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import Solution, vectors
 from dassim_jax.solvers.cg import Rough, conjugate_gradient
 from dassim_jax.solvers.gauss_newton import gauss_newton
@@ -45,10 +45,10 @@ class PSAS(Method):
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
 
     def solve(self, problem: Problem) -> Estimate:
-        penalty = problem._penalty()
+        penalty = penalty_of(problem)
         if not penalty.is_quadratic:
             return self._relinearize(problem, penalty)
-        space = observation_space(problem, None, penalty)
+        space = ObservationSpace(problem, None, penalty)
         d = space.innovation
 
         def verify(b: Array) -> tuple[Array, PyTree]:
@@ -90,7 +90,7 @@ class PSAS(Method):
         return matvec, space.preconditioner(), rough
 
     def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
-        product, zero = background_covariance(problem).as_product(), problem._layout.zeros()
+        product, zero = background_covariance(problem).as_product(), layout_of(problem).zeros()
         start = _Iterate(zero, zero, vectors.zeros_like(jax.eval_shape(penalty.residual, zero)))
         minimize = functools.partial(self._outer_loops, problem, product)
         solution = in_stages(problem, minimize, start, self.tolerance(penalty.dtype))
@@ -119,7 +119,7 @@ class PSAS(Method):
 
         # An inexact solve in observation space need not lower J, so each goes to the full tolerance.
         def solve_model(x: _Iterate, _gradient: _Iterate, _rtol: Array, budget: Array) -> Solution:
-            space = observation_space(problem, x.increment, penalty, product)
+            space = ObservationSpace(problem, x.increment, penalty, product)
             rhs = space.innovation - space.matvec(x.coefficients)
             solution = self._linear_solver(space, self)(rhs, budget=budget)
             b = x.coefficients + solution.value

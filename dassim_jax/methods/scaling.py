@@ -7,7 +7,7 @@ from jaxtyping import Array
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, penalty_of, sqrt_of
 
 _PROBES = 64
 
@@ -18,11 +18,11 @@ def scaled_root(problem: Problem) -> tuple[Function, Array | int]:
     L gives each unknown its scale. Without it the Hessian's diagonal does, or one variable would fill the gradient.
     """
     if problem.covariance is not None:
-        return problem._sqrt(), 1
-    precision = observed_precision(problem._penalty())
+        return sqrt_of(problem), 1
+    precision = observed_precision(penalty_of(problem))
     largest = jnp.max(precision)
     scale = 1 / jnp.where(precision > 0, precision, jnp.where(largest > 0, largest, 1))
-    return lambda control: problem._layout.unravel(scale * control), scale
+    return lambda control: layout_of(problem).unravel(scale * control), scale
 
 
 def observed_precision(penalty: Penalty) -> Array:

@@ -10,7 +10,7 @@ from dassim_jax.methods.bounded import minimize_control
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, cost_function, layout_of
 from dassim_jax.solvers import Solution, vectors
 from dassim_jax.solvers.interface import Minimizer, as_function
 
@@ -40,7 +40,7 @@ class ThreeDVar(Method):
 
         def minimize(penalty: Penalty, start: Array, rtol: float, after: Solution | None) -> Solution:
             return as_function(self.minimizer, self.memory)(
-                problem._cost_function(penalty, root),
+                cost_function(problem, penalty, root),
                 start,
                 rtol=rtol,
                 max_iterations=self.max_iterations,
@@ -49,5 +49,5 @@ class ThreeDVar(Method):
                 after=after,
             )
 
-        solution = minimize_control(problem, minimize, root, self.tolerance(problem._layout.dtype))
+        solution = minimize_control(problem, minimize, root, self.tolerance(layout_of(problem).dtype))
         return Estimate.from_control(problem, replace(solution, value=scale * solution.value))

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax.methods.incremental import gauss_newton_curvature
 from dassim_jax.methods.method import Estimate, Method
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import History, Status, vectors
 from dassim_jax.solvers.line_search import halved
 from dassim_jax.solvers.solution import first_status
@@ -53,9 +53,9 @@ class Unrolled(Method):
         self.max_iterations, self.rtol = max_iterations, rtol
 
     def solve(self, problem: Problem) -> Estimate:
-        penalty, covariance, zero = problem._penalty(), problem.covariance, problem._layout.zeros()
+        penalty, covariance, zero = penalty_of(problem), problem.covariance, layout_of(problem).zeros()
         product = (lambda gradient: gradient) if covariance is None else covariance.as_product()
-        frozen, prior = stop_gradient(problem)._penalty(), 0 if covariance is None else 1
+        frozen, prior = penalty_of(stop_gradient(problem)), 0 if covariance is None else 1
 
         def background_cost(x: _Pair) -> Array:
             return prior * vectors.dot(*x) / 2

@@ -1,17 +1,18 @@
 """An observation operator that reads entries of the state."""
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
 from dassim_jax._arrays import is_traced
-from dassim_jax._layout import ravel
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.errors import InputError
+from dassim_jax.grids.local import LocalOperator
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.neighbors.earlier import earlier_neighbors
 
 
-class Entries(eqx.Module):
+class Entries(LocalOperator):
     """x[indices] of the flattened state: the operator for a state that lives at the stations themselves.
 
     Unlike a function that does the same, it tells methods where the observations are. They then evaluate only
@@ -37,3 +38,9 @@ class Entries(eqx.Module):
 
     def __call__(self, state: PyTree) -> Array:
         return ravel(state).at[self.indices].get(mode="fill", fill_value=jnp.nan)
+
+    def _earlier_neighbors(self) -> Array:
+        return self._neighbors
+
+    def _stencil_in(self, layout: Layout) -> Stencil:
+        return Stencil(self.indices[:, None], jnp.ones((len(self.indices), 1), layout.dtype))

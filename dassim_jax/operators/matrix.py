@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import scipy.sparse
 from jax.experimental.sparse import BCOO
@@ -12,9 +11,10 @@ from dassim_jax._arrays import matmul
 from dassim_jax._inputs import as_float
 from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
+from dassim_jax.grids.local import RowWise
 
 
-class Matrix(eqx.Module):
+class Matrix(RowWise):
     """H x for a dense or SciPy sparse (m, n) matrix and the flattened state. A number multiplies each entry."""
 
     matrix: Any

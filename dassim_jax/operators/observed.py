@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,25 +10,26 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._inputs import as_float
+from dassim_jax._layout import Layout
 from dassim_jax._tracing import as_pytree
 from dassim_jax.errors import InputError
+from dassim_jax.grids.local import LocalOperator, RowWise, place_in_state
 from dassim_jax.grids.stencil import Stencil
+from dassim_jax.operators.places import Places
+from dassim_jax.operators.reading import Reading
 
-if TYPE_CHECKING:
-    from dassim_jax.operators.probe import Probe
 
-
-class Converted(eqx.Module):
+class Converted(RowWise):
     """A function of the variables that a probe reads; see `Probe.observe`."""
 
-    probe: "Probe"
+    probe: Places
     conversion: Callable[..., Array]
     given: dict[str, Any]
     """Parameters that are values, or operators."""
     variables: tuple[tuple[str, str, bool], ...] = eqx.field(static=True)
     """The other parameters, each with its variable, and whether the state must have that."""
 
-    def __init__(self, probe: "Probe", conversion: Any, arguments: Mapping[str, Any]):
+    def __init__(self, probe: Places, conversion: Any, arguments: Mapping[str, Any]):
         if not callable(conversion):
             raise InputError(f"Give observe a variable's name alone, or a function with arguments, not {conversion!r}.")
         parameters = inspect.signature(conversion).parameters
@@ -47,7 +48,7 @@ class Converted(eqx.Module):
         )
 
     def __call__(self, state: PyTree) -> Array:
-        reading, dtype = self.probe._read(state), jax.tree.leaves(state)[0].dtype
+        reading, dtype = Reading(self.probe, state), jax.tree.leaves(state)[0].dtype
         values = {key: value(state) if callable(value) else value.astype(dtype) for key, value in self.given.items()}
         for key, name, required in self.variables:
             if reading.has(name):
@@ -60,24 +61,28 @@ class Converted(eqx.Module):
         return reading.where_inside(self.conversion(**values))
 
 
-class Sampled(eqx.Module):
+class Sampled(LocalOperator):
     """One variable at a probe's points. Where the levels are fixed, methods can see its stencil."""
 
-    probe: "Probe"
+    probe: Places
     variable: str = eqx.field(static=True)
 
-    @property
-    def _neighbors(self) -> Array:
+    def _earlier_neighbors(self) -> Array:
         return self.probe._neighbors
 
-    def _stencil(self, shape: tuple[int, ...]) -> Stencil | None:
-        """As `Interpolator._stencil`."""
+    def _stencil_in(self, layout: Layout) -> Stencil | None:
         probe = self.probe
-        if probe._cells is None or (shape != probe._shape and probe._vertical is None):
+        if probe._cells is None or self.variable == "p":  # The pressure may come from the levels, not the state.
             return None
-        indices, weights = probe._cells if shape == probe._shape else probe._read({}).stencil()
-        return Stencil(indices, jnp.where(probe._inside[:, None], weights, 0))
+        start, shape = place_in_state(layout, self.variable)
+        if shape == probe._shape:
+            indices, weights = probe._cells
+        elif probe._vertical is not None:
+            indices, weights = Reading(probe, {}).stencil()
+        else:
+            return None
+        return Stencil(start + indices, jnp.where(probe._inside[:, None], weights, 0))
 
     def __call__(self, state: PyTree) -> Array:
-        reading = self.probe._read(state)
+        reading = Reading(self.probe, state)
         return reading.where_inside(reading[self.variable])

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,13 +16,14 @@ from dassim_jax.grids.stencil import Stencil
 from dassim_jax.neighbors.earlier import earlier_neighbors
 from dassim_jax.operators.column import Column
 from dassim_jax.operators.observed import Converted, Sampled
+from dassim_jax.operators.places import Places
 from dassim_jax.operators.reading import Reading
 
 _SCALE_HEIGHT, _ASPECT = 7.5e3, 200
 """Metres for each unit of ln p, and how much wider than deep the weather's errors are."""
 
 
-class Probe(eqx.Module):
+class Probe(Places):
     """Places at which fields of shape (levels, *grid.shape) are read. `observe` makes the operators.
 
     Interpolation is linear in ln p, or in height. With neither `pressure` nor `height`, it reads whole columns, of
@@ -44,22 +44,6 @@ class Probe(eqx.Module):
         allow_outside: Accept points outside the grid or the levels, for observations that will be masked. They
             yield NaN. Levels that move with the state cannot be checked beforehand; see `contains`.
     """
-
-    _cells: Stencil | None
-    """The horizontal interpolation, found once."""
-    _inside: Array
-    _target: Array | None
-    """Each point's ln p or height."""
-    _vertical: Stencil | None
-    """The two levels around each point, if those do not move with the state."""
-    _fixed: dict[str, Array]
-    """At the points, those of surface_pressure, level_heights and surface_height that are not in the state."""
-    _neighbors: Array
-    _shape: tuple[int, ...] = eqx.field(static=True)
-    levels: Levels | None = eqx.field(static=True)
-    _coordinate: str = eqx.field(static=True)
-    _variables: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    """The others, with their variables."""
 
     def __init__(
         self,
@@ -136,17 +120,7 @@ class Probe(eqx.Module):
 
     def contains(self, state: PyTree) -> Array:
         """Whether each point lies in the grid, between the top level and the lowest or the ground: a mask."""
-        return self._read(jax.tree.map(jnp.asarray, state)).within(0.0)
-
-    def _read(self, state: PyTree) -> Reading:
-        return Reading(self, state)
-
-    @property
-    def _moves(self) -> bool:
-        """Whether the levels' positions depend on the state."""
-        if self._target is None or self._coordinate == "height":
-            return self._target is not None and "level_heights" not in self._fixed
-        return self.levels is not None and self.levels.is_hybrid and "surface_pressure" not in self._fixed
+        return Reading(self, jax.tree.map(jnp.asarray, state)).within(0.0)
 
     def _as_target(self, values: Any, count: int, xp: Any) -> Any:
         if values.shape not in [(), (count,)]:

@@ -3,7 +3,6 @@
 import functools
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +13,7 @@ from dassim_jax.grids.stencil import Stencil
 from dassim_jax.grids.variables import field_on
 from dassim_jax.operators.atmosphere import heights_above_ground
 from dassim_jax.operators.column import Column
-
-if TYPE_CHECKING:
-    from dassim_jax.operators.probe import Probe
+from dassim_jax.operators.places import Places
 
 _MARGINS = {"pressure": 0.1, "height": 800.0}
 """In ln p and in metres. Where the levels move with the state, a point may get this far beyond them, so that a
@@ -26,7 +23,7 @@ minimization does not lose the observations at the edge."""
 class Reading:
     """A probe in one state. Its variables share the search among the levels. It lives for one trace."""
 
-    def __init__(self, probe: "Probe", state: PyTree):
+    def __init__(self, probe: Places, state: PyTree):
         self.probe, self.state = probe, state
 
     def has(self, name: str) -> bool:

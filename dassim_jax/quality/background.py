@@ -1,18 +1,34 @@
-"""The background check alone, which runs inside a trace."""
+"""The background check: an observation that is far from the background, for the errors that are expected of both."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import ArrayLike
 
-from dassim_jax._blocks import map_basis, sum_of_squares
 from dassim_jax._inputs import as_number
-from dassim_jax._layout import Layout
-from dassim_jax.diagnostics.innovations import Innovations
+from dassim_jax._layout import ravel
+from dassim_jax.innovations.departures import Innovations, with_mask
 from dassim_jax.problem import Problem
-from dassim_jax.quality.checks import BACKGROUND_LIMIT, with_mask
-from dassim_jax.solvers import vectors
 
-_PRODUCTS = 64
+BACKGROUND_LIMIT = 5.0
+"""In standard deviations. Gaussian errors pass it all but once in two million, and heavy tails mostly do."""
+
+_FEWEST_TO_JUDGE = 10
+"""Fewer innovations than this say too little about their own typical size."""
+
+
+def fails_background(innovations: Any, expected_std: Any, limit: Any = BACKGROUND_LIMIT) -> Any:
+    """Which innovations are over `limit` times their expected size. It takes arrays of NumPy or of JAX."""
+    return abs(innovations) > limit * expected_std
+
+
+def widened_std(innovations: np.ndarray, expected_std: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """The expected size, raised by as much as the bulk of the innovations `among` some rows exceeds it.
+
+    Checked against this, statistics that are too small overall reject only the outliers, and not every row.
+    """
+    return expected_std * max(robust_std(innovations[among] / expected_std[among]), 1)
 
 
 def background_check(problem: Problem, *, limit: ArrayLike = BACKGROUND_LIMIT) -> Problem:
@@ -22,26 +38,32 @@ def background_check(problem: Problem, *, limit: ArrayLike = BACKGROUND_LIMIT) -
     or from at most 64 products or samples.
     """
     innovations = Innovations(problem)
-    spread = jnp.sqrt(_signal_variance(innovations) + innovations.noise)
-    is_gross = (jnp.abs(innovations.values) > as_number(limit, "The limit") * spread) | jnp.isinf(innovations.values)
-    return with_mask(problem, innovations.used & ~is_gross)
+    is_far = fails_background(innovations.values, innovations.expected_std(), as_number(limit, "The limit"))
+    return with_mask(problem, innovations.used & ~is_far & ~jnp.isinf(innovations.values))
 
 
-def _signal_variance(innovations: Innovations) -> Array:
-    covariance, dtype, count = innovations.covariance, innovations.layout.dtype, len(innovations.values)
-    if innovations.stencil is not None and (sites := covariance._sites(*innovations.stencil)) is not None:
-        return covariance._between(sites, sites)
-    size = covariance.control_size
-    if not covariance.has_sqrt or count <= min(size, _PRODUCTS):
-        product = covariance.as_product()
-        return map_basis(
-            lambda unit: vectors.dot(x := innovations.adjoint(unit), product(x)), count, dtype, covariance._work
-        )
+def outliers(problem: Problem, innovations: np.ndarray, limit: float) -> np.ndarray:
+    """The background check where no statistics are known yet: each type's own median and robust std stand in.
 
-    def control(i: Array) -> Array:
-        if size <= _PRODUCTS:
-            return jax.nn.one_hot(i, size, dtype=dtype)
-        return jax.random.rademacher(jax.random.key(i), (size,), dtype) / _PRODUCTS**0.5
+    Each innovation is measured in its own observation error, whose overall size does not matter.
+    """
+    found = np.zeros(len(innovations), bool)
+    start = 0
+    for group in problem.observations:
+        own = np.flatnonzero(group.used)
+        if len(own) >= _FEWEST_TO_JUDGE:
+            centered = innovations[start + own] - np.median(innovations[start + own])
+            scaled = centered / np.sqrt(np.asarray(ravel(group.covariance.variance()))[own])
+            found[start + own] = fails_background(scaled, robust_std(scaled), limit)
+        start += group.size
+    return found
 
-    root, draws = covariance.as_sqrt(), jnp.arange(min(size, _PRODUCTS))
-    return sum_of_squares(lambda i: innovations.tangent(root(control(i))), draws, Layout.array((count,), dtype))
+
+def robust_std(values: np.ndarray) -> float:
+    """A standard deviation that outliers do not inflate, and that is not zero just because most values are equal."""
+    distances = np.abs(values - np.median(values))
+    if np.quantile(distances, 0.4) == 0:
+        distances = distances[distances > 0]
+    if not len(distances):
+        return 0.0
+    return 1.4826 * float(np.median(distances))  # A Gaussian's std over its median absolute deviation.

@@ -12,7 +12,7 @@ from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import Blocks, Diagonal
 from dassim_jax.errors import InputError
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of, observation_names
 
 
 def correct_bias(
@@ -37,13 +37,15 @@ def correct_bias(
     """
     if problem.covariance is None:
         raise InputError("Bias correction needs a background covariance. Give the problem one.")
-    if unknown := [name for name in predictors if problem._names.count(name) != 1]:
-        raise InputError(f"{unknown[0]!r} does not name one type of observation. The names are {problem._names}.")
+    if unknown := [name for name in predictors if observation_names(problem).count(name) != 1]:
+        raise InputError(
+            f"{unknown[0]!r} does not name one type of observation. The names are {observation_names(problem)}."
+        )
     for what, given in {"std": std, "coefficients": coefficients}.items():
         if isinstance(given, Mapping) and set(given) != set(predictors):
             raise InputError(f"{what} has the keys {list(given)}. Give those of predictors: {list(predictors)}.")
     groups, prior = [], {}
-    for name, group in zip(problem._names, problem.observations, strict=True):
+    for name, group in zip(observation_names(problem), problem.observations, strict=True):
         operator: Function = _OfState(group.operator)
         if name in predictors:
             matrix = as_float(predictors[name], "predictors")
@@ -56,7 +58,7 @@ def correct_bias(
         groups.append(replace(group, operator=operator))
     errors = {name: Diagonal(std[name] if isinstance(std, Mapping) else std) for name in prior}
     return Problem(
-        {"state": problem.background, "bias": problem._layout.cast(prior)},
+        {"state": problem.background, "bias": layout_of(problem).cast(prior)},
         Blocks({"state": problem.covariance, "bias": errors}),
         groups,
         constraints=[_OfState(constraint) for constraint in problem.constraints],

@@ -5,24 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.special
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
-from dassim_jax._arrays import is_traced, replace
-from dassim_jax._layout import ravel
-from dassim_jax.diagnostics.innovations import by_type, known_used, linearization, require_sound
-from dassim_jax.diagnostics.residuals import Predictor
+from dassim_jax._arrays import is_traced
+from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.departures import by_type, known_used, require_sound, with_mask
+from dassim_jax.innovations.left_out import Predictor
 from dassim_jax.problem import Problem
+from dassim_jax.quality.background import BACKGROUND_LIMIT, fails_background, outliers
 from dassim_jax.quality.neighborhoods import Neighborhoods
 
-BACKGROUND_LIMIT, STRICT_LIMIT = 5.0, 4.0
+STRICT_LIMIT = 4.0
+"""The lowest limit on the departure from the neighbors' prediction, in standard deviations."""
 
 _NEIGHBOR_LIMITS = np.linspace(STRICT_LIMIT, 6, 9)
 _HONEST_TAILS = 2 * scipy.special.stdtr(5, -_NEIGHBOR_LIMITS * np.sqrt(5 / 3))
 """The share of sound observations beyond each limit. Real errors have tails like Student's t with ν = 5."""
 
 _ABSURD = 50
-"""An innovation this many spreads from the median may be a code or a wrong unit, however many neighbors share it."""
+"""An innovation this many robust stds from the median may be a code or a wrong unit, however many share it."""
 
 _MAX_ROUNDS = 12
 
@@ -82,7 +84,7 @@ def find_flags(
     if is_traced(linearization(problem, None)[0]):
         raise InputError("Checks and fits run outside jit, vmap and grad. Inside them, use a robust loss.")
     used, predict, around = known_used(problem), Predictor(problem), Neighborhoods(problem)
-    far = used & (np.abs(around.innovations) > background * around.stds)
+    far = used & fails_background(around.innovations, around.stds, background)
     credible = ~_codes(around.innovations, outliers(problem, around.innovations, _ABSURD))
     kept, confirmed, returns = used & ~far & credible, np.zeros_like(used), np.zeros(len(used), int)
     for _ in range(_MAX_ROUNDS if used.any() else 0):
@@ -118,32 +120,3 @@ def _neighbor_limit(scores: np.ndarray) -> float:
     """The lowest limit at which sound observations would be under a quarter of the failures, or else the highest."""
     is_fair = np.mean(scores[:, None] > _NEIGHBOR_LIMITS, axis=0) >= 4 * _HONEST_TAILS
     return float(np.min(_NEIGHBOR_LIMITS, where=is_fair, initial=_NEIGHBOR_LIMITS[-1]))
-
-
-def outliers(problem: Problem, innovations: np.ndarray, limit: float) -> np.ndarray:
-    """A background check that needs no statistics: which innovations lie `limit` spreads from their type's median.
-
-    Each is measured in its own observation error, whose overall size does not matter.
-    """
-    found, start = np.zeros(len(innovations), bool), 0
-    for group in problem.observations:
-        rows = start + np.flatnonzero(group.used)
-        if len(rows) >= 10:
-            scaled = innovations[rows] - np.median(innovations[rows])
-            scaled = scaled / np.sqrt(np.asarray(ravel(group.covariance.variance()))[rows - start])
-            found[rows] = np.abs(scaled) > limit * spread(scaled)
-        start += group.size
-    return found
-
-
-def spread(values: np.ndarray) -> float:
-    """A standard deviation that outliers do not inflate, and that is not zero just because most values are equal."""
-    distances = np.abs(values - np.median(values))
-    distances = distances if np.quantile(distances, 0.4) > 0 else distances[distances > 0]
-    return 1.4826 * float(np.median(distances)) if len(distances) else 0.0
-
-
-def with_mask(problem: Problem, used: np.ndarray | Array) -> Problem:
-    """The problem with one mask over all its observations."""
-    pairs = zip(problem.observations, by_type(problem, used), strict=True)
-    return replace(problem, observations=tuple(replace(group, mask=ravel(mask)) for group, mask in pairs))

@@ -11,11 +11,12 @@ from jaxtyping import Array
 from scipy.spatial import KDTree
 
 from dassim_jax._compiling import compiled
-from dassim_jax.diagnostics.innovations import Innovations, known_used, places
+from dassim_jax.innovations.departures import Innovations, known_used
+from dassim_jax.innovations.neighbor_sets import coordinates_of
 from dassim_jax.neighbors.nearest import nearest
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, lift_problem
 
-_WITNESSES, _SURROUNDINGS, _BATCH = 6, 64, 32
+_BUDDIES, _SURROUNDINGS, _BATCH = 6, 64, 32
 
 _ROUGH = 0.9
 """The median size of 32 standard normal numbers is seldom above this."""
@@ -28,7 +29,7 @@ class Neighborhoods:
     """Neighbors by position where that is known, and else by correlation."""
 
     def __init__(self, problem: Problem):
-        self.problem, self.points = problem._lifted(), places(problem)
+        self.problem, self.points = lift_problem(problem), coordinates_of(problem)
         self.candidates = np.flatnonzero(known_used(problem))
         innovations, second_moments = map(np.asarray, _moments(self.problem, self.points is None))
         self.innovations, self.total = innovations, second_moments if self.points is None else None
@@ -37,7 +38,7 @@ class Neighborhoods:
     def worst(self, failing: np.ndarray, score: np.ndarray) -> np.ndarray:
         """The failures with no worse one nearby. A gross error makes its neighbors fail too, by less."""
         rows, found = np.flatnonzero(failing), failing.copy()
-        near, _ = self._nearest(rows, 2 * _WITNESSES)
+        near, _ = self._nearest(rows, 2 * _BUDDIES)
         found[rows] = np.all(np.where(failing[near], score[near], 0) <= score[rows, None], axis=1)
         return found
 
@@ -49,9 +50,9 @@ class Neighborhoods:
         return np.maximum(np.median(score[near], axis=1) / _ROUGH, 1)
 
     def confirm(self, failing: np.ndarray, kept: np.ndarray, scale: float) -> np.ndarray:
-        """The failures that two or more witnesses share, unless gross errors are so common that it may be chance."""
+        """The failures that two or more buddies share, unless gross errors are so common that it may be chance."""
         rows, found = np.flatnonzero(failing), np.zeros_like(failing)
-        shared, excess = np.zeros((len(rows), _WITNESSES), bool), np.zeros(len(rows))
+        shared, excess = np.zeros((len(rows), _BUDDIES), bool), np.zeros(len(rows))
         for i, (departure, std) in enumerate(self._departures(rows, kept)):
             along, size = departure[1:] * np.sign(departure[0]), abs(departure[0])
             shared[i, : len(along)] = (along > size / 2) & (along < 3 * size) & (along > 2.5 * scale * std[1:])
@@ -59,14 +60,14 @@ class Neighborhoods:
         lone, among_nearest = excess[~shared.any(axis=1)], np.cumsum(shared, axis=1)
         rates = [_gross_rate(np.sum(sign * lone > 4) / len(self.candidates)) for sign in (1, -1)]
         rate = np.where(excess > 0, *rates)[:, None]
-        chance = rate * len(self.candidates) * scipy.special.bdtrc(among_nearest - 1, 1 + np.arange(_WITNESSES), rate)
+        chance = rate * len(self.candidates) * scipy.special.bdtrc(among_nearest - 1, 1 + np.arange(_BUDDIES), rate)
         found[rows] = np.any((among_nearest >= 2) & (chance < _FALSE_ALARM), axis=1)
         return found
 
     def like_confirmed(self, failing: np.ndarray, confirmed: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """The failures at the edge of an extreme, which are much nearer in value to it than to their prediction."""
         rows, found, d = np.flatnonzero(failing), np.zeros_like(failing), self.innovations
-        near, gaps = self._nearest(rows, _WITNESSES)
+        near, gaps = self._nearest(rows, _BUDDIES)
         alike = np.abs(d[near] - d[rows, None]) < np.abs(residual[rows, None]) / 2
         found[rows] = np.any(confirmed[near] & (gaps > 0) & alike, axis=1)
         return found
@@ -75,19 +76,19 @@ class Neighborhoods:
         """The failures with two sound neighbors above them and two below, as on a steep flank."""
         rows, found, d = np.flatnonzero(failing), np.zeros_like(failing), self.innovations
         if self.points is not None:
-            near, _ = self._nearest(rows, _WITNESSES)
+            near, _ = self._nearest(rows, _BUDDIES)
             rise = np.where(sound[near], d[near] - d[rows, None], np.nan)
             found[rows] = (np.sum(rise >= 0, axis=1) >= 2) & (np.sum(rise <= 0, axis=1) >= 2)
         return found
 
     def _departures(self, rows: np.ndarray, kept: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """For each row, how far it and its witnesses are from what the farther surroundings predict, and the std."""
+        """For each row, how far it and its buddies are from what the farther surroundings predict, and the std."""
         for start in range(0, len(rows), _BATCH):
             batch = rows[start : start + _BATCH]
             near, gaps = self._nearest(batch, _SURROUNDINGS)
             sets = np.column_stack([batch, near])
             for indices, apart, total in zip(sets, gaps > 0, self._blocks(sets), strict=False):
-                inner = np.append(0, 1 + np.flatnonzero(apart)[:_WITNESSES])
+                inner = np.append(0, 1 + np.flatnonzero(apart)[:_BUDDIES])
                 outer = np.arange(inner[-1] + 1, len(indices))
                 outer, d = outer[kept[indices[outer]]], self.innovations[indices]
                 gain = np.linalg.lstsq(total[np.ix_(outer, outer)], total[np.ix_(outer, inner)])[0]
@@ -101,7 +102,7 @@ class Neighborhoods:
             others = self.candidates
             gaps = 1 - np.abs(self.total[np.ix_(rows, others)]) / self.stds[rows, None] / self.stds[others]
             near = np.argsort(gaps, axis=1)[:, :count]
-            gaps = np.take_along_axis(np.where(gaps < 0.99, gaps, 0), near, axis=1)  # The uncorrelated are no witness.
+            gaps = np.take_along_axis(np.where(gaps < 0.99, gaps, 0), near, axis=1)  # The uncorrelated are no buddy.
         else:
             gaps, near = nearest(self._tree, self._tree_points(rows), count)
         near = self.candidates[near]
@@ -123,10 +124,10 @@ class Neighborhoods:
 
 
 def _gross_rate(lone: float) -> float:
-    """The share of gross errors of one sign, from the share that has no other among its witnesses."""
+    """The share of gross errors of one sign, from the share that has no other among its buddies."""
     rate = lone
     for _ in range(5):
-        rate = min(lone / (1 - rate) ** _WITNESSES, 0.25)
+        rate = min(lone / (1 - rate) ** _BUDDIES, 0.25)
     return rate
 
 
@@ -134,8 +135,9 @@ def _gross_rate(lone: float) -> float:
 def _moments(problem: Problem, dense: bool) -> tuple[Array, Array]:
     """The innovations, and their covariance or only its diagonal."""
     innovations = Innovations(problem)
-    each = jnp.arange(len(innovations.values))[:, None]
-    return innovations.values, innovations.total() if dense else jax.vmap(innovations.total_among)(each).ravel()
+    if dense:
+        return innovations.values, innovations.total()
+    return innovations.values, innovations.signal.diagonal() + innovations.noise
 
 
 @compiled

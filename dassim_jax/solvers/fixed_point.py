@@ -12,6 +12,10 @@ from dassim_jax.solvers.line_search import halved
 from dassim_jax.solvers.solution import History, Solution, Status, first_status
 
 
+def _by_norms(before: Array, after: Array) -> tuple[Array, Array]:
+    return vectors.norm(after), vectors.norm(after - before)
+
+
 def fixed_point(
     step: Callable[[PyTree], PyTree],
     measure: Callable[[PyTree], Array],
@@ -19,10 +23,12 @@ def fixed_point(
     *,
     rtol: float,
     max_iterations: int,
+    gauge: Callable[[Array, Array], tuple[Array, Array]] = _by_norms,
 ) -> Solution:
     """Repeat x ← step(x) until the vector `measure(x)` moves by under `rtol` of its size.
 
     A step to where that is not finite is halved. The history holds the vector's size, and the length of each move.
+    `gauge` finds those two from the vector before and after a step. By default they are Euclidean norms.
     """
 
     def advance(x: PyTree) -> tuple[PyTree, Array, Array]:
@@ -31,7 +37,7 @@ def fixed_point(
         share = halved(lambda share: ~all_finite(measure(vectors.add(known, known_move, share))), size)
         new = vectors.add(x, move, share)
         before, after = jax.lax.stop_gradient((measure(x), measure(new)))
-        return new, vectors.norm(after), vectors.norm(after - before)
+        return new, *gauge(before, after)
 
     @jax.checkpoint
     def iterate(loop: tuple[PyTree, Array, Array], _: None) -> tuple[tuple, tuple]:
@@ -39,7 +45,8 @@ def fixed_point(
         loop = jax.lax.cond(going, lambda: advance(loop[0]), lambda: loop)
         return loop, (going, *loop[1:])
 
-    size = vectors.norm(jax.lax.stop_gradient(measure(start)))
+    first = jax.lax.stop_gradient(measure(start))
+    size, _ = gauge(first, first)
     (x, last, moved), (steps, sizes, moves) = jax.lax.scan(iterate, (start, size, size + 1), length=max_iterations)
     cases = (~jnp.isfinite(moved), Status.NON_FINITE_COST), (moved <= rtol * last, Status.CONVERGED)
     history = History(jnp.append(size, sizes), jnp.append(moves[0], moves))

@@ -13,6 +13,7 @@ from dassim_jax import Observations, Problem, analyze
 from dassim_jax.covariances import Spherical, Stationary
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.kernels import Gaussian
+from dassim_jax.problem import lift_problem
 from tests.methods.test_promises import fresh_problem
 
 GRID = Cartesian(40, periodic=True)
@@ -81,6 +82,6 @@ def large_global_problem():
 
 @pytest.mark.parametrize("make", [lambda: fresh_problem(0, (200, 200)), large_global_problem], ids=["mapped", "global"])
 def test_large_arrays_are_arguments(make):
-    arrays, rest = eqx.partition(make()._lifted(), eqx.is_array)
+    arrays, rest = eqx.partition(lift_problem(make()), eqx.is_array)
     program = lowered(lambda arrays: analyze(eqx.combine(arrays, rest)).state, arrays)
     assert max(map(len, program.splitlines())) < 200 * 200 * 8

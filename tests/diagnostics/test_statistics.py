@@ -7,7 +7,7 @@ import scipy.stats
 
 import dassim_jax as dassim
 from dassim_jax import diagnostics
-from dassim_jax.diagnostics import residuals
+from dassim_jax.innovations import limits
 from tests.networks import network
 from tests.reference import kernel_matrix
 
@@ -66,7 +66,7 @@ def test_leave_one_out_is_m_analyses():
 
 
 def test_leave_one_out_by_tiles_is_close_to_exact(monkeypatch):
-    monkeypatch.setattr(residuals, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(limits, "EXACT_LIMIT", 100)
     large = network(900)
     (residual,), (std,) = diagnostics.leave_one_out(large.problem())
     inverse = np.linalg.inv(large.total)

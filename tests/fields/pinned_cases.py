@@ -119,7 +119,7 @@ CASES = {
     "levels-robust": lambda: analyze_soundings(variable="q", kernel="soar", loss="huber", cross_validate=2),
     "geostrophic": lambda: analyze_soundings(variable=["u", "v", "z"], geostrophic=0.8, cross_validate=2),
     "calibrated": lambda: analyze_globe(scale="fit", cross_validate=2),
-    "calibrated-robust": lambda: analyze_globe(observation_std="z=4,t=0.3", loss="student-t"),
+    "calibrated-robust": lambda: analyze_globe(observation_std="z=4,t=0.3", loss="student-t", method="oi"),
 }
 
 

@@ -10,8 +10,7 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from dassim_jax.diagnostics import residuals
-from dassim_jax.fields import solving
+from dassim_jax.innovations import limits
 from tests.reference import PROFILES, blue, chord_matrix, only_some
 
 pytestmark = pytest.mark.usefixtures("optimized")
@@ -165,8 +164,8 @@ def test_rows_use_their_own_heights_and_cells_the_terrains(inputs):
 
 
 def test_tiles_come_close_to_the_exact_analysis(monkeypatch):
-    monkeypatch.setattr(solving, "is_exact_affordable", lambda *_: False)
-    monkeypatch.setattr(solving.tiles_of_state, "__defaults__", (384,))
+    monkeypatch.setattr(limits, "_EXACT_WORK", 0)
+    monkeypatch.setattr(limits, "TILE_NEIGHBORS", 384)
     result = fields.analyze(BACKGROUND, TABLE, terrain=TERRAIN, statistics=TRUE)
     analysis, std = everywhere(result)
     assert summary_of(result)["method"] == "tiles"
@@ -180,8 +179,7 @@ def test_reweighting_by_tiles_agrees_with_the_exact_minimum(monkeypatch):
     inputs = {"table": TABLE.assign(t=VALUES + 15 * bad), "terrain": TERRAIN, "statistics": TRUE, "loss": "student-t"}
     exact = fields.analyze(BACKGROUND, **inputs)
     assert np.median(exact.feedback["weight"][bad]) < 0.05
-    for module in (fields.surface.case, residuals):
-        monkeypatch.setattr(module, "EXACT_LIMIT", 100)
+    monkeypatch.setattr(limits, "EXACT_LIMIT", 100)
     assert rms(everywhere(fields.analyze(BACKGROUND, **inputs))[0] - everywhere(exact)[0]) < 0.03
 
 

@@ -15,7 +15,7 @@ import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze
 from dassim_jax.covariances import Blocks, Dense, Diagonal, Pairwise, Stationary
 from dassim_jax.grids import Cartesian
-from dassim_jax.methods import observation_space
+from dassim_jax.innovations import limits
 from tests.reference import (
     blue,
     cells,
@@ -152,7 +152,7 @@ def scattered(shape, m, seed=0):
 )
 def test_pairwise_shortcuts_are_exact(method, m, stored, monkeypatch):
     """Two variables, two scales, and a correlated R, with S stored or not and with few or many observations."""
-    monkeypatch.setattr(observation_space, "STORED_LIMIT", 4096 * stored)
+    monkeypatch.setattr(limits, "STORED_LIMIT", 4096 * stored)
     method = dataclasses.replace(method, max_iterations=500 + stored)  # A new program for the new limit.
     grid, (points, y), r = Cartesian((12, 13)), scattered((12, 13), m), 0.1 + 0.2 * np.eye(10)
     soar, gaussian = (

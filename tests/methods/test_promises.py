@@ -11,6 +11,7 @@ import dassim_jax as dassim
 from dassim_jax import Observations, Problem, Status, analyze
 from dassim_jax.covariances import Dense, Diagonal, Mapped, Stationary
 from dassim_jax.grids import Cartesian
+from dassim_jax.problem import penalty_of
 from tests.reference import (
     blue,
     every_method,
@@ -49,7 +50,7 @@ def test_new_values_do_not_compile_again(method, compilations):
         analysis = analyze(fresh_problem(1), method)
     assert first
     assert not second
-    cost = fresh_problem(1)._penalty().observation_costs(analysis.increment)
+    cost = penalty_of(fresh_problem(1)).observation_costs(analysis.increment)
     np.testing.assert_allclose(analysis.cost.observations, cost)
 
 

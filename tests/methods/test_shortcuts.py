@@ -7,11 +7,11 @@ import pytest
 
 import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze
-from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Stationary, pairwise
+from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Stationary, pointwise
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.grids.stencil import Stencil
+from dassim_jax.innovations import limits
 from dassim_jax.kernels import SOAR, Exponential, GaspariCohn, Gaussian
-from dassim_jax.methods import shortcuts, stencils
 from tests.reference import (
     blue,
     cells,
@@ -65,15 +65,15 @@ def test_a_product_through_knots_is_close_across_a_seam_and_at_whole_cells(perio
     @jax.jit
     def both(vector):
         exact = sample(covariance.mv(jax.vjp(sample, jnp.zeros(grid.shape))[1](vector)[0]))
-        return covariance._interpolated(sample._stencil(grid.shape)).product(vector), exact
+        return covariance._interpolated(sample._located()[0]).product(vector), exact
 
     assert 0 < relative_error(*both(vector)) < 5e-4
 
 
 @pytest.mark.parametrize(("length", "unit"), [(8.0, 1.0), (1.0, 1.0), (8.0, 1e25), (8.0, 1e-25)])
 def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(length, unit, monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE", 0)
-    monkeypatch.setattr(stencils, "_MANY", 0)
+    monkeypatch.setattr(limits, "SHORTCUT_FROM", 0)
+    monkeypatch.setattr(limits, "SINGLE_PRECISION_FROM", 0)
     grid, points, values = Cartesian((64, 65)), RNG.uniform(0, 63, (300, 2)), RNG.normal(size=300)
     covariance = Stationary(grid, Gaussian(length), unit)
     stations = Observations(unit * values, grid.interpolator(points), std=unit / 2)
@@ -85,7 +85,7 @@ def test_the_answer_is_exact_whether_the_rough_product_is_good_or_bad(length, un
 
 
 def test_a_vague_offset_does_not_spoil_a_large_preconditioner(monkeypatch):
-    monkeypatch.setattr(stencils, "_MANY", 0)
+    monkeypatch.setattr(limits, "SINGLE_PRECISION_FROM", 0)
     grid, points = Cartesian((40, 41)), np.random.default_rng(1).uniform(0, 39, (300, 2))
     covariance = Stationary(grid, SOAR(5.0)) + dassim.covariances.LowRank(np.ones((1, *grid.shape)), 1e3)
     stations = Observations(np.sin(points[:, 0] / 5), grid.interpolator(points), std=0.1)
@@ -94,7 +94,7 @@ def test_a_vague_offset_does_not_spoil_a_large_preconditioner(monkeypatch):
 
 @pytest.mark.exhaustive
 def test_a_spectrum_is_preconditioned_as_well_as_its_kernel(monkeypatch):
-    monkeypatch.setattr(shortcuts, "_LARGE", 0)
+    monkeypatch.setattr(limits, "SHORTCUT_FROM", 0)
     grid = LatLon.gaussian(48)
     kernel, points = Spherical(grid, SOAR(1e6)), RNG.uniform((-80, 0), (80, 360), (600, 2))
     stations = Observations(RNG.normal(size=600), grid.interpolator(points), std=0.3)
@@ -134,7 +134,7 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
         return jnp.sum(product**2), product
 
     (_, expected), slopes = jax.jit(jax.value_and_grad(run, (0, 1), has_aux=True))(1.0, state)
-    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
     own, _ = jax.jit(jax.grad(lambda *x: run(*x), (0, 1), has_aux=True))(1.0, state)
     _, found = jax.jit(lambda *x: run(*x))(1.0, state)
     assert 0 < relative_error(found, expected) < 1e-12
@@ -142,7 +142,7 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
 
 
 def test_a_product_without_far_pairs_can_be_transposed_and_batched(monkeypatch):
-    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
     covariance, states = Pairwise(PLACES, Gaussian(1.0)), RNG.normal(size=(2, len(PLACES)))
     (found,) = jax.jit(jax.vmap(jax.linear_transpose(covariance.mv, states[0])))(states)
     assert relative_error(found, states @ kernel_matrix("Gaussian", PLACES, PLACES, 1.0)) < 1e-8
@@ -153,13 +153,13 @@ def test_a_kernel_with_its_own_distance_keeps_all_its_pairs(monkeypatch):
         def across(self, offsets):
             return super().across([offset / 30 for offset in offsets])
 
-    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
     found = Pairwise(PLACES, Stretched(0.5)).mv(np.ones(len(PLACES)))
     assert relative_error(found, kernel_matrix("Gaussian", PLACES, PLACES, 15.0).sum(axis=1)) < 1e-12
 
 
 def test_far_pairs_are_not_evaluated(monkeypatch):
-    monkeypatch.setattr(pairwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
     covariance = Pairwise(np.arange(5000.0), Gaussian(2.0))
     spoiled = np.isnan(covariance.mv(np.where(np.arange(5000) == 2500, np.nan, 1)))
     assert spoiled[2490:2510].all()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dassim_jax as dassim
-from dassim_jax.diagnostics import residuals
+from dassim_jax.innovations import limits
 from dassim_jax.quality import Flag, check
 from tests.networks import network
 
@@ -19,7 +19,7 @@ def test_sound_data_passes():
 
 @pytest.mark.parametrize("exact_limit", [100, 4096], ids=["tiles", "exact"])
 def test_gross_errors_go_and_their_neighbors_stay(exact_limit, monkeypatch):
-    monkeypatch.setattr(residuals, "EXACT_LIMIT", exact_limit)
+    monkeypatch.setattr(limits, "EXACT_LIMIT", exact_limit)
     values = NETWORK.values.copy()
     values[:4] = [values[0] - 7 * np.sign(values[0]), 40, -9999, np.nan]
     checked = check(NETWORK.problem(values))

@@ -15,9 +15,9 @@ from dassim_jax.fields.recognition.roles import above_floor
 from dassim_jax.fields.settings import LOSSES, TOO_FEW
 from dassim_jax.fields.solving import Solved, converged, relative_norms
 from dassim_jax.observations import Observations
-from dassim_jax.problem import Problem
+from dassim_jax.problem import Problem, layout_of
 from dassim_jax.quality import Flag
-from dassim_jax.quality.checks import BACKGROUND_LIMIT, spread
+from dassim_jax.quality.background import BACKGROUND_LIMIT, robust_std
 
 
 class CalibratedCase:
@@ -57,7 +57,7 @@ class CalibratedCase:
         problem = self._problem(used, scale, noises)
         analysis = converged(problem, self.settings.method)
         progress("Estimating the analysis error")
-        variance = posterior(problem, analysis, samples=64 if problem._layout.size < 1e6 else 16).variance()
+        variance = posterior(problem, analysis, samples=64 if layout_of(problem).size < 1e6 else 16).variance()
         test = chi_squared(problem, analysis)
         shared = {
             "samples": self.found.samples,
@@ -93,11 +93,11 @@ class CalibratedCase:
         used, noises, free = np.split(training, self.cuts), [], []
         for i, (x, variance) in enumerate(zip(self.observed.values(), self.variances, strict=True)):
             given, d = x.settings.observation_std, x.innovations / self.shapes[i]
-            can_fit = given is None and used[i].sum() >= TOO_FEW and spread(d[used[i]]) > 0
-            noises.append(given or float(spread(d[used[i]]) / 2 if can_fit else np.sqrt(np.mean(variance)) or 1))
+            can_fit = given is None and used[i].sum() >= TOO_FEW and robust_std(d[used[i]]) > 0
+            noises.append(given or float(robust_std(d[used[i]]) / 2 if can_fit else np.sqrt(np.mean(variance)) or 1))
             if x.settings.quality_control and used[i].any():
                 scaled = x.innovations / np.sqrt((self.scale or 1) * variance + (noises[i] * self.shapes[i]) ** 2)
-                used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(spread(scaled[used[i]]), 1))
+                used[i] = used[i] & (np.abs(scaled) <= BACKGROUND_LIMIT * max(robust_std(scaled[used[i]]), 1))
             free.append(can_fit and used[i].sum() > TOO_FEW / 2)
             if given is None and not free[i]:
                 warn(

@@ -13,8 +13,10 @@ from dassim_jax.fields.observed import Observed, Outcome, Progress, cross_valida
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.settings import LOSSES
 from dassim_jax.fields.solving import final_weights, left_out, solve
+from dassim_jax.innovations.departures import with_mask
 from dassim_jax.quality import Flag
-from dassim_jax.quality.checks import BACKGROUND_LIMIT, find_flags, spread, with_mask
+from dassim_jax.quality.background import BACKGROUND_LIMIT, robust_std
+from dassim_jax.quality.checks import find_flags
 
 
 class LayerCase:
@@ -113,7 +115,7 @@ class LayerCase:
 
     def _outliers(self, training: np.ndarray) -> np.ndarray:
         scaled = self.soundings.innovations / self._expected(self.tune.first_guess("soar", training))
-        return np.abs(scaled) > BACKGROUND_LIMIT * max(spread(scaled[training]), 1)
+        return np.abs(scaled) > BACKGROUND_LIMIT * max(robust_std(scaled[training]), 1)
 
     def _check(self, statistics: list[Layered], training: np.ndarray) -> np.ndarray:
         """Each variable by itself, since only its own kind can confirm a departure."""

@@ -11,9 +11,11 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax.covariances import Covariance, Geostrophic, Pairwise
-from dassim_jax.covariances.pairwise import BetweenSites, entry_sites
+from dassim_jax.covariances.covariance import pointwise_form
+from dassim_jax.covariances.pointwise import Pointwise, entry_features
 from dassim_jax.errors import InputError
 from dassim_jax.fields.kernels import KERNELS, named_kernel
+from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 from dassim_jax.losses import Loss
 from dassim_jax.observations import Observations
@@ -125,7 +127,9 @@ class Soundings(eqx.Module):
         covariance = self._covariance(model)
         if any(model.shared):
             covariance = covariance + self._shared_errors(model, covariance._layout.size)
-        points = np.asarray(covariance._places(entry_sites(covariance, self.entries))) if preconditioned else None
+        points = None
+        if preconditioned and (form := pointwise_form(covariance)) is not None:
+            points = np.asarray(form.coordinates(entry_features(form, self.entries, covariance._layout.dtype)))
         units = self.units[self.variable]
         std = jnp.stack(model.noise)[self.variable] * model.noise_profile / units
         operator = Entries(self.entries, points=points)
@@ -156,7 +160,7 @@ class Soundings(eqx.Module):
         return Geostrophic(self.points, model.kernel, std, levels=self.pressure, **settings)
 
 
-class _SharedErrors(BetweenSites):
+class _SharedErrors(Covariance, Pointwise):
     """The error that a sounding's rows share. As a term of B at the observed entries, it leaves R diagonal."""
 
     sounding: Array
@@ -166,12 +170,13 @@ class _SharedErrors(BetweenSites):
     def variance(self) -> PyTree:
         return self._layout.unravel(self.std**2)
 
-    def _sites(self, indices: Array, weights: Array) -> PyTree:
+    def features(self, stencil: Stencil) -> PyTree:
+        indices, weights = stencil
         return (
             self.sounding[indices[..., 0]],
             self.depth[indices[..., 0]],
             jnp.sum(weights * self.std[indices], axis=-1),
         )
 
-    def _between(self, a: PyTree, b: PyTree) -> Array:
+    def between(self, a: PyTree, b: PyTree) -> Array:
         return jnp.where(a[0] == b[0], a[2] * b[2] * jnp.exp(-jnp.abs(a[1] - b[1])), 0)

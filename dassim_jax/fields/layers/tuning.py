@@ -7,15 +7,15 @@ import equinox as eqx
 import numpy as np
 
 from dassim_jax._constants import EARTH_RADIUS
-from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
-from dassim_jax.diagnostics.likelihood import conditioning_sets
+from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, maximize
 from dassim_jax.errors import warn
 from dassim_jax.fields.layers.statistics import Layered, Soundings
 from dassim_jax.fields.network import distinct_positions
 from dassim_jax.fields.observed import Observed
 from dassim_jax.fields.settings import TOO_FEW
+from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
-from dassim_jax.quality.checks import spread
+from dassim_jax.quality.background import robust_std
 from dassim_jax.training import Builder, trainable
 
 _KERNELS = {"soar": 1.0, "gaussian": 1.43}
@@ -34,12 +34,12 @@ _PER_LEVEL = 30
 
 
 class LayerTuner:
-    """It remembers each kernel's last summit, from which the next fit is a few steps."""
+    """It remembers each kernel's last optimum, from which the next fit is a few steps."""
 
     def __init__(self, group: list[Observed], soundings: Soundings, coupling: float | None, relative: bool):
         self.group, self.soundings, self.coupling, self.relative = group, soundings, coupling, relative
         self.settings = group[-1].settings
-        self.summits: dict[str, Summit] = {}
+        self.optima: dict[str, Optimum] = {}
 
     @property
     def is_fitted(self) -> bool:
@@ -54,11 +54,11 @@ class LayerTuner:
                 for x in self.group
                 if x.settings.layered
             ]
-        kernels = list(self.summits) or ([self.settings.kernel] if self.settings.kernel else _KERNELS)
+        kernels = list(self.optima) or ([self.settings.kernel] if self.settings.kernel else _KERNELS)
         guesses = [self.first_guess(name, used) for name in kernels]
         if not self.is_fitted:
             return guesses[0]
-        if used.sum() < TOO_FEW or not spread(self.soundings.innovations[used]):
+        if used.sum() < TOO_FEW or not robust_std(self.soundings.innovations[used]):
             guess = guesses[0][-1]
             warn(
                 f"The statistics cannot be fitted to {used.sum()} observations: that takes {TOO_FEW}, which vary. "
@@ -67,8 +67,8 @@ class LayerTuner:
                 f"--observation-std {guess.observation_std:.3g}. Give better ones if you know them."
             )
             return guesses[0]
-        best, value = max((self._climb(guess, used) for guess in guesses), key=lambda found: found[1])
-        self.summits = {name: summit for name, summit in self.summits.items() if summit.value > value - _CONTENDING}
+        best, value = max((self._fit(guess, used) for guess in guesses), key=lambda found: found[1])
+        self.optima = {name: optimum for name, optimum in self.optima.items() if optimum.value > value - _CONTENDING}
         return best
 
     def _open(self, model: Any) -> list[Any]:
@@ -132,23 +132,19 @@ class LayerTuner:
         sizes = np.array(sizes or [1.0])
         return nominal, means * (np.maximum(sizes, sizes.max() / 100) if sizes.any() else 1)
 
-    def _climb(self, guess: list[Layered], used: np.ndarray) -> tuple[list[Layered], float]:
+    def _fit(self, guess: list[Layered], used: np.ndarray) -> tuple[list[Layered], float]:
         model, kernel = self.soundings.model(guess), guess[-1].kernel
         found, build = trainable(model, positive=self._open) if self._open(model) else ({}, Builder(model, ()))
         center, maker = {name: np.asarray(x) for name, x in found.items()}, _Maker(self.soundings, build)
         sets = None if len(used) <= _EXACT_LIMIT else conditioning_sets(self.soundings.problem(model, used), _NEIGHBORS)
-
-        def objective(parameters: Parameters) -> tuple[float, Parameters]:
-            value, gradient = evaluate(parameters, maker, used, sets)
-            away = {name: (x - center[name]) / _PRIOR_STD for name, x in parameters.items()}
-            pulled = {name: gradient[name] - x / _PRIOR_STD for name, x in away.items()}
-            return value - float(sum(x**2 for x in away.values())) / 2, pulled
-
-        last = self.summits.get(kernel, Summit(center, 0, None, False))
-        summit = ascend(objective, last.parameters, tolerance=0.1, max_iterations=100, spread=last.spread)
-        if not summit.converged:
+        objective = Objective(maker, used, sets, Prior(center, dict.fromkeys(center, _PRIOR_STD), {}))
+        last = self.optima.get(kernel, Optimum(center, 0, None, False))
+        optimum = maximize(
+            objective, last.parameters, tolerance=0.1, max_iterations=100, inverse_hessian=last.inverse_hessian
+        )
+        if not optimum.converged:
             warn("The fit of the statistics stopped short of the best values.")
-        self.summits[kernel], fitted = summit, build(summit.parameters)
+        self.optima[kernel], fitted = optimum, build(optimum.parameters)
         shared = {"length_m": float(fitted.kernel.length)}
         shared |= {"vertical_length": float(fitted.vertical.length)} if guess[-1].vertical_length else {}
         result = []
@@ -156,7 +152,7 @@ class LayerTuner:
             std, length = map(float, part) if part else (None, None)
             changes = {"observation_std": float(noise), "sounding_std": std, "sounding_length": length}
             result.append(dataclasses.replace(own, **shared, **changes))
-        return [*result[:-1], dataclasses.replace(result[-1], background_std=float(fitted.std))], summit.value
+        return [*result[:-1], dataclasses.replace(result[-1], background_std=float(fitted.std))], optimum.value
 
 
 class _Maker(eqx.Module):

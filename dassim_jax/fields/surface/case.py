@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from dassim_jax.diagnostics.innovations import EXACT_LIMIT
 from dassim_jax.errors import InputError
 from dassim_jax.fields.approximations import in_place_of, withheld_by
 from dassim_jax.fields.field import Field
@@ -19,6 +18,7 @@ from dassim_jax.fields.surface.stations import Stations
 from dassim_jax.fields.surface.statistics import Statistics
 from dassim_jax.fields.surface.trends import detail_length, with_trends
 from dassim_jax.fields.surface.tuning import tune
+from dassim_jax.innovations.limits import EXACT_LIMIT
 from dassim_jax.methods import OI
 from dassim_jax.problem import Problem
 from dassim_jax.quality import Flag

@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from dassim_jax.calibration.ascent import Parameters, Summit, ascend, evaluate
 from dassim_jax.calibration.fitting import without_gross_errors
-from dassim_jax.diagnostics.likelihood import NEIGHBORS, conditioning_sets
+from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, maximize
 from dassim_jax.errors import warn
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.settings import TOO_FEW, Settings
 from dassim_jax.fields.solving import left_out
 from dassim_jax.fields.surface.stations import Stations
 from dassim_jax.fields.surface.statistics import Scale, Statistics
+from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
+from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
-from dassim_jax.quality.checks import spread
+from dassim_jax.quality.background import robust_std
 from dassim_jax.training import Builder, trainable
 
 _FIRST_LENGTHS = {0: [0.4], 60: [0.1, 0.7], 4000: [0.1, 0.45, 0.8]}
@@ -38,7 +39,7 @@ observation error, which sparse stations cannot tell from each other."""
 _LEAST_NOISE = 2e-3
 """The observation error is held above about this share of its first guess, which keeps the solve sound."""
 
-_NOTHING, _ENDLESS = 1e-35, 1e30
+_SWITCHED_OFF_STD, _SWITCHED_OFF_LENGTH = 1e-35, 1e30
 """A std and a length that switch a term off without changing any shape, in either precision."""
 
 
@@ -46,7 +47,7 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
     """Fit what the settings leave open to the used stations. `extent` is the size of the grid, in metres."""
     if settings.statistics is not None:
         return settings.statistics
-    if used.sum() < TOO_FEW or not spread(stations.innovations[used]):
+    if used.sum() < TOO_FEW or not robust_std(stations.innovations[used]):
         return _defaults(stations.innovations[used], settings, extent)
     search = _Search(stations, used, settings, _first_guess(stations, used, settings, extent))
     kept = used
@@ -54,7 +55,7 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
         kept = without_gross_errors(stations.problem(search.statistics, used), search.refit)[1]
     else:
         search.refit(used)
-    if not spread(stations.innovations[kept]):
+    if not robust_std(stations.innovations[kept]):
         return _defaults(stations.innovations[used], settings, extent)
     if settings.kernel is None:
         search.choose_kernels(kept)
@@ -90,7 +91,7 @@ def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, exten
     if len(positions) > 2:
         step = spacing(positions)
         extent = float(np.linalg.norm(positions.std(axis=0)))
-    kernel, std = settings.kernel or "soar", spread(d) / 2
+    kernel, std = settings.kernel or "soar", robust_std(d) / 2
     shares = _FIRST_LENGTHS[0 if settings.is_plain else max(count for count in _FIRST_LENGTHS if count <= len(d))]
     lengths = [step ** (1 - share) * extent**share for share in shares]
     noise = settings.observation_std or std
@@ -113,14 +114,14 @@ class _Search:
 
     def __init__(self, stations: Stations, used: np.ndarray, settings: Settings, guess: Statistics):
         self.stations, self.used, self.settings, self.statistics = stations, used, settings, guess
-        self.center = self._split(guess)[0]
-        self.summit = Summit(self.center, -np.inf, None, False)
-        sets = conditioning_sets(stations.problem(guess, used), NEIGHBORS)
+        self.prior = _prior_around(self._split(guess)[0])
+        self.optimum = Optimum(self.prior.center, -np.inf, None, False)
+        sets = conditioning_sets(stations.problem(guess, used), LIKELIHOOD_NEIGHBORS)
         assert sets is not None
         self.quick, self.thorough = _some_of_each_scale(sets, 512), _some_of_each_scale(sets, 4096)
 
     def refit(self, kept: np.ndarray) -> Problem:
-        self.statistics, self.summit = self._climb(self.statistics, kept, self.quick, 0.2)
+        self.statistics, self.optimum = self._fit(self.statistics, kept, self.quick, 0.2)
         return self.stations.problem(self.statistics, self.used)
 
     def choose_kernels(self, kept: np.ndarray) -> None:
@@ -130,24 +131,29 @@ class _Search:
                 old = self.statistics.scales[i]
                 length = self.settings.length or old.length_m * _HALF_DISTANCE[old.kernel] / _HALF_DISTANCE[name]
                 trial = _with_scale(self.statistics, i, dataclasses.replace(old, kernel=name, length_m=length))
-                trial, summit = self._climb(trial, kept, self.quick, 0.5)
-                if summit.value > self.summit.value:
-                    self.statistics, self.summit = trial, summit
+                trial, optimum = self._fit(trial, kept, self.quick, 0.5)
+                if optimum.value > self.optimum.value:
+                    self.statistics, self.optimum = trial, optimum
 
     def finish(self, kept: np.ndarray) -> Statistics:
         """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
-        best, summit = self._climb(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.5)
-        if not summit.converged:
+        best, optimum = self._fit(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.5)
+        if not optimum.converged:
             warn("The fit of the statistics stopped short of the best values.")
         value = self._likelihood(best, kept)
         for index in range(len(list(_simplifications(best)))):
             trial, saved = list(_simplifications(best))[index]
-            if any(x.std > _NOTHING for x in trial.scales) and (other := self._likelihood(trial, kept)) > value - saved:
+            if (
+                any(x.std > _SWITCHED_OFF_STD for x in trial.scales)
+                and (other := self._likelihood(trial, kept)) > value - saved
+            ):
                 best, value = trial, other
         scales = (
-            _flat(scale) for scale in sorted(best.scales, key=lambda scale: scale.length_m) if scale.std > _NOTHING
+            _flat(scale)
+            for scale in sorted(best.scales, key=lambda scale: scale.length_m)
+            if scale.std > _SWITCHED_OFF_STD
         )
-        gone = {name: None for name, std in best.trends.items() if std == _NOTHING}
+        gone = {name: None for name, std in best.trends.items() if std == _SWITCHED_OFF_STD}
         return dataclasses.replace(best, scales=tuple(scales), **gone)
 
     def _split(self, statistics: Statistics) -> tuple[Parameters, Builder]:
@@ -170,27 +176,27 @@ class _Search:
         return {name: np.asarray(value) for name, value in parameters.items()}, build
 
     def _likelihood(self, statistics: Statistics, kept: np.ndarray) -> float:
-        return evaluate(*self._split(statistics), kept, self.quick)[0]
+        parameters, build = self._split(statistics)
+        return Objective(build, kept, self.quick)(parameters)[0]
 
-    def _climb(
+    def _fit(
         self, statistics: Statistics, kept: np.ndarray, sets: np.ndarray | None, tolerance: float
-    ) -> tuple[Statistics, Summit]:
+    ) -> tuple[Statistics, Optimum]:
         start, build = self._split(statistics)
-
-        def objective(parameters: Parameters) -> tuple[float, Parameters]:
-            value, gradient = evaluate(parameters, build, kept, sets)
-            for name, x in parameters.items():
-                width = _FIRM_PRIOR_STD if "vertical" in name or "observations" in name else _PRIOR_STD
-                away = (x - self.center[name]) / width
-                below = np.minimum(x - self.center[name] - np.log(_LEAST_NOISE), 0) * name.startswith("observations")
-                value -= float(away**2 / 2 + len(kept) * below**2)
-                gradient[name] = gradient[name] - away / width - 2 * len(kept) * below
-            return value, gradient
-
-        summit = ascend(objective, start, tolerance=tolerance, max_iterations=100, spread=self.summit.spread)
-        problem = build(summit.parameters)
+        objective = Objective(build, kept, sets, self.prior)
+        known = self.optimum.inverse_hessian
+        optimum = maximize(objective, start, tolerance=tolerance, max_iterations=100, inverse_hessian=known)
+        problem = build(optimum.parameters)
         noise = self.settings.observation_std or problem.observations[0].covariance.std
-        return statistics.read_from(problem.covariance, noise), summit
+        return statistics.read_from(problem.covariance, noise), optimum
+
+
+def _prior_around(guess: Parameters) -> Prior:
+    """On the logarithms of the parameters, which are named by their paths in the problem."""
+    noises = [name for name in guess if name.startswith("observations")]
+    firm = [name for name in guess if name in noises or "vertical" in name]
+    stds = dict.fromkeys(guess, _PRIOR_STD) | dict.fromkeys(firm, _FIRM_PRIOR_STD)
+    return Prior(guess, stds, {name: float(guess[name] + np.log(_LEAST_NOISE)) for name in noises})
 
 
 def _some_of_each_scale(sets: np.ndarray, count: int) -> np.ndarray:
@@ -206,16 +212,16 @@ def _simplifications(statistics: Statistics) -> Iterator[tuple[Statistics, int]]
     """Each model with one term fewer, and how many parameters that saves."""
     for name in statistics.trends:
         if name != "offset_std":
-            yield dataclasses.replace(statistics, **{name: _NOTHING}), 1
+            yield dataclasses.replace(statistics, **{name: _SWITCHED_OFF_STD}), 1
     for i, scale in enumerate(statistics.scales):
         if scale.height_length_m:
-            yield _with_scale(statistics, i, dataclasses.replace(scale, height_length_m=_ENDLESS)), 1
+            yield _with_scale(statistics, i, dataclasses.replace(scale, height_length_m=_SWITCHED_OFF_LENGTH)), 1
         if len(statistics.scales) > 1:
-            yield _with_scale(statistics, i, dataclasses.replace(scale, std=_NOTHING)), 2
+            yield _with_scale(statistics, i, dataclasses.replace(scale, std=_SWITCHED_OFF_STD)), 2
 
 
 def _flat(scale: Scale) -> Scale:
-    return dataclasses.replace(scale, height_length_m=None) if scale.height_length_m == _ENDLESS else scale
+    return dataclasses.replace(scale, height_length_m=None) if scale.height_length_m == _SWITCHED_OFF_LENGTH else scale
 
 
 def _with_scale(statistics: Statistics, index: int, scale: Scale) -> Statistics:

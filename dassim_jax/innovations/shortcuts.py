@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._sharding import device_count
 from dassim_jax.covariances import Covariance
-from dassim_jax.covariances.covariance import Shortcut
+from dassim_jax.covariances.covariance import pointwise_form
+from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.grids.stencil import Stencil
-from dassim_jax.methods.observation_space import ObservationSpace
-from dassim_jax.methods.stencils import can_precondition, joint_stencil
+from dassim_jax.innovations import limits
+from dassim_jax.innovations.observation_space import ObservationSpace
+from dassim_jax.innovations.preconditioner import can_precondition
 from dassim_jax.solvers.cg import Rough
-
-_LARGE = 2**18
-"""From this many unknowns, the time saved is worth a second product to compile."""
 
 _LEAST_ERROR = 5e-5
 """Splines and single precision both err by up to about this share of the variance."""
@@ -25,10 +24,13 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
     """The fastest exact product with S, and a rough one: from a coarse grid where B has that, in single precision."""
     problem, covariance, layout = space.problem, space.covariance, space.layout
     scales = [misfit.whitener.scale for misfit in space.penalty.misfits if misfit.whitener.scale is not None]
-    is_large = layout.size >= max(_LARGE, 4 * space.size) and not covariance._is_pairwise and device_count() == 1
-    if not is_large or len(scales) < len(problem.observations) or (stencil := joint_stencil(problem)) is None:
+    is_large = (
+        layout.size >= max(limits.SHORTCUT_FROM, 4 * space.size) and not covariance._is_pairwise and device_count() == 1
+    )
+    if not is_large or len(scales) < len(problem.observations) or space.stencil is None:
         return space.matvec, None
-    scale = space.gain * space.penalty.join(scales)
+    stencil = space.stencil.tangent
+    scale = space.sqrt_weights * space.penalty.join(scales)
 
     def system(product: Function, dtype: Any) -> Function:
         return lambda b: b + scale * product((scale * b).astype(dtype))
@@ -44,9 +46,11 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
     product, error = found or Shortcut(_through_state(lowered, single))
     if error is None and layout.dtype == single.weights.dtype:
         return system(product, layout.dtype), None
-    likeness = covariance._with_sites()
-    sites = likeness._sites(*stencil)
-    signal = jnp.sum(scale**2 * likeness._between(sites, sites)) / jnp.maximum(jnp.count_nonzero(scale), 1)
+    form = pointwise_form(covariance, approximate=True)
+    assert form is not None
+    features = form.features(space.stencil.places)
+    variance = space.stencil.slope**2 * form.between(features, features)
+    signal = jnp.sum(scale**2 * variance) / jnp.maximum(jnp.count_nonzero(scale), 1)
     error = _LEAST_ERROR if error is None else jnp.maximum(error, _LEAST_ERROR)
     return space.matvec, Rough(system(product, "float32"), error * (1 + signal))
 

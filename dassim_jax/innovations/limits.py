@@ -1,0 +1,30 @@
+"""The sizes at which one way of working with HBHᵀ + R gives way to another."""
+
+EXACT_LIMIT = 4096
+"""Up to this many observations, statistics come from the dense matrix. Its factor takes about a second."""
+
+STORED_LIMIT = 4096
+"""Up to this many observations, the matrix of a pairwise covariance is evaluated once and kept for all products."""
+
+SHORTCUT_FROM = 2**18
+"""From this many unknowns, the time that a cheaper product saves is worth compiling it."""
+
+SINGLE_PRECISION_FROM = 2**13
+"""From this many observations of a grid, the preconditioner is built in single precision, in half the time."""
+
+LIKELIHOOD_NEIGHBORS = 20
+"""Beyond `EXACT_LIMIT`, the earlier observations that each one's density is conditioned on."""
+
+LEFT_OUT_NEIGHBORS = 192
+"""Beyond `EXACT_LIMIT`, the observations from which one that is left out is predicted."""
+
+TILE_NEIGHBORS = 512
+"""The observations that each tile of the state is analyzed with."""
+
+_EXACT_WORK = 2e10
+"""About as many evaluations of a kernel as take a minute."""
+
+
+def is_exact_affordable(unknowns: int, size: int) -> bool:
+    """Whether the variance of this many unknowns, from a dense factor of this size, is worth its time."""
+    return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK

@@ -1,0 +1,93 @@
+"""Which observations are taken together, where all of them would be too many. This is planned on the host."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from dassim_jax._arrays import is_traced
+from dassim_jax._compiling import compiled
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax.covariances.covariance import pointwise_form
+from dassim_jax.covariances.pointwise import entry_features
+from dassim_jax.errors import InputError
+from dassim_jax.innovations import limits
+from dassim_jax.innovations.departures import NEEDS_PLACES, has_blocks, known_used
+from dassim_jax.innovations.stencils import linearized_stencil
+from dassim_jax.neighbors.earlier import common_order, earlier_neighbors
+from dassim_jax.neighbors.tiles import Tiles, plan_tiles
+from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
+
+
+def coordinates_of(problem: Problem, *, of_state: bool = False) -> np.ndarray | None:
+    """Where the observations are, or the state's entries, in coordinates in which correlated places are near.
+
+    It is None if blocks of HBHᵀ + R cannot be evaluated, or if the positions are traced.
+    """
+    found = _coordinates(stop_gradient(lift_problem(problem)), of_state)
+    if found is None or is_traced(found):
+        return None
+    return np.asarray(found, float)
+
+
+@compiled
+def _coordinates(problem: Problem, of_state: bool) -> Array | None:
+    form = pointwise_form(problem.covariance)
+    stencil = linearized_stencil(problem)
+    if form is None or stencil is None or not has_blocks(problem):
+        return None
+    if of_state:
+        layout = layout_of(problem)
+        return form.coordinates(entry_features(form, jnp.arange(layout.size), layout.dtype))
+    return form.coordinates(form.features(stencil.places))
+
+
+def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndarray | None:
+    """For Vecchia's approximation, rows of earlier neighbors (or −1) that end in the observation itself.
+
+    The rows run from coarse to fine. None stands for the exact likelihood.
+    """
+    if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
+        raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {limits.LIKELIHOOD_NEIGHBORS}.")
+    if neighbors is None and observation_count(problem) <= limits.EXACT_LIMIT:
+        return None
+    if (points := coordinates_of(problem)) is None:
+        if neighbors is None:
+            return None
+        raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
+    used = known_used(problem)
+    own, found = (
+        np.arange(len(used), dtype=np.int32),
+        earlier_neighbors(points, used, neighbors or limits.LIKELIHOOD_NEIGHBORS),
+    )
+    sets = np.column_stack([np.where(found == own[:, None], -1, found), own])
+    return sets[np.append(common_order(used), own[~used])]
+
+
+def tiles_of_observations(problem: Problem) -> Tiles | None:
+    """The tiles in which to predict each observation from the others, or None where one dense matrix has to do."""
+    if observation_count(problem) <= limits.EXACT_LIMIT:
+        return None
+    points = coordinates_of(problem)
+    if points is None:
+        return None
+    return plan_tiles(np.zeros((0, points.shape[1])), points, size=0, count=limits.LEFT_OUT_NEIGHBORS)
+
+
+def single_tile(problem: Problem) -> Tiles:
+    """The whole state with all the observations, which makes a tiled analysis exact."""
+    sources = np.arange(observation_count(problem))[None]
+    return Tiles(np.arange(layout_of(problem).size)[None], sources, sources >= 0)
+
+
+def tiles_of_state(problem: Problem, neighbors: int | None = None) -> Tiles | None:
+    """Tiles of the state's entries with this many used observations around each, or None if those have no places."""
+    neighbors = neighbors or limits.TILE_NEIGHBORS
+    sources = coordinates_of(problem)
+    targets = None if sources is None else coordinates_of(problem, of_state=True)
+    if sources is None or targets is None:
+        return None
+    used = known_used(problem)
+    rows = np.flatnonzero(used if used.any() else ~used).astype(np.int32)
+    size = int(np.clip(len(targets) / len(rows) * neighbors / 3, neighbors, 4 * neighbors))
+    tiles = plan_tiles(targets, sources[rows], size=size, count=neighbors)
+    return tiles._replace(sources=np.where(tiles.sources >= 0, rows[tiles.sources], -1))

@@ -1,0 +1,189 @@
+"""The analysis and its error together, tile by tile."""
+
+import functools
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._arrays import all_finite, replace, safe_sqrt
+from dassim_jax._inputs import require_count
+from dassim_jax.errors import InputError
+from dassim_jax.innovations.departures import NEEDS_PLACES, Innovations, by_type, has_blocks
+from dassim_jax.innovations.left_out import Predictions, updated
+from dassim_jax.innovations.limits import is_exact_affordable
+from dassim_jax.innovations.neighbor_sets import single_tile, tiles_of_observations, tiles_of_state
+from dassim_jax.innovations.observation_space import background_covariance
+from dassim_jax.innovations.tiles import TileSolution, solve_tiles
+from dassim_jax.losses import Gaussian
+from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.stages import convex_penalty, relinearized
+from dassim_jax.neighbors.tiles import Tiles
+from dassim_jax.penalty import Penalty
+from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of, transform_sources, transformed
+from dassim_jax.solvers import Solution, Status, vectors
+from dassim_jax.solvers.fixed_point import fixed_point
+from dassim_jax.solvers.solution import first_status
+
+_DEFAULT_RTOL = 1e-3
+"""A tenth of what the tiles themselves change in an analysis, and within reach of single precision."""
+
+_CONVEX_ROUNDS = 3
+"""The rounds with Huber's loss, which find the outliers before a loss that is not convex may drop any."""
+
+
+class Tiled(Method):
+    """xa = xb + BHᵀ(HBHᵀ + R)⁻¹d and its error variance, in tiles that each use the observations that matter to them.
+
+    Each tile factors one small matrix, over the observations in and around it and a few from every greater distance.
+    So the time is linear in the unknowns and in the observations, and `Analysis.variance` comes with the analysis.
+    Choose it for a map with its error from many observations. It needs a `covariances.Pointwise` B, such as any that
+    is built from kernels, local operators, and independent observation errors.
+
+    It has converged if every tile's true residual fell by `rtol` and, with a robust loss, the weights moved by less
+    than `rtol` on average in the last round. That does not bound what the tiles leave out.
+
+    Args:
+        neighbors: The observations that each tile uses. The default is all of them in one tile, which is exact, if
+            that is affordable, and else 512.
+        rtol: The default is 1e-3.
+        max_iterations: The limit on rounds, for a robust loss or a transform.
+    """
+
+    neighbors: int | None = eqx.field(static=True)
+    _state_tiles: Tiles | None = eqx.field(repr=False)
+    _observation_tiles: Tiles | None = eqx.field(repr=False)
+    implicit: ClassVar[bool] = False
+
+    def __init__(self, *, neighbors: int | None = None, rtol: float | None = None, max_iterations: int = 60):
+        self.neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
+        self.rtol = rtol
+        self.max_iterations = max_iterations
+        self._state_tiles = None
+        self._observation_tiles = None
+
+    def tolerance(self, dtype: Any) -> float:
+        """`rtol`, or 1e-3 in any precision."""
+        return _DEFAULT_RTOL if self.rtol is None else float(self.rtol)
+
+    def prepared(self, problem: Problem) -> "Tiled":
+        """With its tiles planned, from known positions. Call it yourself outside `jit`, and use the result inside."""
+        if self._is_one_tile(problem):
+            return replace(self, _state_tiles=None, _observation_tiles=None)
+        state_tiles = tiles_of_state(problem, self.neighbors)
+        if state_tiles is None:
+            return self
+        is_robust = any(type(group.loss) is not Gaussian for group in problem.observations)
+        observation_tiles = tiles_of_observations(problem) if is_robust else None
+        return replace(self, _state_tiles=state_tiles, _observation_tiles=observation_tiles)
+
+    def solve(self, problem: Problem) -> Estimate:
+        covariance = background_covariance(problem)
+        penalty = penalty_of(problem)
+        if not observation_count(problem) and transform_sources(problem) is not None:
+            zero = layout_of(problem).zeros()
+            variance = _state_variance(problem, zero, covariance.variance())
+            return replace(Estimate.from_increment(problem, zero), _variance=variance)
+        tiles = self._tiles_for(problem)
+        rtol = self.tolerance(penalty.dtype)
+        used = penalty.join([misfit.used for misfit in penalty.misfits])
+        if problem.transform is not None:
+            return self._solve_nonlinear(problem, tiles, used)
+        if penalty.is_quadratic:
+            return _estimate(problem, solve_tiles(problem, None, used, tiles), rtol)
+        reweighted = self._reweight(problem, used)
+        weights, _ = reweighted.value
+        estimate = _estimate(problem, solve_tiles(problem, None, weights, tiles), rtol, reweighted)
+        return replace(estimate, _weights=by_type(problem, weights))
+
+    def _is_one_tile(self, problem: Problem) -> bool:
+        count = observation_count(problem)
+        if self.neighbors is None:
+            return is_exact_affordable(layout_of(problem).size, count)
+        return count <= self.neighbors
+
+    def _tiles_for(self, problem: Problem) -> Tiles:
+        if not has_blocks(problem):
+            raise InputError(f"Tiled cannot evaluate this problem between places. {NEEDS_PLACES} Or use PSAS().")
+        if self._is_one_tile(problem):
+            return single_tile(problem)
+        if self._state_tiles is None:
+            raise InputError(
+                "Tiled plans its tiles from known positions, and B's `coordinates`. Under jit, give the method that "
+                "Tiled().prepared(problem) returns outside it. Or use LocalOI(), which can search under jit."
+            )
+        return self._state_tiles
+
+    def _solve_nonlinear(self, problem: Problem, tiles: Tiles, used: Array) -> Estimate:
+        """Gauss-Newton steps, of which the last also gives the variance."""
+
+        def solve_at(penalty: Penalty, increment: PyTree) -> TileSolution:
+            return solve_tiles(problem, increment, used * penalty.weights(increment), tiles)
+
+        rtol = self.tolerance(used.dtype)
+        settled = relinearized(problem, lambda *point: solve_at(*point).increment, rtol, self.max_iterations)
+        return _estimate(problem, solve_at(penalty_of(problem), settled.increment), rtol, settled)
+
+    def _reweight(self, problem: Problem, used: Array) -> Solution:
+        """The weights of the robust losses. A round predicts only the observations, and not the whole state."""
+        noise = Innovations(problem).noise
+
+        def reweight(penalty: Penalty, last: tuple[Array, Predictions]) -> tuple[Array, Predictions]:
+            weights, predictions = last
+            predictions = updated(problem, predictions, weights, self._observation_tiles)
+            # Missing values have no prediction, and NaN would spoil the loop's arithmetic.
+            predictions = jax.tree.map(lambda x: jnp.where(used > 0, x, 0), predictions)
+            error_variance = jnp.where(used > 0, noise, 1)
+            others_variance = jnp.maximum(predictions.std**2 - error_variance, 0)
+            # An observation pulls the others' prediction toward itself, and this much of the gap remains.
+            remaining = predictions.residual * error_variance / (weights * others_variance + error_variance)
+            pieces = zip(penalty.misfits, penalty.split(remaining / jnp.sqrt(error_variance)), strict=True)
+            return used * penalty.join([misfit.observations.loss.weight(r) for misfit, r in pieces]), predictions
+
+        def mean_change(before: Array, after: Array) -> tuple[Array, Array]:
+            return jnp.ones((), used.dtype), jnp.sum(jnp.abs(after - before)) / jnp.maximum(jnp.sum(used), 1)
+
+        def iterate(penalty: Penalty, start: PyTree, rtol: float, rounds: int) -> Solution:
+            step = functools.partial(reweight, penalty)
+            return fixed_point(step, lambda x: x[0], start, rtol=rtol, max_iterations=rounds, gauge=mean_change)
+
+        convex = iterate(convex_penalty(problem), (used, Predictions.none_yet(problem)), 0.0, _CONVEX_ROUNDS)
+        rounds = max(self.max_iterations - _CONVEX_ROUNDS, 1)
+        final = iterate(penalty_of(problem), convex.value, self.tolerance(used.dtype), rounds)
+        return replace(final, iterations=_CONVEX_ROUNDS + final.iterations)
+
+
+def _estimate(problem: Problem, solved: TileSolution, rtol: float, loop: Solution | Estimate | None = None) -> Estimate:
+    """The tiles' solution with its true status. `loop` found the weights or the linearization that it was for."""
+    estimate = Estimate.from_increment(problem, solved.increment)
+    norms = jnp.stack([jnp.ones_like(solved.residual), solved.residual])
+    loop_status = jnp.int32(Status.CONVERGED)
+    if loop is not None:
+        loop_status = loop.status
+        norms = jnp.where(loop.status == Status.ITERATION_LIMIT, loop.history.gradient_norm[jnp.array([0, -1])], norms)
+        estimate = replace(estimate, iterations=loop.iterations)
+    is_factored = all_finite((solved.residual, solved.variance))
+    status = first_status(
+        (~jnp.isfinite(estimate.history.cost[0]), Status.NON_FINITE_COST),
+        (~is_factored, Status.NOT_POSITIVE_DEFINITE),
+        (estimate.status != Status.CONVERGED, estimate.status),
+        (solved.residual > rtol, Status.STALLED),
+        otherwise=loop_status,
+    )
+    return replace(
+        estimate,
+        status=status,
+        history=replace(estimate.history, gradient_norm=norms),
+        _variance=_state_variance(problem, solved.increment, solved.variance),
+    )
+
+
+def _state_variance(problem: Problem, increment: PyTree, variance: PyTree) -> PyTree:
+    """The variance of the state from that of the increment, to first order in an entrywise transform."""
+    if problem.transform is None:
+        return variance
+    argument = vectors.add(problem.background, increment)
+    _, std = jax.jvp(functools.partial(transformed, problem), (argument,), (jax.tree.map(safe_sqrt, variance),))
+    return jax.tree.map(jnp.square, std)
