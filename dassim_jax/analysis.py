@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax.covariances import Covariance
@@ -58,3 +59,9 @@ class Analysis(eqx.Module):
     def reason(self) -> str:
         """The status of a single analysis in words, outside a trace."""
         return Status(int(self.status)).name.lower().replace("_", " ")
+
+
+def relative_norms(analysis: Analysis) -> np.ndarray:
+    """The gradient's norm at the start and after each iteration of a single analysis, over the first."""
+    norms = np.asarray(analysis.history.gradient_norm)[: int(analysis.iterations) + 1]
+    return norms / (norms[0] or 1)

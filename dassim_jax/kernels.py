@@ -19,6 +19,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import is_traced, safe_sqrt
 from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import as_float
+from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError
 
 __all__ = ["SOAR", "Exponential", "GaspariCohn", "Gaussian", "Kernel", "Matern52"]
@@ -33,7 +34,7 @@ def _as_length(length: ArrayLike | Sequence[float]) -> Array:
     return array
 
 
-class Kernel(Extensible):
+class Kernel(Extensible, Storable):
     """A correlation function. To add one, subclass this and define `profile`.
 
     Args:

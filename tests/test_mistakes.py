@@ -8,7 +8,7 @@ import pytest
 
 import dassim_jax as dassim
 from dassim_jax import covariances, grids, kernels
-from dassim_jax.fields.region import region_grid
+from dassim_jax.fields.inputs.region import region_grid
 
 RNG = np.random.default_rng(0)
 PLANE, POINTS = grids.Cartesian((20, 30), 2.5e3), RNG.uniform(0, [45e3, 72e3], (12, 2))

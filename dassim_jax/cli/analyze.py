@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,13 +14,14 @@ from dassim_jax._files import write_together
 from dassim_jax.cli import terminal
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
-from dassim_jax.fields.approximations import APPROXIMATE
-from dassim_jax.fields.kernels import KERNELS
-from dassim_jax.fields.outputs import check_outputs, write_feedback
-from dassim_jax.fields.reading.gridded import read_terrain
+from dassim_jax.fields.outputs.files import check_outputs, write_feedback
+from dassim_jax.fields.reading.gridded import read_std_map, read_terrain
+from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.vocabulary import ROLES
-from dassim_jax.fields.request import METHODS
-from dassim_jax.fields.settings import LOSSES
+from dassim_jax.fields.settings.approximations import APPROXIMATE
+from dassim_jax.fields.settings.kernels import KERNELS
+from dassim_jax.fields.settings.request import METHODS, by_variable
+from dassim_jax.fields.settings.variable import LOSSES
 
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".tif", ".tiff")
 _TABLE = "The observations (where guessing fails)"
@@ -58,16 +60,19 @@ def analyze(
         list[str] | None, _statistic("Its length in ln p, such as 0.3. With 0, each level stands alone.", "[NAME=]L")
     ] = None,
     background_std: Annotated[
-        list[str] | None, _statistic("The forecast's error, in its units. Repeat it for each variable.", "[NAME=]S")
+        list[str] | None,
+        _statistic("The forecast's error in its units, or a file with a map of it. Repeatable.", "[NAME=]S"),
     ] = None,
     observation_std: Annotated[
         list[str] | None, _statistic("The observations' error, in the same way: z=10,u=3,v=3.", "[NAME=]S")
     ] = None,
     statistics: Annotated[
         Path | None,
-        _statistic("Use what dassim calibrate wrote, or those of an earlier analysis or its JSON summary.", "FILE"),
+        _statistic("What dassim calibrate wrote, a saved covariance, or an earlier analysis or its JSON.", "FILE"),
     ] = None,
-    scale: Annotated[str | None, _statistic("A factor on calibrated variances, or fit. The default is 1.", "F")] = None,
+    scale: Annotated[
+        str | None, _statistic("A factor on a calibrated or saved B, or fit. The default is 1.", "F")
+    ] = None,
     geostrophic: Annotated[
         float | None,
         Option(metavar="COUPLING", help="Analyze height and wind together, coupled by 0 to 1, such as 0.9."),
@@ -132,6 +137,13 @@ def _pairs(flag: str, texts: list[str] | None) -> dict[str, str]:
     return {key.strip(): value.strip() for key, _, value in (text.partition("=") for text in texts or [])}
 
 
+def _names_a_file(text: object) -> bool:
+    """Whether a flag's value is meant as a path, and not as a number, however that may be misspelled."""
+    if not isinstance(text, str) or is_number(text):
+        return False
+    return Path(text).suffix[1:2].isalpha() or (bool(text) and os.path.exists(text))
+
+
 def run(
     inputs: Sequence[Path],
     output: Path,
@@ -146,7 +158,11 @@ def run(
     **options: Any,
 ) -> fields.Result:
     """Read, analyze, write and report. The options are those of `fields.analyze`."""
-    check_outputs(filter(None, (output, feedback, plot)), filter(None, (*inputs, terrain, statistics)))
+    stds = by_variable(options.get("background_std"))
+    std_maps = {name: Path(text) for name, text in stds.items() if _names_a_file(text)}
+    check_outputs(
+        filter(None, (output, feedback, plot)), filter(None, (*inputs, terrain, statistics, *std_maps.values()))
+    )
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"{plot} does not end like a picture. Use {', '.join(_PICTURES)}.")
     if output.suffix.lower() in (".zarr", ".grib", ".grib2", ".grb", ".csv", *_PICTURES):
@@ -158,8 +174,9 @@ def run(
     with contextlib.ExitStack() as files:
         dataset = background and files.enter_context(fields.read_background(background, lazy=True))
         observations = [fields.read_observations(path, encoding=encoding, sheet=sheet) for path in filter(None, tables)]
-        options["statistics"] = statistics and fields.read_statistics(statistics)
+        options["statistics"] = None if statistics is None else fields.read_statistics(statistics)
         options["terrain"] = terrain and read_terrain(terrain)
+        options["background_std"] = stds | {name: read_std_map(path) for name, path in std_maps.items()}
         result = fields.analyze(dataset, observations, progress=terminal.progress, **options)
 
     terminal.progress("Writing")

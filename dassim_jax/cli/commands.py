@@ -17,9 +17,9 @@ from dassim_jax.cli import terminal
 from dassim_jax.cli.analyze import analyze, run
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
-from dassim_jax.fields import synthetic
-from dassim_jax.fields.outputs import check_outputs
-from dassim_jax.fields.request import in_precision
+from dassim_jax.fields.inputs import synthetic
+from dassim_jax.fields.outputs.files import check_outputs
+from dassim_jax.fields.settings.request import in_precision
 
 app = typer.Typer(
     help="Merge a forecast with observations into the best estimate of the state, and its error.",

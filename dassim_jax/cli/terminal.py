@@ -14,7 +14,9 @@ from rich.table import Table
 from rich.text import Text
 
 from dassim_jax.errors import AnalysisError, InputError
-from dassim_jax.fields.calibrated.archive import variables_of
+from dassim_jax.fields.models.calibrated.archive import variables_of
+from dassim_jax.fields.models.wording import with_units
+from dassim_jax.fields.planning import MODELS
 
 
 def _console(*, stderr: bool = False) -> Console:
@@ -72,8 +74,11 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
             if withheld["rms_of_used"] != withheld["rms"]:
                 text += f"\nRMS {with_units(withheld['rms_of_used'], units)} without the rejected rows"
             table.add_row(f"Cross-validation, {withheld['folds']} folds", text)
-        table.add_row("Background error", "\n".join(_terms(figures["statistics"], units)))
-        table.add_row("Observation error", "\n".join(_observation_terms(figures["statistics"], units)))
+        errors = MODELS[figures["model"]].describe(figures, units)
+        if figures.get("background_std") == "map":
+            errors.background.append("with a map as its std, of which that is the RMS")
+        table.add_row("Background error", _inert("\n".join(errors.background)))
+        table.add_row("Observation error", "\n".join(errors.observations))
         iterations = f"{figures['iterations']} iteration{'' if figures['iterations'] == 1 else 's'}"
         table.add_row("Solver", f"{figures['method']}, {iterations}, {figures['status']}")
         table.add_row("Verdict", figures["verdict"])
@@ -99,53 +104,5 @@ def print_statistics(statistics: xr.Dataset, written: Path) -> None:
     say(f"Wrote {written}")
 
 
-def _observation_terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
-    profile = statistics.get("observation_profile", [1])
-    yield _by_level(statistics["observation_std"], profile, units)
-    if statistics.get("sounding_std"):
-        size = _by_level(statistics["sounding_std"], profile, units)
-        yield f"{size}, shared in a sounding over {statistics['sounding_length']:.3g} in ln p"
-
-
-def _by_level(std: float, profile: list[float], units: str) -> str:
-    sizes = [std * factor for factor in profile]
-    most = with_units(max(sizes), units, ".3g")
-    return most if min(sizes) == max(sizes) else f"{min(sizes):.3g} to {most} by level"
-
-
-def _kilometres(length: float) -> str:
-    return f"{float(f'{length / 1e3:.3g}'):g} km"
-
-
 def _fit(fit: dict[str, float], units: str) -> str:
     return f"RMS {with_units(fit['rms'], units)}, mean {with_units(fit['mean'], units, '+.2g')}"
-
-
-def _terms(statistics: dict[str, Any], units: str) -> Iterator[str]:
-    if "truncation" in statistics:
-        yield f"calibrated to T{statistics['truncation']}, with the variances times {statistics['scale']:.3g}"
-    if "vertical_length" in statistics:
-        std = statistics["background_std"]
-        size = _by_level(std, statistics["background_profile"], units) if std else "the height's slope"
-        depth = f"{statistics['vertical_length']:.3g} in ln p" if statistics["vertical_length"] else "no depth"
-        yield f"{size}, {statistics['kernel']} over {_kilometres(statistics['length_m'])} and {depth}"
-        if statistics["coupling"] is not None:
-            yield f"geostrophic, with a coupling of {statistics['coupling']:g}"
-    for scale in statistics.get("scales", []):
-        up = f" and {scale['height_length_m']:,.0f} m in height" if "height_length_m" in scale else ""
-        yield f"{with_units(scale['std'], units, '.3g')}, {scale['kernel']} over {_kilometres(scale['length_m'])}{up}"
-    trends = {
-        "offset_std": (1, "as a constant offset"),
-        "height_slope_std": (1e3, "for each km of height"),
-        "terrain_slope_std": (1e3, "for each km above the grid's terrain"),
-    }
-    for key, (factor, meaning) in trends.items():
-        if key in statistics:
-            yield f"{with_units(factor * statistics[key], units, '.3g')} {meaning}"
-    if "detail_std" in statistics:
-        length = _kilometres(statistics["detail_length_m"])
-        yield f"{statistics['detail_std']:.0%} of the background's detail within {length}"
-
-
-def with_units(value: float, units: str, style: str = "#.4g") -> str:
-    return f"{value:{style}} {units}".strip()

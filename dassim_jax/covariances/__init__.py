@@ -1,6 +1,6 @@
 """Error covariances, applied without being stored.
 
-Compose them with `a + b`, `0.5 * a`, `Blocks` and `Mapped`.
+Compose them with `a + b`, `0.5 * a`, `Blocks` and `Mapped`. Keep one with `save` and `load`.
 """
 
 from dassim_jax.covariances.balance import AnalyticBalance, RegressedBalance
@@ -17,6 +17,7 @@ from dassim_jax.covariances.pairwise import Pairwise
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.covariances.stationary import Stationary
+from dassim_jax.covariances.storage import load, save
 
 __all__ = [
     "AnalyticBalance",
@@ -36,4 +37,6 @@ __all__ = [
     "Spherical",
     "Stationary",
     "Sum",
+    "load",
+    "save",
 ]

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._constants import DRY_AIR, EARTH_ROTATION, GRAVITY
 from dassim_jax._inputs import as_float
 from dassim_jax._sharding import mixing
+from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, Levels
 from dassim_jax.grids.legendre import epsilon
@@ -18,7 +19,7 @@ from dassim_jax.grids.legendre import epsilon
 Shapes = Mapping[str, tuple[int, ...]]
 
 
-class Balance(eqx.Module):
+class Balance(Storable):
     """A linear map from the streamfunction to the balanced parts of other variables."""
 
     @abc.abstractmethod

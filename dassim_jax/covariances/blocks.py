@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Combination, Covariance, require_covariance
 from dassim_jax.covariances.factors import Whitener
 from dassim_jax.covariances.pointwise import Pointwise
@@ -19,7 +20,7 @@ from dassim_jax.errors import InputError
 from dassim_jax.grids.stencil import Stencil, split_stencil
 
 
-class Blocks(Combination):
+class Blocks(Combination, Storable):
     """A block-diagonal covariance: errors of different variables are independent.
 
     Args:

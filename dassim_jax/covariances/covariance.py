@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import all_finite, every, is_traced, replace, safe_sqrt
@@ -17,6 +18,7 @@ from dassim_jax._derivatives import Function, transpose
 from dassim_jax._extensible import Extensible
 from dassim_jax._inputs import as_float, as_float_tree, require_key, require_memory, require_not_negative
 from dassim_jax._layout import Layout, ravel
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
 from dassim_jax.covariances.pointwise import Pointwise, cross_block, cross_product, entry_features
 from dassim_jax.covariances.pointwise_forms import ScaledForm, SumForm
@@ -213,6 +215,10 @@ class Covariance(Extensible):
         """See `pointwise_form`."""
         return self if isinstance(self, Pointwise) else None
 
+    def _positions_on_earth(self) -> np.ndarray | None:
+        """Where its cells are in space, in metres with shape (*grid.shape, 3), if it was made for known places."""
+        return None
+
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         """A shortcut for an interpolation H, if there is one."""
         return None
@@ -339,7 +345,7 @@ class Combination(Composite):
         return any(part._is_pairwise for part in self._parts) and exact_form(self) is not None
 
 
-class Sum(Combination):
+class Sum(Combination, Storable):
     """The covariance of a sum of independent errors, also written `a + b`."""
 
     parts: tuple[Covariance, ...]
@@ -360,6 +366,10 @@ class Sum(Combination):
 
     def to_dense(self) -> Array:
         return _total(part.to_dense() for part in self._parts)
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> "Sum":
+        return cls(*arguments["parts"])
 
     @property
     def _is_stored(self) -> bool:
@@ -385,7 +395,7 @@ class Sum(Combination):
         return Shortcut.total([part._interpolated(stencil) for part in self._parts])
 
 
-class Scaled(Combination):
+class Scaled(Combination, Storable):
     """A covariance times a number, also written `factor * covariance`. The factor multiplies variances."""
 
     covariance: Covariance

@@ -9,12 +9,13 @@ from dassim_jax._arrays import matmul, replace
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout, ravel
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.errors import InputError
 
 
-class Dense(Covariance):
+class Dense(Covariance, Storable):
     """An (n, n) matrix over the flattened state, whose leaves follow `jax.tree.leaves`.
 
     As B it may be singular, as a sample covariance is. As R it must be positive definite.

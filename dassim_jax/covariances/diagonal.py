@@ -10,13 +10,14 @@ from dassim_jax._arrays import every, replace
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float_tree, require_not_negative
 from dassim_jax._layout import Layout, ravel
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import Whitener, diagonal_whitener
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.grids.stencil import Stencil
 
 
-class Diagonal(Covariance, Pointwise):
+class Diagonal(Covariance, Pointwise, Storable):
     """Independent errors.
 
     Args:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import every, is_traced, replace, safe_sqrt
+from dassim_jax._arrays import every, is_traced, replace, row, safe_sqrt
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float, as_float_tree
 from dassim_jax._layout import Layout, ravel
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance
 from dassim_jax.covariances.pointwise import Pointwise
@@ -20,7 +21,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.solvers import vectors
 
 
-class Ensemble(Covariance):
+class Ensemble(Covariance, Storable):
     """Σ aₖaₖᵀ / (N − 1) over the anomalies aₖ of N members, times a localization entry by entry.
 
     A hybrid B is a weighted sum: `0.5 * static + 0.5 * Ensemble(members, localization=...)`.
@@ -116,6 +117,13 @@ class Ensemble(Covariance):
         """The same as (N, n)."""
         return jax.vmap(ravel)(self._patterns)
 
+    def _arguments(self) -> dict[str, Any]:
+        members = self.members
+        if isinstance(members, list):  # The constructor takes a list for one state in each place.
+            members = [row(members, i) for i in range(self.size)]
+        localization = self.localization.field if isinstance(self.localization, Shared) else self.localization
+        return {"members": members, "localization": localization, "weights": self.weights}
+
     def _own_layout(self) -> Layout:
         return Layout.of(self.mean)
 
@@ -124,6 +132,11 @@ class Ensemble(Covariance):
         mean, anomalies, weights = layout.cast((self.mean, self.anomalies, self.weights))
         localization = self.localization and self.localization._bind(layout)
         return replace(bound, mean=mean, anomalies=anomalies, weights=weights, localization=localization)
+
+    def _positions_on_earth(self) -> np.ndarray | None:
+        if self.localization is None:
+            return None
+        return next(self.localization._leaves())._positions_on_earth()
 
     def _pointwise(self, approximate: bool) -> Pointwise | None:
         if self.localization is None:

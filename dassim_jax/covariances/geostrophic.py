@@ -1,7 +1,7 @@
 """Height and wind, coupled through the derivatives of one kernel."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from dassim_jax._constants import EARTH_ROTATION, GRAVITY
 from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import as_float, as_share
 from dassim_jax._layout import Layout
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import in_position_units, kernel_reach, require_kernel, require_std
 from dassim_jax.covariances.length_checks import check_between
@@ -21,7 +22,7 @@ from dassim_jax.covariances.pairwise import positions_of
 from dassim_jax.covariances.pointwise import Pointwise, cross_product, entry_features
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
-from dassim_jax.grids.points import east_and_north
+from dassim_jax.grids.points import east_and_north, known_on_earth
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
@@ -40,7 +41,7 @@ class _Sites(NamedTuple):
     nu: Array
 
 
-class Geostrophic(Covariance, Pointwise):
+class Geostrophic(Covariance, Pointwise, Storable):
     """The covariance of {"z", "u", "v"} under u = −(g/f) ∂z/∂y and v = (g/f) ∂z/∂x, for regional analyses.
 
     The height z is in metres, and the winds point east and north, in m/s. Like `Pairwise`, it is evaluated block
@@ -150,8 +151,29 @@ class Geostrophic(Covariance, Pointwise):
     def _stack(self, state: dict[str, Array]) -> Array:
         return jnp.stack([state["u"], state["v"], state["z"]])
 
+    def _arguments(self) -> dict[str, Any]:
+        """The points and the levels are found again from the geometry that they gave."""
+        arguments = super()._arguments()
+        latitudes = np.degrees(np.asarray(self._latitudes, float))
+        pressure = np.exp(np.asarray(self._log_pressure, float))
+        if self._shape != latitudes.shape:
+            arguments["levels"] = Levels.hybrid(pressure.ravel(), np.zeros(pressure.size))
+        elif self.vertical is not None:
+            arguments["levels"] = pressure
+        if self._positions_on_earth() is not None:
+            east = np.asarray(self._directions[1], float)
+            longitudes = np.degrees(np.arctan2(-east[..., 0], east[..., 1]))
+            return arguments | {"points": np.stack([latitudes.clip(-90, 90), longitudes], axis=-1)}
+        first, last = np.asarray(self._positions, float)[[0, -1], [0, -1], :2]
+        spacing = np.where(last > first, (last - first) / np.maximum(np.array(latitudes.shape) - 1, 1), 1)
+        plane = Cartesian(latitudes.shape, spacing.tolist(), origin=first.tolist())
+        return arguments | {"points": plane, "latitude": float(latitudes.flat[0].clip(-90, 90))}
+
     def _own_layout(self) -> Layout:
         return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self._positions.dtype)))
+
+    def _positions_on_earth(self) -> np.ndarray | None:
+        return known_on_earth(self._positions)
 
     def features(self, stencil: Stencil) -> _Sites:
         indices, weights = stencil

@@ -7,13 +7,14 @@ from dassim_jax._arrays import matmul
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float, require_not_negative
 from dassim_jax._layout import Layout
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.errors import InputError
 from dassim_jax.grids.stencil import Stencil
 
 
-class LowRank(Covariance, Pointwise):
+class LowRank(Covariance, Pointwise, Storable):
     """σ² Σ fₖ fₖᵀ: a constant offset, a trend with height, or any other patterns fₖ.
 
     Args:

@@ -1,6 +1,6 @@
 """The global multivariate transform."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from dassim_jax._arrays import replace
 from dassim_jax._blocks import sum_of_squares
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.balance import Balance
 from dassim_jax.covariances.covariance import FACTOR_LIMIT, Composite, Covariance, VarianceKind, require_covariance
 from dassim_jax.covariances.mapped import Mapped
@@ -22,7 +23,7 @@ from dassim_jax.grids.harmonics import largest_truncation, require_global
 _SAMPLES = 100
 
 
-class Multivariate(Composite):
+class Multivariate(Composite, Storable):
     """L = W K Lᵤ: the unbalanced variables, then the balance K, then the wind k × ∇ψ + ∇χ.
 
     The state is a dict with "u" and "v" in m/s, and every unbalanced variable but "psi" and "chi". Name the
@@ -96,6 +97,9 @@ class Multivariate(Composite):
         return jax.tree.map(
             lambda x: jnp.broadcast_to(x.mean(-1, keepdims=True) if is_zonal else x, x.shape) / _SAMPLES, total
         )
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"grid": self.harmonics.grid, "unbalanced": self.unbalanced, "balance": self.balance}
 
     def _own_layout(self) -> Layout:
         fields = _by_name(self.unbalanced._layout.abstract)

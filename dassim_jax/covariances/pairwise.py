@@ -1,5 +1,7 @@
 """A kernel evaluated between arbitrary points."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -7,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from dassim_jax._arrays import is_traced
 from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.kernel_covariance import (
     KernelCovariance,
     Sites,
@@ -18,12 +21,12 @@ from dassim_jax.covariances.kernel_covariance import (
 from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.points import in_space, require_latitude_first
+from dassim_jax.grids.points import in_space, known_on_earth, require_latitude_first
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
 
-class Pairwise(KernelCovariance):
+class Pairwise(KernelCovariance, Storable):
     """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
 
     A large product leaves out the pairs whose correlation is below 1e-13, though its derivative visits all n². With
@@ -73,8 +76,16 @@ class Pairwise(KernelCovariance):
     def is_valid(self) -> Array:
         return super().is_valid() & (self.vertical is None or jnp.all(self.vertical.length > 0))
 
+    def _arguments(self) -> dict[str, Any]:
+        """Points on the sphere are kept as their positions in space, between which the distance is the same."""
+        arguments = super()._arguments()
+        return {"points": arguments.pop("positions"), **arguments}
+
     def _own_layout(self) -> Layout:
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
+
+    def _positions_on_earth(self) -> np.ndarray | None:
+        return known_on_earth(self.positions)
 
     def features(self, stencil: Stencil) -> Sites:
         indices, weights = stencil

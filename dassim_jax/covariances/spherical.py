@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from dassim_jax._derivatives import Function, transpose
 from dassim_jax._inputs import as_float, as_float_tree, require_not_negative
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import mixing, whole_lines
+from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.covariances.kernel_covariance import require_kernel
@@ -32,11 +33,12 @@ from dassim_jax.covariances.spherical_form import SphericalForm
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
 from dassim_jax.grids.harmonics import largest_truncation
+from dassim_jax.grids.points import on_sphere
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
 
-class Spherical(Covariance):
+class Spherical(Covariance, Storable):
     """L = Σ S⁻¹ V Λ^½: standard deviations, after a synthesis, after the root of each wavenumber's covariance.
 
     The state is one field, or K of them with shape (K, *grid.shape), or a dict that `variables` describes.
@@ -183,6 +185,12 @@ class Spherical(Covariance):
     def _stds(self) -> PyTree:
         return self._layout.cast(self._layout.broadcast(self.std, "std"))
 
+    def _arguments(self) -> dict[str, Any]:
+        arguments = super()._arguments()
+        harmonics = arguments.pop("harmonics")
+        variables = None if self.variables is None else dict(self.variables)
+        return arguments | {"grid": harmonics.grid, "truncation": harmonics.truncation, "variables": variables}
+
     def _own_layout(self) -> Layout:
         dtype = Layout.of((self.kernel, self.spectrum, self.std)).dtype
 
@@ -208,6 +216,9 @@ class Spherical(Covariance):
                 f"The variables have {total} fields together, but the spectrum or `vertical` couples {self._count}. "
                 "Give a row for each. For variables that are not correlated, use covariances.Blocks."
             )
+
+    def _positions_on_earth(self) -> np.ndarray:
+        return on_sphere(self.harmonics.grid.points(), np)
 
     @property
     def _field_rows(self) -> Array:

@@ -15,6 +15,7 @@ from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout
 from dassim_jax._sharding import copied
+from dassim_jax._storable import Storable
 from dassim_jax.covariances import knots
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.covariances.coarse import Coarse, OnTorus
@@ -46,7 +47,7 @@ _LONG_AXIS = 64
 _PADDINGS = [1.25, 1.5, 2, 3, 4, 6, 8, *(2**power for power in range(4, 21))]
 
 
-class Stationary(OnTorus):
+class Stationary(OnTorus, Storable):
     """σ(x) σ(x′) k(x − x′) on a Cartesian grid, in O(n log n).
 
     On a bounded grid, products equal the kernel's to 1e-13 for any length: nothing wraps around. On a periodic

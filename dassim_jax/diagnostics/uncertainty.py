@@ -9,11 +9,8 @@ from dassim_jax.covariances.covariance import PROBE_LIMIT, VarianceKind
 from dassim_jax.diagnostics.arguments import require_solved
 from dassim_jax.diagnostics.posterior_forms import Estimator, FromControl, FromObservations, Transformed
 from dassim_jax.errors import InputError
-from dassim_jax.innovations.limits import EXACT_LIMIT, is_exact_affordable
+from dassim_jax.innovations.limits import DENSE_WORK, EXACT_LIMIT, is_exact_affordable
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count, transform_sources
-
-_DENSE_WORK = 2e9
-"""Unknowns times products with B that take about a minute."""
 
 
 def posterior(
@@ -49,7 +46,7 @@ def posterior(
         covariance is None or bool(problem.constraints) or (covariance.has_sqrt and covariance.control_size <= m)
     )
     size = problem.control_size if use_control else m
-    is_cheap = layout_of(problem).size * size <= _DENSE_WORK or (covariance is not None and covariance._is_pairwise)
+    is_cheap = layout_of(problem).size * size <= DENSE_WORK or (covariance is not None and covariance._is_pairwise)
     is_dense = (size <= EXACT_LIMIT and is_cheap) or variance == "exact"
     is_possible = is_dense and (use_control or _has_exact_prior(problem))
     if variance == "auto" and is_possible and is_exact_affordable(layout_of(problem).size, size):

@@ -1,54 +1,46 @@
-"""From a dataset and a table to an analysis, its error, and the feedback."""
+"""The public functions: from a dataset and a table to an analysis and its feedback, or to a `Problem`."""
 
-import functools
+import inspect
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dassim_jax import methods
+from dassim_jax._arrays import is_traced
+from dassim_jax._derivatives import stop_gradient
+from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.length_checks import LengthWarning
 from dassim_jax.errors import InputError
-from dassim_jax.fields.calibrated.archive import is_archive, variables_of
-from dassim_jax.fields.matching import Variables, match_variables
-from dassim_jax.fields.mistakes import warn_if_negative
-from dassim_jax.fields.observed import Progress
-from dassim_jax.fields.planning import Planner
-from dassim_jax.fields.recognition.columns import Hints
-from dassim_jax.fields.recognition.coordinates import as_dataset, described
-from dassim_jax.fields.records import assemble
-from dassim_jax.fields.region import constant_background, region_grid
-from dassim_jax.fields.reports import Reports
-from dassim_jax.fields.request import ByVariable, Request, in_precision
-from dassim_jax.fields.screening import FOREIGN, USED
-from dassim_jax.fields.selection import at_time, selected
-from dassim_jax.fields.winds import turns_for
-
-
-class Result(NamedTuple):
-    """What `analyze` returns: the contents of the analysis file and of the feedback table."""
-
-    dataset: xr.Dataset
-    """NAME, NAME_increment and NAME_std for each variable, on the background's grid."""
-    feedback: pd.DataFrame
-    """One row for each input row and observed variable, in input order."""
+from dassim_jax.fields import pipeline
+from dassim_jax.fields.inputs.gathering import Inputs
+from dassim_jax.fields.inputs.matching import Variables
+from dassim_jax.fields.models.interface import ErrorModel
+from dassim_jax.fields.outputs.assembly import result_of
+from dassim_jax.fields.outputs.result import Result
+from dassim_jax.fields.planning import plan
+from dassim_jax.fields.prepared import Part, Prepared
+from dassim_jax.fields.settings.request import ByVariable, StdMap, working_in
+from dassim_jax.fields.settings.variable import Progress
 
 
 def analyze(
     dataset: xr.Dataset | xr.DataArray | None,
     table: pd.DataFrame | Sequence[pd.DataFrame],
+    covariance: Covariance | None = None,
     *,
     variable: Variables = None,
     kernel: str | None = None,
     length: ByVariable = None,
     vertical_length: ByVariable = None,
-    background_std: ByVariable = None,
+    background_std: ByVariable | StdMap | Mapping[str, float | StdMap] = None,
     observation_std: ByVariable = None,
     geostrophic: float | None = None,
-    statistics: xr.Dataset | Mapping[str, Any] | None = None,
+    statistics: xr.Dataset | Mapping[str, Any] | Covariance | None = None,
     scale: float | str | None = None,
     terrain: xr.Dataset | xr.DataArray | None = None,
     height: str | None = None,
@@ -84,21 +76,23 @@ def analyze(
     Each length and std is one value for all variables, a mapping from their names, or texts such as "z=15".
 
     Args:
-        dataset: The background: fields on a surface, or on pressure or hybrid levels. With None, give `region`.
-        table: One row for each report, with columns for latitude, longitude, the pressure if there are levels,
+        dataset: The background: fields on a surface, or on levels. With None, give `region`.
+        table: One row for each report, with columns for latitude, longitude, the level if there are any,
             and the values; or with a column that names each row's variable. Or several such tables.
+        covariance: Your own B, in the fields' units, in place of the kernel and its settings. It describes one field
+            on the grid of `prepare`, with its levels where the background has them, or a dict of fields by name.
         variable: "NAME" or "NAME=COLUMN", a list of those, or a mapping from names to columns. The default is the
             only field that has a column of its name or, if there are levels, all that do.
         kernel: gaussian, exponential, soar, matern52 or gaspari-cohn.
         length: The kernel's length, as text such as "150km" or as a number of metres.
         vertical_length: Its length in ln p. With 0, each level is analyzed alone, as it is by default if the
             kernel, its length and both stds are given.
-        background_std: The background's error, in its units.
+        background_std: The background's error, in its units: a number, or a map on its grid.
         observation_std: The observations' error, in the same units.
         geostrophic: Analyze the height and the wind together, with this coupling from 0 to 1.
         statistics: What `calibrate` returned, whose variables are all analyzed together. Or those of an earlier
-            analysis: its dataset, its summary, or the summary's "statistics".
-        scale: A factor on the variances of calibrated statistics, or "fit".
+            analysis: its dataset, its summary, or the summary's "statistics". Or a covariance.
+        scale: A factor on the variances of calibrated statistics or of a `covariance`, or "fit".
         terrain: The ground's height, on a grid that covers the background's. The default is the background's
             own, or else the rows' heights interpolated.
         height: The column with the rows' heights in metres, or "none". The default goes by name.
@@ -106,8 +100,8 @@ def analyze(
             is fitted, or if the analysis that gave `statistics` did.
         thin: Keep no two observations on a level closer than this distance.
         loss: gaussian, huber, student-t or gaussian-plus-flat.
-        method: psas, oi, incremental, 3dvar, local-oi, cressman or barnes, or a `Method`. The default is exact for
-            thousands of observations, and with kernels works tile by tile for more.
+        method: psas, oi, incremental, 3dvar, tiles, local-oi, cressman or barnes, or a `Method`. The default is exact
+            for thousands of observations, and with kernels works tile by tile for more.
         radius: Local OI's radius of influence, or Cressman's for each pass.
         neighbors: The most observations that local OI uses for one cell. The default is 20.
         passes: Barnes's. The default is 2.
@@ -134,48 +128,74 @@ def analyze(
         InputError: The input cannot be analyzed as given.
         AnalysisError: The minimization failed or did not converge.
     """
-    progress = progress or (lambda _: None)
-    sizes = {"length": length, "vertical_length": vertical_length}
-    sizes |= {"background_std": background_std, "observation_std": observation_std}
-    local = {"radius": radius, "neighbors": neighbors, "passes": passes}
-    request = Request.parse(kernel, sizes, quality_control, thin, loss, method, local)
-    roles = {**({"height": height} if height else {}), **(column or {})}
-    hints = Hints(roles, units or {}, missing, decimal, day_first, time_zone)
-    reports = Reports(table if isinstance(table, Sequence) else [table], hints)
-    if (dataset is None) == (region is None and resolution is None):
+    options = dict(locals())
+    if is_traced(covariance):
         raise InputError(
-            "Give either a background, or a --region and a --resolution for a map from the stations alone."
+            "fields.analyze makes files, and has no derivative. Use fields.prepare, and analyze its problem."
         )
-    with in_precision(precision), warnings.catch_warnings(action="ignore", category=LengthWarning):
-        if dataset is None:
-            timing = at_time(xr.Dataset(), reports, time, window)[1]
-            dataset = constant_background(region_grid(region or (), resolution), reports, variable, ~timing.outside)
-        else:
-            dataset = described(as_dataset(dataset), coordinates, background_units or {})
-            dataset, timing = at_time(selected(dataset, select or {}), reports, time, window)
-            among = [x["name"] for x in variables_of(statistics).values()] if is_archive(statistics) else None
-            reports.sources = match_variables(dataset, reports, variable, among=among, coupled=geostrophic is not None)
-        if timing.time is not None and not np.isnat(timing.times).all():
-            progress(f"Taking the rows around {timing.time.astype('M8[m]')} UTC")
-        turns = turns_for(dataset, reports.sources, winds, coupled=geostrophic is not None)
-        turned = functools.reduce(lambda dataset, turn: turn.applied(dataset, 1), turns, dataset)
-        planner = Planner(
-            turned, reports, timing, request, statistics, None if terrain is None else as_dataset(terrain)
-        )
-        outcomes = {}
-        for case in planner.cases(geostrophic, scale):
-            outcomes |= case.analyze(cross_validate, progress)
-    result = functools.reduce(lambda result, turn: turn.undone(result), turns, assemble(outcomes, dataset))
-    feedback = _feedback(reports, [x.columns for x in outcomes.values() if x.columns])
-    for name, rows in feedback.loc[feedback["status"] == USED].groupby("variable"):
-        warn_if_negative(result[name].values, np.asarray(rows["observed"]), str(name), result[name].attrs.get("units"))
-    return Result(result, feedback)
+    progress = progress or _quiet
+    outcomes = {}
+    with working_in(precision):
+        inputs, models = _planned(options, progress)
+        for model in models:
+            outcomes |= pipeline.run(model, cross_validate, progress)
+    return result_of(inputs, outcomes)
 
 
-def _feedback(reports: Reports, columns: list[dict[str, Any]]) -> pd.DataFrame:
-    """A row of a long table appears once: with its own variable, or else as one that was not analyzed."""
-    echo = reports.echo([*["file"] * (len(reports.tables) > 1), *(name for own in columns for name in own)])
-    is_own = [own["status"] != FOREIGN for own in columns]
-    is_own[0] |= ~np.any(is_own, axis=0)
-    parts = [echo.assign(**own).loc[rows] for own, rows in zip(columns, is_own, strict=True)]
-    return pd.concat(parts).sort_index(kind="stable").reset_index(drop=True)
+def prepare(
+    dataset: xr.Dataset | xr.DataArray | None,
+    table: pd.DataFrame | Sequence[pd.DataFrame],
+    covariance: Covariance | None = None,
+    **settings: Any,
+) -> Prepared:
+    """Read, screen, fit and check as `analyze` does, and stop before the solve, with an ordinary `Problem`.
+
+    The problem can be solved by any method, differentiated, and trained on. It is in single precision unless JAX is
+    set to double. Call this outside `jit`. Under `grad` alone, a `covariance` may depend on what is differentiated.
+
+    A state on the grid cannot hold a station's own height, or detail between the cells. With statistics that have
+    terms for those, and on levels, the variance that the grid misses is added to each observation's error.
+
+    Args:
+        dataset: The background, as for `analyze`.
+        table: The observations, as for `analyze`.
+        covariance: Your own B, as for `analyze`.
+        settings: Any other arguments of `analyze`. Their `method` serves only a cross-validation.
+
+    Returns:
+        The `grid`, the `problem`, and `result`, which turns an analysis of that problem into what `analyze` returns.
+    """
+    try:
+        arguments = inspect.signature(analyze).bind(dataset, table, covariance, **settings)
+    except TypeError as error:
+        raise TypeError(f"prepare() {error}. It takes the arguments of fields.analyze.") from None
+    arguments.apply_defaults()
+    options = arguments.arguments
+    progress = options["progress"] or _quiet
+    parts = []
+    with working_in(options["precision"]):
+        inputs, models = _planned(options, progress)
+        for model in models:
+            folds = pipeline.folds_of(model, options["cross_validate"])
+            screened = pipeline.screen_all(model, progress)
+            parts.append(Part(model, screened, model.on_grid(screened.statistics, screened.used), folds))
+    with warnings.catch_warnings(action="ignore", category=LengthWarning):
+        return Prepared(inputs, parts, options["precision"], progress)
+
+
+def _planned(options: Mapping[str, Any], progress: Progress) -> tuple[Inputs, list[ErrorModel]]:
+    # Under jit even a constant is traced. Under grad alone, values are known once their derivatives are dropped.
+    if is_traced((jax.lax.iota(int, 1), stop_gradient(options["covariance"]))):
+        raise InputError(
+            "Files are read and checked outside jit and vmap. Call fields.prepare once outside, and inside change its "
+            "problem, as with equinox.tree_at or training.trainable."
+        )
+    inputs, models = plan(options)
+    time = inputs.timing.time
+    if time is not None and not np.isnat(inputs.timing.times).all():
+        progress(f"Taking the rows around {time.astype('M8[m]')} UTC")
+    return inputs, models
+
+
+def _quiet(_: str) -> None:
+    """Report no progress."""

@@ -1,163 +1,151 @@
-"""Which variables are analyzed together, and with which kind of statistics."""
+"""Which variables are analyzed together, and with which error model. All input is checked here, before long work."""
 
-import dataclasses
-import math
-from collections.abc import Mapping
+import contextlib
+import functools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
+from dassim_jax.covariances import Covariance
+from dassim_jax.covariances.covariance import require_covariance
 from dassim_jax.errors import InputError
-from dassim_jax.fields.calibrated.archive import fitted_to, is_archive
-from dassim_jax.fields.calibrated.case import CalibratedCase
-from dassim_jax.fields.field import Field
-from dassim_jax.fields.layers.case import LayerCase
-from dassim_jax.fields.layers.statistics import Layered
-from dassim_jax.fields.observed import Observed
-from dassim_jax.fields.recognition.coordinates import field_names
-from dassim_jax.fields.recognition.roles import roles_of
+from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.inputs.gathering import Inputs, gather
+from dassim_jax.fields.models.calibrated.archive import is_archive, variables_of
+from dassim_jax.fields.models.calibrated.model import CalibratedModel
+from dassim_jax.fields.models.given.matching import described_names
+from dassim_jax.fields.models.given.model import GivenModel
+from dassim_jax.fields.models.interface import ErrorModel
+from dassim_jax.fields.models.levels.groups import StoredFor, field_alone, height_and_wind, height_and_wind_names
+from dassim_jax.fields.models.levels.model import LevelsModel
+from dassim_jax.fields.models.stored import Stored, stored_for
+from dassim_jax.fields.models.surface.model import SurfaceModel
 from dassim_jax.fields.recognition.spelling import listed
-from dassim_jax.fields.records import stored_record
-from dassim_jax.fields.reports import Reports
-from dassim_jax.fields.request import Request, plain_number
-from dassim_jax.fields.screening import Rows, screen
-from dassim_jax.fields.selection import Timing
-from dassim_jax.fields.settings import Settings
-from dassim_jax.fields.surface.case import SurfaceCase
-from dassim_jax.fields.surface.heights import Relief, grid_heights
-from dassim_jax.fields.surface.statistics import Statistics
+from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.settings.request import Request
+
+MODELS: dict[str, type[ErrorModel]] = {
+    model.name: model for model in (SurfaceModel, LevelsModel, CalibratedModel, GivenModel)
+}
+"""Each error model, under the name that an analysis file records."""
 
 
-@dataclasses.dataclass
-class Planner:
-    dataset: xr.Dataset
-    reports: Reports
-    timing: Timing
-    request: Request
-    statistics: Any
-    terrain: xr.Dataset | None
+def plan(options: Mapping[str, Any]) -> tuple[Inputs, list[ErrorModel]]:
+    """From the arguments of `analyze`: the inputs at one time, and a model for each group of variables."""
+    request = Request.parse(options)
+    statistics = _statistics(options["statistics"], options["covariance"])
+    inputs = gather(options, functools.partial(_described_fields, statistics))
+    if isinstance(statistics, Covariance):
+        return inputs, _with_given_covariance(inputs, request, statistics)
+    if is_archive(statistics):
+        model = CalibratedModel(inputs, request, statistics)
+        _check_names(request, {observed.name: observed.field for observed in model.observed})
+        return inputs, [model]
+    return inputs, _with_kernels(inputs, request, statistics)
 
-    def cases(
-        self, coupling: float | None, scale: float | str | None
-    ) -> list[SurfaceCase | LayerCase | CalibratedCase]:
-        """All of the input is checked here, before any long work starts."""
-        approximation = self.request.shared.approximation
-        if is_archive(self.statistics):
-            if approximation is not None:
-                raise InputError("That --method works with kernels, not calibrated statistics. Leave one of them out.")
-            if coupling is not None or self.request.describes_background:
-                raise InputError(
-                    "Calibrated statistics are the whole of B, so --kernel, --length, --vertical-length, "
-                    "--background-std and --geostrophic cannot change them. Use --scale for their size."
-                )
-            return [self._global(scale)]
-        if scale is not None:
-            raise InputError("--scale is a factor on the statistics from dassim calibrate. Give them as --statistics.")
-        fields = {name: self._field(name) for name in self.reports.sources}
-        coupling = self._stored_coupling(fields) if coupling is None else coupling
-        if coupling is not None and approximation is not None and not approximation.is_statistical:
-            raise InputError("That --method treats each variable alone. For --geostrophic, use --method local-oi.")
-        coupled = [] if coupling is None else self._height_and_wind(fields)
-        self.request.require_among([*fields, *coupled])
-        alone = [name for name in fields if name not in coupled]
-        self.request.warn_if_shared({name: fields[name].units for name in fields}, ignored=coupled[:2])
-        cases: list[SurfaceCase | LayerCase | CalibratedCase] = (
-            [] if coupling is None else [self._geostrophic(coupled, coupling)]
+
+def _statistics(statistics: Any, covariance: Any) -> Any:
+    """The one source of statistics. A saved covariance arrives as `statistics` from the command."""
+    if covariance is None:
+        return statistics
+    if statistics is not None:
+        raise InputError("A covariance and statistics both describe the background's error. Give only one of them.")
+    return require_covariance(covariance, "covariance")
+
+
+def _described_fields(statistics: Any, background: xr.Dataset) -> list[str] | None:
+    """The fields that the statistics analyze together, if they name any."""
+    if isinstance(statistics, Covariance):
+        names = described_names(statistics, background)
+        return None if names is None else list(names.values())
+    if is_archive(statistics):
+        return [variable["name"] for variable in variables_of(statistics).values()]
+    return None
+
+
+def _with_given_covariance(inputs: Inputs, request: Request, covariance: Covariance) -> list[ErrorModel]:
+    """A B of one array serves each observed field by itself. One of a dict serves its fields together."""
+    observed = {name: inputs.field(name) for name in inputs.observed_names}
+    _check_names(request, observed)
+    names = described_names(covariance, inputs.dataset)
+    if names is None:
+        if len({canonical(field.units) for field in observed.values() if field.units}) > 1:
+            raise InputError(
+                f"The covariance describes one field, but {listed(observed)} are observed, in different units. Choose "
+                "one with --variable, or give covariances.Blocks with one for each."
+            )
+        return [GivenModel(inputs, request, covariance, {None: field}) for field in observed.values()]
+    if foreign := [name for name in observed if name not in names.values()]:
+        raise InputError(
+            f"The covariance describes {listed(names.values())}, and not {listed(foreign)}. Give it a block for that "
+            "too, or leave it out of --variable."
         )
-        return cases + [self._layers(x, fields[x]) if fields[x].levels else self._surface(x, fields[x]) for x in alone]
+    return [GivenModel(inputs, request, covariance, {key: inputs.field(name) for key, name in names.items()})]
 
-    def _surface(self, name: str, field: Field) -> SurfaceCase:
-        (rows, settings), terrain = self._screened(name, field), self.terrain
-        if self.statistics is not None:
-            record, checked = stored_record(self.statistics, field)
-            settings = settings.completed(Statistics.from_json(record), checked)
-        own = self.reports.heights()[rows.located]
-        needed = (settings.may_use_heights and np.isfinite(own).any()) or terrain is not None
-        ground = grid_heights(self.dataset, terrain, field) if needed else None
-        source = "background" if terrain is None else "terrain"
-        relief = Relief.of(field.grid, ground, rows.points[rows.located], own if needed else own * np.nan, source)
-        return SurfaceCase(name, field, rows, relief, settings)
 
-    def _layers(self, name: str, field: Field) -> LayerCase:
-        rows, settings = self._screened(name, field)
-        observed = Observed(name, field, rows, self._on_levels(settings, field, settings.statistics is not None))
-        return LayerCase([observed], positive="q" in roles_of({name: field.source}))
+def _with_kernels(inputs: Inputs, request: Request, statistics: Any) -> list[ErrorModel]:
+    """The height and the wind together if they are coupled, and then each other field by itself."""
+    if request.scale is not None:
+        raise InputError(
+            "--scale is a factor on calibrated statistics or a saved covariance. Give one as --statistics."
+        )
+    fields = {name: inputs.field(name) for name in inputs.observed_names}
+    stored = functools.partial(_stored, statistics)
+    coupling = _stored_coupling(fields.values(), stored) if request.coupling is None else request.coupling
+    models: list[ErrorModel] = []
+    coupled = []
+    if coupling is not None:
+        approximation = request.shared.approximation
+        if approximation is not None and not approximation.is_statistical:
+            raise InputError("That --method treats each variable alone. For --geostrophic, use --method local-oi.")
+        coupled = height_and_wind_names(inputs)
+    _check_names(request, fields, coupled)
+    if coupling is not None:
+        models.append(height_and_wind(inputs, request, coupling, stored))
+    for name, field in fields.items():
+        if name not in coupled:
+            make = field_alone if field.has_levels else SurfaceModel
+            models.append(make(inputs, field, request, stored(field)))
+    return models
 
-    def _geostrophic(self, names: list[str], coupling: float) -> LayerCase:
-        """The height's settings describe B. Those of the winds add their errors."""
-        if not 0 <= plain_number(coupling, "geostrophic") <= 1:
-            raise InputError(f"--geostrophic is {coupling}. Give the coupling from 0 to 1, such as 0.9.")
-        fields = [self._field(name) for name in names]
-        if any((field.shape, field.levels) != (fields[0].shape, fields[0].levels) for field in fields):
-            raise InputError(f"--geostrophic needs {listed(names)} on the same levels. Cut the background to those.")
-        winds = [self.request.own(name, "background_std") for name in names[:2]]
-        if all(winds) and winds[0] != winds[1]:
-            raise InputError("With --geostrophic both winds have one background error. Give it for either.")
-        rows, given = zip(*map(self._screened, names, fields), strict=True)
-        height, group = given[-1], []
-        noises = [
-            x.observation_std or (None if name in self.reports.sources else 1.0)
-            for name, x in zip(names, given, strict=True)
-        ]
-        is_whole = all([height.kernel, height.length, height.background_std, *noises])
-        for field, noise, std in zip(fields, noises, [winds[0] or winds[1]] * 2 + [height.background_std], strict=True):
-            group.append(
-                self._on_levels(dataclasses.replace(height, observation_std=noise, background_std=std), field, is_whole)
-            )
-        return LayerCase(list(map(Observed, names, fields, rows, group)), float(coupling))
 
-    def _global(self, scale: float | str | None) -> CalibratedCase:
-        (found, fields), names = fitted_to(self.statistics, self.dataset), list(self.reports.sources)
-        keys = {str(field.source.name): key for key, field in fields.items()}
-        if foreign := [name for name in names if name not in keys]:
-            raise InputError(
-                f"The statistics describe {listed(keys)}, and not {listed(foreign)}. Calibrate with it too."
-            )
-        self.request.require_among(names)
-        self.request.warn_if_shared({name: fields[keys[name]].units for name in names})
-        factor = None if str(scale).lower() == "fit" else plain_number(1.0 if scale is None else scale, "scale")
-        if factor is not None and not 0 < factor < math.inf:
-            raise InputError(f"--scale is {scale}. Give a positive number, or fit.")
-        screened, observed = {name: self._screened(name, fields[keys[name]]) for name in names}, {}
-        is_fitted = factor is None or not all(settings.observation_std for _, settings in screened.values())
-        for name, (rows, settings) in screened.items():
-            observed[keys[name]] = Observed(name, fields[keys[name]], rows, settings.checking_by_default(is_fitted))
-        return CalibratedCase(found, fields, observed, factor)
+def _check_names(request: Request, observed: Mapping[str, Field], coupled: Sequence[str] = ()) -> None:
+    """That the settings name only what is analyzed. The `coupled` are u, v and the height."""
+    request.require_among([*observed, *coupled])
+    request.warn_if_shared({name: field.units for name, field in observed.items()}, ignored=coupled[:2])
 
-    def _height_and_wind(self, fields: Mapping[str, Field]) -> list[str]:
-        """Those that are observed come first. The others are analyzed from them."""
-        every = {name: self.dataset[name] for name in field_names(self.dataset)}
-        roles = roles_of(every) | roles_of({name: field.source for name, field in fields.items()})
-        if not {"u", "v", "z"} <= set(roles) or not {roles[role] for role in "uvz"} & set(fields):
-            raise InputError(
-                f"--geostrophic needs a height and both winds in the background, which has {listed(every)}, and "
-                "observations of one of them. Name them z, u and v, or give them their CF standard names."
-            )
-        return [roles[role] for role in "uvz"]
 
-    def _stored_coupling(self, fields: Mapping[str, Field]) -> float | None:
-        records = [] if self.statistics is None else [stored_record(self.statistics, x)[0] for x in fields.values()]
-        return next((x["coupling"] for x in records if isinstance(x, Mapping) and x.get("coupling") is not None), None)
+def _stored(statistics: Any, field: Field) -> Stored | None:
+    """What an earlier analysis recorded for a field, with the name of its model wherever that can be told."""
+    if statistics is None:
+        return None
+    stored = stored_for(statistics, field)
+    name = stored.model or _model_that_reads(stored.statistics)
+    if name is None:
+        return stored  # The field's own model will say what is wrong with it.
+    if name not in MODELS:
+        raise InputError(f"The statistics are of the error model {name!r}. Upgrade dassim-jax, or fit them again.")
+    if refusal := MODELS[name].not_reusable:
+        raise InputError(refusal)
+    return stored._replace(model=name)
 
-    def _on_levels(self, settings: Settings, field: Field, is_whole: bool) -> Settings:
-        """`is_whole` if the kernel, its length and all the stds are given."""
-        if self.statistics is not None:
-            record, checked = stored_record(self.statistics, field)
-            settings = settings.completed_on_levels(Layered.from_json(record), checked)
-            if settings.observation_std is None:
-                name = field.source.name
-                raise InputError(
-                    f"The statistics come from a run with no {name} observed. Give --observation-std {name}=S."
-                )
-            return settings
-        if field.levels is None or field.levels.size == 1 or (is_whole and settings.vertical_length is None):
-            settings = dataclasses.replace(settings, vertical_length=0.0)
-        return settings.checking_by_default(not is_whole)
 
-    def _field(self, name: str) -> Field:
-        return Field.of(self.dataset, name, single_level=self.reports.pressures is not None)
+def _model_that_reads(statistics: Any) -> str | None:
+    """For a record that names no model, the first that accepts it whole."""
+    for name, model in MODELS.items():
+        with contextlib.suppress(InputError):
+            model.from_record(statistics)
+            return name
+    return None
 
-    def _screened(self, name: str, field: Field) -> tuple[Rows, Settings]:
-        rows = screen(self.reports, self.timing, field)
-        return rows, self.request.settings(name, rows.errors[rows.used])
+
+def _stored_coupling(fields: Iterable[Field], stored: StoredFor) -> float | None:
+    """The geostrophic coupling of an earlier analysis of any of these fields."""
+    for field in fields:
+        own = stored(field)
+        if own is not None and own.model == LevelsModel.name:
+            coupling = LevelsModel.from_record(own.statistics, type(field.vertical)).coupling
+            if coupling is not None:
+                return coupling
+    return None

@@ -1,93 +1,120 @@
-"""The increment and its error on the grid and at the rows: exact, or tile by tile for many observations."""
+"""A problem's analysis and its error, through `dassim.analyze`, and what another estimate costs in error."""
 
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from dassim_jax import methods
-from dassim_jax.analysis import Analysis
+from dassim_jax.analysis import Analysis, relative_norms
 from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.diagnostics import posterior
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import known_used
-from dassim_jax.innovations.left_out import Predictor
-from dassim_jax.innovations.limits import EXACT_LIMIT, is_exact_affordable
+from dassim_jax.innovations.neighbor_sets import coordinates_of
 from dassim_jax.losses import Gaussian
-from dassim_jax.problem import Problem, layout_of
+from dassim_jax.methods import Method, Tiled
+from dassim_jax.methods.tiled import is_one_tile
+from dassim_jax.problem import Problem, layout_of, observation_count
+
+_SAMPLES, _SAMPLES_IF_LARGE = 64, 16
+"""For an analysis error that has to be sampled, below a million unknowns and from there on. Each costs an analysis."""
 
 
 class Solved(NamedTuple):
-    increment: np.ndarray
-    std: np.ndarray
+    """An analysis on the host."""
+
+    state: PyTree
+    std: PyTree
+    """Of the state's error."""
     weights: np.ndarray
-    method: str
-    iterations: int
-    norms: np.ndarray | None = None
-    """The gradient's norm after each iteration, over the first."""
+    """Of all the observations."""
+    misfit_ratio: float
+    """2J at the minimum, over its expectation."""
+    record: dict[str, Any]
+    """The method, its iterations and its status, as an analysis file records them."""
 
 
-def solve(problem: Problem, method: methods.Method | None, *, exact: bool) -> Solved:
-    if exact:
-        size = layout_of(problem).size
-        if method is not None and not isinstance(method, methods.PSAS) and size > FACTOR_LIMIT:
-            raise InputError(
-                f"That method needs a factor of B, which is formed for up to {FACTOR_LIMIT:,} cells and rows. Here "
-                f"there are {size:,}. Use --method psas or oi, which give the same answer."
-            )
-        analysis = converged(problem, method)
-        increment, variance = map(_flat, (analysis.increment, posterior(problem, analysis).variance()))
-        weights = np.asarray(analysis.weights[0])
-        return Solved(
-            increment, np.sqrt(variance), weights, analysis.method, int(analysis.iterations), relative_norms(analysis)
-        )
-    # A single tile gives the analysis and its error from one factorization, in one compiled program.
-    is_small = is_exact_affordable(layout_of(problem).size, problem.observations[0].size)
-    analysis = converged(problem, methods.Tiled())
-    increment, variance = map(_flat, (analysis.increment, analysis.variance))
-    return Solved(
-        increment,
-        np.sqrt(variance),
-        np.asarray(analysis.weights[0]),
-        "OI" if is_small else "tiles",
-        int(analysis.iterations),
-    )
+def solve(problem: Problem, method: Method | None) -> Solved:
+    """The optimal analysis and its error."""
+    _require_square_root(problem, method)
+    analysis = converged(problem, method)
+    record = method_record(analysis)
+    if isinstance(method, Tiled):
+        record["method"] = "OI" if is_one_tile(method, problem) else "tiles"
+    variance = _posterior_variance(problem, analysis) if analysis.variance is None else analysis.variance
+    state, variance = jax.device_get((analysis.state, variance))
+    misfit_ratio = 2 * float(analysis.cost.total) / int(known_used(problem).sum())
+    return Solved(state, jax.tree.map(np.sqrt, variance), weights_of(analysis), misfit_ratio, record)
 
 
-def relative_norms(analysis: Analysis) -> np.ndarray:
-    norms = np.asarray(analysis.history.gradient_norm)[: int(analysis.iterations) + 1]
-    return norms / (norms[0] or 1)
+def in_place_of(optimal: Solved, state: PyTree, weights: np.ndarray, record: dict[str, Any]) -> Solved:
+    """Another estimate, with its own error.
+
+    Given the observations, any estimate's mean square error is the optimal one's plus their squared difference.
+    """
+    state = jax.device_get(state)
+    std = jax.tree.map(lambda std, own, best: np.hypot(std, own - best), optimal.std, state, optimal.state)
+    return Solved(state, std, weights, optimal.misfit_ratio, record)
 
 
-def final_weights(problem: Problem, method: methods.Method | None) -> np.ndarray:
-    """What the loss leaves of each observation's weight."""
-    if type(problem.observations[0].loss) is Gaussian:
-        return known_used(problem).astype(float)
-    if problem.observations[0].size > EXACT_LIMIT:
-        method = methods.Tiled()
-    return np.asarray(converged(problem, method).weights[0])
-
-
-def left_out(problem: Problem, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's departure from what the others predict, and its expected standard deviation."""
-    return Predictor(problem)(weights)
-
-
-def converged(problem: Problem, method: methods.Method | None) -> Analysis:
+def converged(problem: Problem, method: Method | None) -> Analysis:
+    """`dassim.analyze`, with an error whose remedy is a flag if it stops short."""
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         try:
             analysis = methods.analyze(problem, method)
         except ConvergenceWarning as warning:
+            remedy = "--method oi"
+            if isinstance(method, Tiled):
+                is_gaussian = type(problem.observations[0].loss) is Gaussian
+                remedy = "a rougher --kernel" if is_gaussian else "--loss huber"
             raise AnalysisError(
-                f"{str(warning).split('. ')[0]}. Try --method oi, or a larger --observation-std."
+                f"{str(warning).split('. ')[0]}. Try {remedy}, or a larger --observation-std."
             ) from None
     if not analysis.converged:
         raise AnalysisError(f"{analysis.method} did not converge ({analysis.reason}). Choose an exact method.")
     return analysis
 
 
-def _flat(state: Any) -> np.ndarray:
-    """One array stays as it is, and several are joined."""
-    return np.concatenate(jax.tree.leaves(state))
+def final_weights(problem: Problem, method: Method | None) -> np.ndarray:
+    """What the loss leaves of each observation's weight. A `method` of None stands for the quickest."""
+    if all(type(group.loss) is Gaussian for group in problem.observations):
+        return known_used(problem).astype(float)
+    if observation_count(problem) > limits.EXACT_LIMIT and coordinates_of(problem) is not None:
+        method = Tiled()
+    return weights_of(converged(problem, method))
+
+
+def weights_of(analysis: Analysis) -> np.ndarray:
+    """The weights of all the observations in one vector."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(analysis.weights)]).astype(float)
+
+
+def method_record(analysis: Analysis) -> dict[str, Any]:
+    """How an analysis went. One that came with its variance was solved directly, and has no curve to show."""
+    record = {"method": analysis.method, "iterations": int(analysis.iterations), "status": analysis.reason}
+    if analysis.variance is None:
+        record["gradient_norm"] = relative_norms(analysis)
+    return record
+
+
+def _posterior_variance(problem: Problem, analysis: Analysis) -> PyTree:
+    covariance = problem.covariance
+    assert covariance is not None
+    can_only_be_exact = not covariance.has_sqrt and coordinates_of(problem) is None
+    samples = _SAMPLES if layout_of(problem).size < 1e6 else _SAMPLES_IF_LARGE
+    return posterior(problem, analysis, variance="exact" if can_only_be_exact else "auto", samples=samples).variance()
+
+
+def _require_square_root(problem: Problem, method: Method | None) -> None:
+    size = layout_of(problem).size
+    needs_root = method is not None and not isinstance(method, methods.PSAS | Tiled)
+    if needs_root and size > FACTOR_LIMIT and problem.covariance is not None and not problem.covariance.has_sqrt:
+        raise InputError(
+            f"That method needs a factor of B, which is formed for up to {FACTOR_LIMIT:,} cells and rows. Here "
+            f"there are {size:,}. Use --method psas or oi, which give the same answer."
+        )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids.grid import EDGE_RTOL, Grid
 from dassim_jax.grids.stencil import Stencil
 
 
-class Cartesian(Grid):
+class Cartesian(Grid, Storable):
     """An evenly spaced grid. Cell [i, j] lies at origin + (i, j) · spacing.
 
     Args:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import EDGE_RTOL, Grid
 from dassim_jax.grids.legendre import gauss_rule
@@ -17,7 +18,7 @@ from dassim_jax.grids.stencil import Stencil
 _SLACK = 360 * EDGE_RTOL
 
 
-class LatLon(Grid):
+class LatLon(Grid, Storable):
     """A grid of shape (len(lat), len(lon)), in degrees. Its points are (latitude, longitude).
 
     Either axis may run either way and be unevenly spaced, as Gaussian latitudes are. Longitudes that differ
@@ -66,6 +67,9 @@ class LatLon(Grid):
         if abs(np.ptp(self.lon) - 360) < _SLACK:  # The seam is there twice.
             widths[[0, -1]] /= 2
         return EARTH_RADIUS**2 * np.outer(np.abs(np.diff(np.sin(np.radians(edges.clip(-90, 90))))), np.radians(widths))
+
+    def _arguments(self) -> dict[str, Any]:
+        return {"lat": np.array(self._lat), "lon": np.array(self._lon)}
 
     def _stencil(self, points: Array) -> Stencil:
         (lats, rows, turns), (lons, columns) = self._parallels(), self._meridians()

@@ -1,5 +1,7 @@
 """The vertical coordinate of an atmospheric field."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -8,10 +10,11 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import replace
 from dassim_jax._constants import STANDARD_PRESSURE
 from dassim_jax._inputs import as_float
+from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError, warn
 
 
-class Levels(eqx.Module):
+class Levels(Storable):
     """Pressure levels in Pa, from the top down or from the ground up. They are a field's first axis.
 
     For terrain-following ones, see `Levels.hybrid`.
@@ -43,6 +46,10 @@ class Levels(eqx.Module):
         if interfaces:
             a, b = (a[1:] + a[:-1]) / 2, (b[1:] + b[:-1]) / 2
         return replace(cls(a + b * STANDARD_PRESSURE), a=tuple(a.tolist()), b=tuple(b.tolist()))
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> "Levels":
+        return cls.hybrid(**arguments)
 
     @property
     def size(self) -> int:

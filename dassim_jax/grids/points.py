@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dassim_jax._arrays import is_traced
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError
 
@@ -49,3 +50,11 @@ def east_and_north(points: Any, xp: Any) -> tuple[Any, Any]:
     lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
     east = xp.stack([-xp.sin(lon), xp.cos(lon), xp.zeros_like(lon)], axis=-1)
     return east, xp.stack([-xp.sin(lat) * xp.cos(lon), -xp.sin(lat) * xp.sin(lon), xp.cos(lat)], axis=-1)
+
+
+def known_on_earth(positions: Any) -> np.ndarray | None:
+    """Positions in space as a NumPy array, if they are not traced and lie on the Earth's surface."""
+    if is_traced(positions) or positions.shape[-1] != 3:
+        return None
+    known = np.asarray(positions, float)
+    return known if np.allclose(np.linalg.norm(known, axis=-1), EARTH_RADIUS, rtol=1e-4) else None

@@ -21,6 +21,12 @@ LEFT_OUT_NEIGHBORS = 192
 TILE_NEIGHBORS = 512
 """The observations that each tile of the state is analyzed with."""
 
+_PAIRWISE_LIMIT = 20_000
+"""With up to this many unknowns and observations, a product that goes pair by pair takes under a second."""
+
+DENSE_WORK = 2e9
+"""Unknowns times products with B that take about a minute."""
+
 _EXACT_WORK = 2e10
 """About as many evaluations of a kernel as take a minute."""
 
@@ -28,3 +34,8 @@ _EXACT_WORK = 2e10
 def is_exact_affordable(unknowns: int, size: int) -> bool:
     """Whether the variance of this many unknowns, from a dense factor of this size, is worth its time."""
     return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK
+
+
+def is_pairwise_quick(unknowns: int, count: int) -> bool:
+    """Whether an exact analysis of `count` observations is quick, with a B whose products go pair by pair."""
+    return count <= EXACT_LIMIT or max(unknowns, count) <= _PAIRWISE_LIMIT

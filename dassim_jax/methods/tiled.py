@@ -70,7 +70,7 @@ class Tiled(Method):
 
     def prepared(self, problem: Problem) -> "Tiled":
         """With its tiles planned, from known positions. Call it yourself outside `jit`, and use the result inside."""
-        if self._is_one_tile(problem):
+        if is_one_tile(self, problem):
             return replace(self, _state_tiles=None, _observation_tiles=None)
         state_tiles = tiles_of_state(problem, self.neighbors)
         if state_tiles is None:
@@ -98,16 +98,10 @@ class Tiled(Method):
         estimate = _estimate(problem, solve_tiles(problem, None, weights, tiles), rtol, reweighted)
         return replace(estimate, _weights=by_type(problem, weights))
 
-    def _is_one_tile(self, problem: Problem) -> bool:
-        count = observation_count(problem)
-        if self.neighbors is None:
-            return is_exact_affordable(layout_of(problem).size, count)
-        return count <= self.neighbors
-
     def _tiles_for(self, problem: Problem) -> Tiles:
         if not has_blocks(problem):
             raise InputError(f"Tiled cannot evaluate this problem between places. {NEEDS_PLACES} Or use PSAS().")
-        if self._is_one_tile(problem):
+        if is_one_tile(self, problem):
             return single_tile(problem)
         if self._state_tiles is None:
             raise InputError(
@@ -153,6 +147,14 @@ class Tiled(Method):
         rounds = max(self.max_iterations - _CONVEX_ROUNDS, 1)
         final = iterate(penalty_of(problem), convex.value, self.tolerance(used.dtype), rounds)
         return replace(final, iterations=_CONVEX_ROUNDS + final.iterations)
+
+
+def is_one_tile(method: Tiled, problem: Problem) -> bool:
+    """Whether the method solves this problem exactly, with all the observations in one tile."""
+    count = observation_count(problem)
+    if method.neighbors is None:
+        return is_exact_affordable(layout_of(problem).size, count)
+    return count <= method.neighbors
 
 
 def _estimate(problem: Problem, solved: TileSolution, rtol: float, loop: Solution | Estimate | None = None) -> Estimate:

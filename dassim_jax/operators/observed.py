@@ -48,7 +48,8 @@ class Converted(RowWise):
         )
 
     def __call__(self, state: PyTree) -> Array:
-        reading, dtype = Reading(self.probe, state), jax.tree.leaves(state)[0].dtype
+        reading = Reading(self.probe, state)
+        dtype = jax.dtypes.canonicalize_dtype(jax.tree.leaves(state)[0].dtype)
         values = {key: value(state) if callable(value) else value.astype(dtype) for key, value in self.given.items()}
         for key, name, required in self.variables:
             if reading.has(name):

@@ -11,7 +11,7 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from dassim_jax.fields.field import Field
+from dassim_jax.fields.inputs.field import Field
 from tests.reference import only_some
 
 GIVEN = {"kernel": "gaussian", "length": "100km", "background_std": 1.0, "observation_std": 1.0}
@@ -34,7 +34,7 @@ AWKWARD = {
 def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tmp_path):
     folder = data / "grids" if (data / "grids" / file).exists() else Path(iris_sample_data.path)
     (name, select), dataset = AWKWARD[file], fields.read_background(folder / file)
-    field = Field.of(fields.selection.selected(dataset, select), name)
+    field = Field.of(fields.inputs.selection.selected(dataset, select), name)
     cells = np.flatnonzero(np.isfinite(field.values))
     cells = cells[[0, len(cells) * 10 // 21, -1]]
     lat, lon = field.grid.points().reshape(-1, 2)[cells].T
@@ -52,13 +52,15 @@ def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tm
 def test_the_original_grib_and_bufr_give_the_prepared_innovations(data):
     """benchmarks/accuracy.py cross-validates them."""
     case = data / "surface-temperature"
-    reports = fields.reports.Reports(
+    reports = fields.inputs.reports.Reports(
         [fields.read_observations(case / "stations.bufr")],
         fields.recognition.columns.Hints({}, {}, (), None, None, None),
     )
-    forecast, timing = fields.selection.at_time(fields.read_background(case / "forecast.grib"), reports, None, None)
-    reports.sources = fields.matching.match_variables(forecast, reports, None, among=None, coupled=False)
-    rows = fields.screening.screen(reports, timing, Field.of(forecast, "t2m"))
+    forecast, timing = fields.inputs.selection.at_time(
+        fields.read_background(case / "forecast.grib"), reports, None, None
+    )
+    reports.sources = fields.inputs.matching.match_variables(forecast, reports, None, among=None, coupled=False)
+    rows = fields.inputs.screening.screen(reports, timing, Field.of(forecast, "t2m"))
     np.testing.assert_allclose(rows.values, pd.read_csv(case / "stations.csv")["t2m"])
     np.testing.assert_allclose(reports.heights(), pd.read_csv(case / "stations.csv")["elevation"])
     assert np.sqrt(np.nanmean((rows.values - rows.background) ** 2)) == pytest.approx(2.42, abs=0.05)

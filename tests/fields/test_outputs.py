@@ -8,7 +8,7 @@ import pytest
 import dassim_jax as dassim
 from dassim_jax._files import write_together
 from dassim_jax.cli import process
-from dassim_jax.fields.outputs import write_feedback
+from dassim_jax.fields.outputs.files import write_feedback
 
 
 def test_text_stays_text_in_the_feedback(tmp_path):

@@ -10,11 +10,11 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from dassim_jax.fields.field import Field
+from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.inputs.reports import Reports
+from dassim_jax.fields.inputs.screening import screen
+from dassim_jax.fields.inputs.selection import at_time, selected
 from dassim_jax.fields.recognition.columns import Hints
-from dassim_jax.fields.reports import Reports
-from dassim_jax.fields.screening import screen
-from dassim_jax.fields.selection import at_time, selected
 from tests.fields.test_tables import CLEAN, FIELD, read
 
 UNTIMED = FIELD.drop_vars("time")

@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax import fields
+from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.recognition.columns import Hints
 from dassim_jax.fields.recognition.units import in_units
-from dassim_jax.fields.reports import Reports
 
 GIVEN = {"kernel": "gaussian", "length": "150km", "background_std": 1.0, "observation_std": 1.0}
 AXES = {"lat": np.arange(49.0, 54), "lon": np.arange(-3.0, 3), "time": np.datetime64("2020-03-04T12:00")}

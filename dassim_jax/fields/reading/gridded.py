@@ -5,13 +5,17 @@ import os
 from pathlib import Path
 from typing import Any
 
+import jax
 import xarray as xr
 
+from dassim_jax import covariances
 from dassim_jax._inputs import require_memory
+from dassim_jax.covariances import Covariance
+from dassim_jax.covariances.storage import is_saved_covariance
 from dassim_jax.errors import InputError
+from dassim_jax.fields.formats import require_known_format
 from dassim_jax.fields.reading.files import identify
 from dassim_jax.fields.reading.grib import open_grib
-from dassim_jax.fields.records import require_known_format
 
 
 def read_background(path: str | os.PathLike, *, lazy: bool = False) -> xr.Dataset:
@@ -28,9 +32,17 @@ def read_terrain(path: str | os.PathLike) -> xr.Dataset:
     return read_gridded(*identify(path, "terrain"), "Convert the terrain to NetCDF.")
 
 
-def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any]:
-    """Read calibrated statistics, an earlier analysis, or the JSON summary of one."""
+def read_std_map(path: str | os.PathLike) -> xr.Dataset:
+    """Read a file with a map of the background's error."""
+    return read_gridded(*identify(path, "background's error"), "Give --background-std a number, or a map as NetCDF.")
+
+
+def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any] | Covariance:
+    """Read calibrated statistics, a saved covariance, an earlier analysis, or the JSON summary of one."""
     path, kind = identify(path, "statistics")
+    if path.suffix.lower() == ".npz" or is_saved_covariance(path):
+        with jax.enable_x64(True):  # The analysis chooses its precision later.
+            return covariances.load(path)
     if path.suffix.lower() != ".json":
         remedy = "Give what dassim calibrate wrote, an earlier analysis, or its summary in a file that ends in .json."
         return read_gridded(path, kind, remedy)

@@ -45,5 +45,5 @@ def above_floor(humidity: np.ndarray, what: str) -> np.ndarray:
     if not np.any(humidity <= 0):
         return humidity
     warn(f"Some values of {what} are not positive, and were raised to a small floor.")
-    means = np.abs(humidity).mean(axis=(-2, -1), keepdims=True)
+    means = np.abs(humidity).mean(axis=(-2, -1)[-humidity.ndim :], keepdims=True)
     return np.where(humidity <= 0, 1e-3 * np.where(means > 0, means, 1e-6), humidity)

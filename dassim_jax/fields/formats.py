@@ -1,0 +1,37 @@
+"""The format of the stored files: its version, and the attributes in which an analysis records what made it."""
+
+import importlib.metadata
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dassim_jax._files import require_readable
+from dassim_jax.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def stamp() -> dict[str, Any]:
+    """The global attributes of every file that is written."""
+    version = importlib.metadata.version("dassim-jax")
+    return {"Conventions": "CF-1.8", "dassim_version": version, "dassim_format_version": FORMAT_VERSION}
+
+
+def require_known_format(stored: xr.Dataset | Mapping[str, Any], source: object = "The statistics' record") -> None:
+    """Of an analysis, calibrated statistics or a summary. Statistics that a user wrote need no version."""
+    if isinstance(stored, xr.Dataset):
+        stored, source = stored.attrs, stored.encoding.get("source", source)
+    require_readable(stored.get("dassim_format_version", FORMAT_VERSION), FORMAT_VERSION, source)
+
+
+def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
+    """What an analysis file records for a variable, as plain JSON."""
+    attributes = dataset[name].attrs
+    found = {key[7:]: np.asarray(value).tolist() for key, value in attributes.items() if key.startswith("dassim_")}
+    try:
+        return {"units": str(attributes.get("units", "")), **found, "statistics": json.loads(found["statistics"])}
+    except ValueError as error:
+        raise InputError(f"The statistics of {name} are damaged ({error}). Fit them again.") from error

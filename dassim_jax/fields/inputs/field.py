@@ -1,0 +1,132 @@
+"""One variable of a dataset, as an array on a grid."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import xarray as xr
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields import limits
+from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, Vertical
+from dassim_jax.fields.recognition.coordinates import Sphere, grid_of
+from dassim_jax.fields.recognition.times import describe
+from dassim_jax.fields.recognition.validity import masked
+from dassim_jax.grids import Levels
+from dassim_jax.grids.points import on_sphere
+
+_LEAST_SHARE = 0.01
+"""A point has a value if the cells that are not masked have this much of its weight."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """Its values have the grid's shape, after an axis of levels if it has those."""
+
+    dataset: xr.Dataset
+    source: xr.DataArray
+    grid: Sphere
+    axes: tuple[Hashable, ...]
+    vertical: Vertical
+
+    @classmethod
+    def of(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
+        """A single level counts as a surface, unless `single_level` is true."""
+        field = cls.among_others(dataset, name, single_level=single_level)
+        for dimension in [dim for dim, size in field.source.sizes.items() if dim not in field.axes and size != 1]:
+            raise InputError(
+                f"{name} has {field.source.sizes[dimension]} fields along {dimension}: {describe(dataset[dimension])}. "
+                f"Choose one with --select {dimension}=VALUE, or by its index as in --select {dimension}=#0."
+            )
+        limits.require_cells(field.source.size, name)
+        return field
+
+    @classmethod
+    def among_others(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
+        """The source may have further dimensions, such as times or members."""
+        (grid, axes), source = grid_of(dataset, name), dataset[name]
+        others: list[Hashable | None] = [
+            dim for dim, size in source.sizes.items() if dim not in axes and (size > 1 or single_level)
+        ]
+        if single_level:
+            others.append(None)
+
+        def read_map(array: xr.DataArray) -> np.ndarray:
+            return cls.of(dataset.assign(_map=array), "_map").values
+
+        for dimension, kind in itertools.product(others, VERTICALS):
+            vertical = kind.along(dataset, source, dimension, read_map)
+            if vertical is not None:
+                return cls(dataset, source, grid, axes if dimension is None else (dimension, *axes), vertical)
+        return cls(dataset, source, grid, axes, NoLevels())
+
+    @property
+    def name(self) -> str:
+        return str(self.source.name)
+
+    @property
+    def has_levels(self) -> bool:
+        return self.vertical.has_levels
+
+    @property
+    def levels(self) -> Levels | None:
+        """Its levels as the library takes them, or None."""
+        return self.vertical.levels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        if self.has_levels:
+            return (len(self.vertical.nominal), *self.grid.shape)
+        return self.grid.shape
+
+    @property
+    def units(self) -> str:
+        return str(self.source.attrs.get("units", ""))
+
+    @property
+    def extent(self) -> float:
+        """The size of the grid, in metres."""
+        return float(np.linalg.norm(np.ptp(on_sphere(self.grid.points(), np).reshape(-1, 3), axis=0)))
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        return self.values_of(self.source)
+
+    def values_of(self, array: xr.DataArray) -> np.ndarray:
+        """NetCDF's default fill value counts as missing, though no attribute may say so."""
+        try:
+            values = array.transpose(..., *self.axes).values.reshape(self.shape).astype(float)
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"The values of {array.name} cannot be read ({error}). Fetch the file again.") from error
+        return masked(np.where(np.abs(values) < 1e35, values, np.nan), array, array.name)
+
+    def like_source(self, values: np.ndarray) -> xr.DataArray:
+        """Values on this grid, in the source's order of dimensions and with none of its packing."""
+        ordered = self.source.transpose(..., *self.axes)
+        dtype = np.promote_types(self.source.dtype, np.float32)
+        array = xr.DataArray(values.reshape(ordered.shape).astype(dtype), ordered.coords, ordered.dims)
+        return array.transpose(*self.source.dims)
+
+    def sampler(self, points: np.ndarray, levels: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Interpolates arrays shaped like this field to the points, from the cells around each that are not masked."""
+        return self._sampling(points, levels)[0]
+
+    def at(self, points: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The field at the points or NaN, and whether each lies within the grid and the levels."""
+        sample, inside = self._sampling(points, levels)
+        return sample(self.values), inside
+
+    def _sampling(
+        self, points: np.ndarray, levels: np.ndarray
+    ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
+        stencil, inside, _ = self.vertical.interpolation(self.grid, points, levels, with_neighbors=False)
+        indices = np.asarray(stencil.indices)
+        weights = np.where(np.isfinite(self.values).ravel()[indices], stencil.weights, 0)
+        total = np.where(inside & (weights.sum(axis=1) > _LEAST_SHARE), weights.sum(axis=1), np.nan)
+
+        def sample(values: np.ndarray) -> np.ndarray:
+            return np.sum(weights * np.where(weights, np.ravel(values)[indices], 0), axis=1) / total
+
+        return sample, inside

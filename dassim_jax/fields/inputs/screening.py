@@ -1,0 +1,170 @@
+"""Which rows can be used, and why the others cannot."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from dassim_jax.errors import InputError
+from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.inputs.mistakes import require_same_unit, require_unswapped
+from dassim_jax.fields.inputs.reports import Measured, Reports
+from dassim_jax.fields.inputs.selection import Timing
+from dassim_jax.fields.inputs.vertical import VERTICALS
+from dassim_jax.fields.recognition.vertical import depth_range
+from dassim_jax.grids import LatLon
+from dassim_jax.quality.background import robust_std
+
+USED, FOREIGN = "used", "other variable"
+REASONS = {
+    "commented out": "its line starts with a comment mark, outside quotes",
+    "unreadable row": "it does not have one cell for each column",
+    FOREIGN: "it holds a variable that is not analyzed",
+    "no position": "its latitude or longitude is empty",
+    "unreadable position": "its latitude or longitude is not a number",
+    "impossible position": "its latitude or longitude is out of range",
+    "outside the grid": "the background does not reach its position",
+    "outside the time window": "its time is too far from that of the analysis",
+    "outside the levels": "its depth or level is not among the background's",
+    "background masked": "the background has no value around its position",
+    "no value": "its value is empty, or a code for a missing one",
+    "unreadable value": "its value is not a finite number in a known unit",
+    "unreadable error": "its error is not a positive number",
+    "unreadable time": "its time is not one, or is empty among rows of other times",
+    "superseded": "a row at the same place is nearer in time",
+    "duplicate": "an earlier row has the same position and value",
+    "thinned": "an earlier row lies within the thinning distance",
+}
+_PROBES = 2000
+"""The number of rows that tell whether the coordinates are swapped."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    """The rows as numbers, each with its status."""
+
+    points: np.ndarray
+    level: np.ndarray
+    """Each row's value of the field's vertical coordinate."""
+    times: np.ndarray
+    stations: np.ndarray
+    values: np.ndarray
+    errors: np.ndarray
+    """Each row's own std, or NaN."""
+    background: np.ndarray
+    status: np.ndarray
+    located: np.ndarray
+    """Where the background has a value, whether or not the row does."""
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.status == USED
+
+
+def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
+    """Give each row the first reason that keeps it out, if there is one."""
+    name, points, measured = str(field.source.name), reports.points, reports.measured(field.source)
+    vertical = field.vertical
+    level = vertical.of_rows(reports)
+    if level is None:
+        raise InputError(
+            f"{name} has {field.shape[0]} levels, but the observations have no column {vertical.name!r}. Name it with "
+            f"--column {vertical.name}=NAME, or choose one level with --select {field.axes[0]}=VALUE."
+        )
+    inside, (background, reached) = field.grid.contains(points), field.at(points, level)
+    layer = depth_range(field.source)
+    depths = reports.depths("" if layer is None else "m")
+    widest = np.abs(field.grid.lon).max() if isinstance(field.grid, LatLon) else 360
+    unplaced = {
+        "commented out": reports.commented,
+        "unreadable row": reports.broken,
+        FOREIGN: ~measured.own,
+        "no position": reports.unplaced,
+        "unreadable position": ~np.isfinite(points).all(axis=1),
+        "impossible position": (np.abs(points[:, 0]) > 90) | (np.abs(points[:, 1]) > max(360, widest)),
+        "outside the grid": ~inside,
+        "outside the time window": timing.outside,
+        f"no {vertical.name}": ~vertical.is_valid(level),
+        "outside the levels": ~reached | (False if layer is None else (depths < layer[0]) | (depths > layer[1])),
+        "background masked": np.isnan(background),
+    }
+    blank = measured.blank | _codes(measured, background, field)
+    values = np.where(blank | ~measured.own, np.nan, measured.values)
+    untimed = np.isnat(timing.times) & np.isin(reports.file, reports.file[timing.outside])
+    reasons = {**unplaced, "no value": blank, "unreadable value": ~np.isfinite(values)}
+    reasons |= {"unreadable error": measured.errors < 0, "unreadable time": timing.unreadable | untimed}
+    status = np.select(list(reasons.values()), list(reasons), USED)
+    located = ~np.isin(status, list(unplaced))
+    status[_superseded(status == USED, points, level, timing)] = "superseded"
+    rows = Rows(
+        points,
+        level,
+        timing.times,
+        reports.stations,
+        values,
+        measured.errors,
+        np.where(located, background, np.nan),
+        status,
+        located,
+    )
+    if name in reports.sources:
+        for kind in [] if field.has_levels else VERTICALS:
+            if (own := kind.of_rows(reports)) is not None:
+                _require_one_level(rows, own, name, kind.name)
+        if layer is None and np.isfinite(depths).any():
+            _require_one_level(rows, np.where(np.isfinite(depths), depths, np.nan), name, "depth")
+        _require_sense(reports, rows, ~timing.outside, field)
+        if not rows.used.any():
+            levels = f", {vertical.describe_range()}" if field.has_levels else ""
+            raise InputError(
+                f"No row of {name} can be used: {describe(status) or 'the table is empty'}. {timing.remedy}The grid "
+                f"covers {field.grid._extent()}{levels}. Check the values and the positions."
+            )
+    return rows
+
+
+def describe(statuses: Iterable[str]) -> str:
+    """Counts by status, the most common first."""
+    return ", ".join(f"{count:,} {status}" for status, count in Counter(statuses).most_common())
+
+
+def _codes(measured: Measured, background: np.ndarray, field: Field) -> np.ndarray:
+    """A value such as 999.9 is a code if it is far from the background, by the other rows' measure."""
+    departures = measured.values - background
+    others = departures[np.isfinite(departures) & ~measured.suspect & measured.own]
+    if len(others) >= 5:
+        return measured.suspect & (np.abs(departures - np.median(others)) > 10 * robust_std(others))
+    return measured.suspect & (np.abs(departures) > np.fmax(np.abs(background) / 4, 3 * np.nanstd(field.values)))
+
+
+def _superseded(used: np.ndarray, points: np.ndarray, level: np.ndarray, timing: Timing) -> np.ndarray:
+    """Of a station's reports in the window, only the nearest in time counts."""
+    gaps = pd.Series(np.where(used, timing.gaps, np.nan))
+    return np.asarray(gaps > gaps.groupby([points[:, 0], points[:, 1], level]).transform("min"))
+
+
+def _require_one_level(rows: Rows, levels: np.ndarray, name: str, role: str) -> None:
+    """A station's own level hardly changes, and a sounding's values do."""
+    table = pd.DataFrame({"level": levels, "value": rows.values})[rows.used]
+    low, high = (table.groupby(rows.stations[rows.used]).transform(end) for end in ("min", "max"))
+    if np.sum((high["level"] > 1.1 * low["level"]) & (high["value"] > low["value"])) > len(table) / 2:
+        raise InputError(
+            f"The rows of {name} are soundings on several levels, but the background does not say which level it is. "
+            f"Keep that level's rows alone, or give --column {role}=none to use them all."
+        )
+
+
+def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Field) -> None:
+    """Each table by itself. What the user has stated is not doubted."""
+    name, hints = str(field.source.name), reports.hints
+    for number, (table, source) in enumerate(zip(reports.tables, reports.sources[name], strict=True)):
+        own = (reports.file == number) & np.isfinite(rows.values) & timely
+        some = np.flatnonzero(own & np.isfinite(rows.points).all(axis=1))
+        some = some[:: len(some) // _PROBES + 1]
+        if len(some) and "latitude" not in hints.columns:
+            swapped = field.at(rows.points[some, ::-1], rows.level[some])[0]
+            require_unswapped(rows.values[some], rows.background[some], swapped, table.name)
+        if not ({name, *map(str, source)} & set(hints.units) and field.units):
+            require_same_unit(rows.values[own & rows.used], rows.background[own & rows.used], field, table.name)

@@ -1,0 +1,76 @@
+"""Winds that follow a projected grid's axes are turned to east and north for the analysis, and back after it."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from dassim_jax.errors import InputError, warn
+from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.recognition.coordinates import field_names, plane_axis
+from dassim_jax.fields.recognition.roles import follows_grid, roles_of, wind_pairs
+from dassim_jax.fields.recognition.vocabulary import quantity_of
+from dassim_jax.grids import Curvilinear
+from dassim_jax.grids.points import east_and_north, on_sphere
+
+
+class Turn(NamedTuple):
+    u: str
+    v: str
+    angle: xr.Variable
+    """Of the grid's x axis, counterclockwise from east."""
+
+    def applied(self, dataset: xr.Dataset, sign: int, ending: str = "") -> xr.Dataset:
+        (u, v), (cos, sin) = (dataset[name + ending] for name in self[:2]), self._cos_and_sin(sign)
+        turned = [(u, cos * u.variable - sin * v.variable), (v, sin * u.variable + cos * v.variable)]
+        return dataset.assign({x.name: _like(x, values) for x, values in turned})
+
+    def undone(self, result: xr.Dataset) -> xr.Dataset:
+        """The two components' errors count as independent."""
+        (u, v), (cos, sin) = (result[f"{name}_std"] for name in self[:2]), self._cos_and_sin(1)
+        stds = {x.name: _like(x, np.hypot(cos * x.variable, sin * y.variable)) for x, y in [(u, v), (v, u)]}
+        return self.applied(self.applied(result, -1), -1, "_increment").assign(stds)
+
+    def _cos_and_sin(self, sign: int) -> tuple[xr.Variable, xr.Variable]:
+        return self.angle.copy(data=np.cos(self.angle.values)), self.angle.copy(data=sign * np.sin(self.angle.values))
+
+
+def turns_for(dataset: xr.Dataset, analyzed: Collection[str], winds: str | None, *, coupled: bool) -> list[Turn]:
+    """`winds` is what the user said that they follow. If `coupled`, the wind is analyzed even if not observed."""
+    if winds not in (None, "grid", "earth"):
+        raise InputError(f"--winds is {winds!r}. Give grid, or earth for winds that point east and north.")
+    every, turns = {name: dataset[name] for name in field_names(dataset)}, []
+    pairs, roles = wind_pairs(every), roles_of(every) | roles_of({name: every[name] for name in analyzed})
+    analyzed = dict.fromkeys([*analyzed, *(roles[role] for role in "uv" if coupled and role in roles)])
+    for name in analyzed:
+        field = Field.among_others(dataset, name)
+        quantity = quantity_of(name, field.source.attrs.get("standard_name"))
+        if quantity not in ("u", "v") or not isinstance(field.grid, Curvilinear):
+            continue
+        if (along := follows_grid(field.source) if winds is None else winds == "grid") is None:
+            warn(f"{name} is taken to point east or north. If it follows the grid, give --winds grid.")
+        pair = next((pair for pair in pairs if name in pair and set(pair) <= set(analyzed)), None)
+        if along and pair is None:
+            raise InputError(
+                f"{name} follows the grid's axes, so both components are needed. Give --variable for each."
+            )
+        if along and pair and quantity == "u":
+            turns.append(Turn(*pair, _angle(field)))
+    return turns
+
+
+def _angle(field: Field) -> xr.Variable:
+    axes, points = field.axes[-2:], field.grid.points()
+    x = plane_axis(field.dataset, axes, "X") or axes[-1]
+    step = np.gradient(on_sphere(points, np), axis=axes.index(x), edge_order=2 if min(field.grid.shape) > 2 else 1)
+    is_backward = field.dataset[x].values[1] < field.dataset[x].values[0] or field.source.attrs.get(
+        "GRIB_iScansNegatively"
+    )
+    east, north = (np.sum(step * direction, axis=-1) for direction in east_and_north(points, np))
+    return xr.Variable(axes, np.arctan2(north, east) + np.pi * bool(is_backward))
+
+
+def _like(array: xr.DataArray, values: object) -> xr.DataArray:
+    assert isinstance(values, xr.Variable)
+    return array.copy(data=values.transpose(*array.dims).values.astype(np.promote_types(array.dtype, "f4")))

@@ -1,0 +1,1 @@
+"""A covariance of the user's own: how it fits the background, and its error model."""

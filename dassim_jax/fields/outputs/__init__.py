@@ -1,0 +1,1 @@
+"""The analysis file, the feedback table, the summary and the pictures."""
