@@ -5,7 +5,8 @@ import pytest
 
 import dassim_jax as dassim
 
-METHODS = [None, dassim.ThreeDVar(), dassim.Incremental(), dassim.PSAS(), dassim.OI()]
+NAMED_METHODS = [dassim.ThreeDVar(), dassim.Incremental(), dassim.PSAS(), dassim.OI()]
+METHODS = [None, *NAMED_METHODS]
 
 
 def method_name(method):
@@ -14,23 +15,28 @@ def method_name(method):
 
 def only_some(cases, quick):
     """Parameters of which all but the `quick` positions run only in the exhaustive suite."""
-    return [
-        pytest.param(*(case if type(case) is tuple else [case]), marks=[pytest.mark.exhaustive] * (i not in quick))
-        for i, case in enumerate(cases)
-    ]
+    cases = list(cases)
+    if not set(quick) <= set(range(len(cases))):
+        raise ValueError(f"The quick positions {quick} are not all among the {len(cases)} cases.")
+    parameters = []
+    for position, case in enumerate(cases):
+        values = case if type(case) is tuple else [case]
+        marks = [] if position in quick else [pytest.mark.exhaustive]
+        parameters.append(pytest.param(*values, marks=marks))
+    return parameters
 
 
-def _in_turn(methods):
-    """The quick suite takes PSAS for every test, and ThreeDVar or Incremental as the test's name happens to fall."""
+def every_method(*, quick, methods=METHODS):
+    """Run a test once for each method, which it takes as its argument `method`.
 
-    def parametrize(test):
-        quick = [methods.index(METHODS[3]), methods.index(METHODS[1 + len(test.__name__) % 2])]
-        return pytest.mark.parametrize("method", only_some(methods, quick), ids=method_name)(test)
-
-    return parametrize
-
-
-every_method, named_methods = _in_turn(METHODS), _in_turn(METHODS[1:])
+    Args:
+        quick: The names of the methods that the quick suite runs, with "auto" for the automatic choice.
+            The others are marked exhaustive.
+        methods: All the methods that the test applies to.
+    """
+    names = [method_name(method) for method in methods]
+    positions = [names.index(name) for name in quick]
+    return pytest.mark.parametrize("method", only_some(methods, positions), ids=names)
 
 
 def gaspari_cohn(r):

@@ -10,13 +10,13 @@ import scipy.optimize
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Diagonal, Pairwise, Stationary
 from tests.reference import (
-    METHODS,
+    NAMED_METHODS,
     PROFILES,
     blue,
     cells,
+    every_method,
     interpolation_matrix,
     kernel_matrix,
-    named_methods,
     only_some,
     relative_error,
 )
@@ -43,7 +43,7 @@ def dense_slope(length):
 
 
 @pytest.mark.parametrize(
-    ("method", "dtype"), only_some([*((method, "float32") for method in METHODS[1:]), (None, "float64")], quick=[2])
+    ("method", "dtype"), only_some([*((method, "float32") for method in NAMED_METHODS), (None, "float64")], quick=[2])
 )
 def test_underflowing_spectrum_and_tiny_cotangent(method, dtype):
     @jax.jit
@@ -156,8 +156,7 @@ def test_a_network_as_operator_and_a_decoder_as_transform(method):
     assert sum(np.sum(g**2) for g in jax.tree.leaves(gradient)) == pytest.approx((ahead - behind) / 2e-6, rel=1e-4)
 
 
-@pytest.mark.exhaustive
-@named_methods
+@every_method(quick=[])
 def test_a_singular_background_covariance(method):
     members = np.random.default_rng(0).normal(size=(5, 2))
 

@@ -10,7 +10,15 @@ from scipy.linalg import block_diag
 
 import dassim_jax as dassim
 from dassim_jax.covariances import Dense, Stationary
-from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix, method_name, only_some, relative_error
+from tests.reference import (
+    NAMED_METHODS,
+    cells,
+    interpolation_matrix,
+    kernel_matrix,
+    method_name,
+    only_some,
+    relative_error,
+)
 
 N = 12
 rng = np.random.default_rng(1)
@@ -82,7 +90,7 @@ def dense_hessian(bend):
 
 def every_problem(*quick):
     """Derivatives take three paths, which the quick cases of the tests below cover between them."""
-    cases = [(method, bend) for method in METHODS[1:] for bend in (0, 0.4)]
+    cases = [(method, bend) for method in NAMED_METHODS for bend in (0, 0.4)]
     names = [f"{method_name(method)}-{'nonlinear' if bend else 'linear'}" for method, bend in cases]
     return pytest.mark.parametrize(("method", "bend"), only_some(cases, quick), ids=names)
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax import losses
-from tests.reference import METHODS, cells, interpolation_matrix, kernel_matrix, only_some
+from tests.reference import NAMED_METHODS, cells, interpolation_matrix, kernel_matrix, only_some
 
 
 def gaussian_plus_flat(r):
@@ -62,7 +62,7 @@ def test_a_loss_is_a_log_density_and_its_weight_is_its_slope(name, r):
     ("name", "method"),
     only_some(
         [
-            *(("StudentT", method) for method in METHODS[1:]),
+            *(("StudentT", method) for method in NAMED_METHODS),
             ("GaussianPlusFlat", dassim.PSAS()),
             ("Huber", dassim.OI()),
         ],
@@ -85,7 +85,7 @@ def test_the_analysis_its_weights_and_its_gradient(name, method):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", METHODS[1:3], ids=["ThreeDVar", "Incremental"])
+@pytest.mark.parametrize("method", NAMED_METHODS[1:3], ids=["ThreeDVar", "Incremental"])
 def test_float32(method):
     name = "GaussianPlusFlat"
     np.testing.assert_allclose(analysis_with(name, method, dtype="float32").state, reference(name, 3.0), atol=5e-3)

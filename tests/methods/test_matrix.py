@@ -11,9 +11,9 @@ from dassim_jax.covariances import Blocks, Dense, Stationary
 from tests.reference import (
     blue,
     cells,
+    every_method,
     interpolation_matrix,
     kernel_matrix,
-    named_methods,
     only_some,
     random_covariance,
     relative_error,
@@ -65,7 +65,7 @@ TRANSFORMS = {
 PAIRS = [(dtype, transform) for dtype in ("float32", "float64") for transform in TRANSFORMS]
 
 
-@named_methods
+@every_method(quick=["auto", "ThreeDVar", "PSAS"])
 @pytest.mark.parametrize(("dtype", "transform"), only_some(PAIRS, quick=[1, 5]))
 def test_matches_dense_numpy(method, dtype, transform):
     analyses = TRANSFORMS[transform](

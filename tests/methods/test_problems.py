@@ -23,7 +23,6 @@ from tests.reference import (
     interpolation_matrix,
     kernel_matrix,
     method_name,
-    named_methods,
     only_some,
     random_covariance,
     relative_error,
@@ -32,7 +31,7 @@ from tests.reference import (
 in_control_space = pytest.mark.parametrize("method", [None, dassim.ThreeDVar(), dassim.Incremental()], ids=method_name)
 
 
-@every_method
+@every_method(quick=["auto", "Incremental", "PSAS"])
 @given(seed=st.integers(0, 2**32 - 1), members=st.integers(2, 12), missing=st.floats(0, 0.8))
 def test_any_linear_problem_with_a_sample_covariance(method, seed, members, missing):
     rng = np.random.default_rng(seed)
@@ -47,7 +46,7 @@ def test_any_linear_problem_with_a_sample_covariance(method, seed, members, miss
     np.testing.assert_allclose(analysis.state, blue(xb, b, h, r, y)[0], atol=1e-4)
 
 
-@named_methods
+@every_method(quick=["OI", "ThreeDVar"])
 @pytest.mark.parametrize(("dtype", "tolerance"), only_some([("float32", 2e-3), ("float64", 1e-5)], quick=[0]))
 def test_irradiance_matches_scipy_in_any_units(method, dtype, tolerance):
     rng, sigma = np.random.default_rng(1), 5.67e-8
@@ -67,7 +66,7 @@ def test_irradiance_matches_scipy_in_any_units(method, dtype, tolerance):
         assert analysis.cost.total == pytest.approx(best.cost, rel=tolerance)
 
 
-@named_methods
+@every_method(quick=["auto", "PSAS"])
 def test_a_transform_keeps_humidity_positive(method):
     problem = Problem([0.0], Diagonal(2.0), Observations([-0.5], 1.0, std=0.2), transform=jnp.exp)
     best = scipy.optimize.minimize_scalar(lambda z: z**2 / 8 + (np.exp(z) + 0.5) ** 2 / 0.08, tol=1e-12).x

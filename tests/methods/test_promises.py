@@ -12,10 +12,10 @@ from dassim_jax import Observations, Problem, Status, analyze
 from dassim_jax.covariances import Dense, Diagonal, Mapped, Stationary
 from dassim_jax.grids import Cartesian
 from tests.reference import (
+    NAMED_METHODS,
     blue,
     every_method,
     method_name,
-    named_methods,
     random_covariance,
     relative_error,
 )
@@ -41,7 +41,7 @@ def fresh_problem(seed, shape=(12, 12), m=20):
     return Problem(rng.normal(size=shape), covariance, groups)
 
 
-@named_methods
+@every_method(quick=["auto", "PSAS"])
 def test_new_values_do_not_compile_again(method, compilations):
     with compilations() as first:
         analyze(fresh_problem(0), method)
@@ -86,7 +86,7 @@ FAULTS = [
 ]
 
 
-@named_methods
+@every_method(quick=["auto", "ThreeDVar"])
 def test_a_fault_is_a_status_inside_a_trace_and_an_error_outside(method):
     def run(xb, b, y, r, std, points):
         sondes = Observations(y, jnp.log, covariance=Dense(r), name="sondes")
@@ -102,7 +102,7 @@ def test_a_fault_is_a_status_inside_a_trace_and_an_error_outside(method):
             run(**GOOD | fault)
 
 
-@every_method
+@every_method(quick=["auto", "Incremental", "PSAS"])
 def test_a_breakdown_raises_unless_asked_not_to(method):
     problem = Problem([0.0], Diagonal(1.0), Observations([1.0], lambda x: jnp.where(x == 0, x, jnp.nan), std=1.0))
     with pytest.raises(dassim.AnalysisError, match="line search"):
@@ -123,7 +123,7 @@ def test_the_iteration_limit_warns(method):
     assert (analysis.converged, analysis.status, analysis.iterations) == (False, Status.ITERATION_LIMIT, 3)
 
 
-@named_methods
+@every_method(quick=["OI", "Incremental", "PSAS"], methods=NAMED_METHODS)
 def test_float32_does_not_claim_a_tolerance_beyond_it(method):
     with pytest.warns(dassim.ConvergenceWarning, match="float64"):
         analysis = analyze(stiff_problem("float32"), dataclasses.replace(method, rtol=1e-10))
@@ -131,7 +131,7 @@ def test_float32_does_not_claim_a_tolerance_beyond_it(method):
     np.testing.assert_allclose(analysis.state, analyze(stiff_problem("float64")).state, atol=1e-4)
 
 
-@named_methods
+@every_method(quick=["OI", "ThreeDVar"])
 def test_a_background_that_fits_but_for_rounding_has_converged(method):
     background = np.linspace(270, 290, 7)
     stations = Observations(np.nextafter(background**4, np.inf), lambda x: x**4, std=1e6)
@@ -140,7 +140,7 @@ def test_a_background_that_fits_but_for_rounding_has_converged(method):
     np.testing.assert_allclose(analysis.state, background, rtol=1e-14)
 
 
-@named_methods
+@every_method(quick=["auto", "PSAS"])
 def test_float32_keeps_a_small_increment_on_a_large_background(method):
     problem = Problem(
         np.full(3, 1e5, "float32"), Diagonal([1.0, 2.0, 3.0]), Observations(np.full(3, 1e5 + 1), 1.0, std=1.0)
@@ -186,7 +186,7 @@ def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
     assert error < 0.02 or not analysis.converged
 
 
-@every_method
+@every_method(quick=["auto", "ThreeDVar"])
 def test_a_nearly_perfect_background_converges_to_the_rounding_of_h_in_float32(method):
     truth = 280 + 0.03 * np.random.default_rng(0).normal(size=20)
     stations = dassim.Observations(5.67e-8 * truth**4, lambda x: 5.67e-8 * x**4, std=2.0)
