@@ -42,7 +42,8 @@ METHODS = {
 def lowered(function, *arguments):
     program = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert not re.search(r"callback|infeed|outfeed|stablehlo\.(send|recv)", re.sub(r"loc\(.*", "", program))
-    assert all("HIGHEST" in line for line in program.splitlines() if "stablehlo.dot_general " in line)
+    products = [line for line in program.splitlines() if "stablehlo.dot_general " in line]
+    assert all("HIGHEST" in line for line in products), "A product has lowered precision."
     return program
 
 
@@ -71,6 +72,11 @@ def test_the_analysis_and_its_gradient_have_no_callback_or_lowered_precision(nam
 def test_a_callback_would_be_seen():
     with pytest.raises((AssertionError, NotImplementedError, ValueError), match="callback"):
         lowered(lambda x: jax.pure_callback(np.sin, x, x), jnp.ones(2))
+
+
+def test_a_product_at_lowered_precision_would_be_seen():
+    with pytest.raises(AssertionError, match="lowered precision"):
+        lowered(lambda x: x @ x, jnp.ones((2, 2), "float32"))
 
 
 def large_global_problem():

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dassim_jax.grids import Curvilinear, LatLon, Unstructured
@@ -18,6 +18,8 @@ GRID = Curvilinear(*np.moveaxis(unproject(*INDICES), -1, 0))
 
 
 @given(st.floats(-3, 23), st.floats(-3, 33))
+@example(i=10.5, j=20.5)  # Inside.
+@example(i=-2.0, j=20.5)  # Outside.
 def test_it_finds_any_point_among_its_cells(i, j):
     point = unproject([i, 8.6], [j, 12.3])
     found = GRID.interpolator(point, allow_outside=True)(INDICES)

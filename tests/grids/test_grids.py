@@ -118,6 +118,9 @@ def test_neighbors_are_distinct_and_admit_one_order(search, seed, m):
     rng = np.random.default_rng(seed)
     neighbors = np.asarray(search(rng.integers(0, 9, (m, 2)).astype(float), rng.uniform(size=m) < 0.9, 4))
     waiting = {i: [j for j in row if j != i] for i, row in enumerate(neighbors)}
+    assert len(waiting) == m
+    if m == 200:  # Rows with no neighbor would pass all that follows.
+        assert np.median([len(row) for row in waiting.values()]) >= 3
     assert all(len(set(row)) == len(row) for row in waiting.values())
     while waiting:
         ready = [i for i, row in waiting.items() if not waiting.keys() & set(row)]

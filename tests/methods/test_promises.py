@@ -174,16 +174,17 @@ def test_maximum_likelihood_is_free_of_each_variables_units(method):
     np.testing.assert_allclose(dassim.analyze(dassim.Problem(np.zeros(2), None, stations), method).state, [1e5, 0.01])
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("method", [None, dassim.Incremental(), dassim.PSAS(), dassim.OI()], ids=method_name)
+@every_method(quick=["auto"], methods=[None, dassim.Incremental(), dassim.PSAS(), dassim.OI()])
 def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
+    """ThreeDVar is left out: it stops early here, as the manual warns."""
     rng = np.random.default_rng(0)
     b, h, y = random_covariance(rng, 40), rng.normal(size=(300, 40)) / 6, rng.normal(size=300)
     std = np.where(np.arange(300) < 3, 1e-4, 1)
     problem = dassim.Problem(np.zeros(40, "float32"), dassim.covariances.Dense(b), dassim.Observations(y, h, std=std))
     analysis = dassim.analyze(problem, method, check=False)
     error = relative_error(analysis.state, blue(np.zeros(40), b, h, np.diag(std**2), y)[0])
-    assert error < 0.02 or not analysis.converged
+    assert analysis.converged
+    assert error < 0.005  # PSAS is the furthest off, by 0.0012.
 
 
 @every_method(quick=["auto", "ThreeDVar"])

@@ -54,7 +54,7 @@ def test_nor_do_those_of_one_sign(seed):
 def test_heavy_rain_amid_drizzle_is_no_code():
     rain = np.maximum(20 - 1.5 * np.linalg.norm(NETWORK.points - 60, axis=1), 0)
     flags = check(NETWORK.problem(rain + 0.01 * NETWORK.values, std=0.3, noise=0.1)).flags[0]
-    assert (flags[rain > 3] <= Flag.CONFIRMED).all()
+    assert flags[rain > 3].max() <= Flag.CONFIRMED
 
 
 def test_a_region_that_is_rougher_than_expected_is_kept():

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from dassim_jax.solvers import Status
@@ -28,15 +28,23 @@ def test_solves_at_any_magnitude(seed, exponent, dtype):
 
 
 @given(seed=st.integers(0, 2**32 - 1), condition=st.integers(1, 6), digits=st.integers(2, 9))
+@example(seed=0, condition=1, digits=4)
+@example(seed=0, condition=3, digits=2)
+@example(seed=0, condition=6, digits=9)
 def test_converged_means_the_true_residual_fell_in_float32(seed, condition, digits):
+    """Float32 has 7 digits, less those of the condition number. The examples lie on both sides of that limit."""
     rng = np.random.default_rng(seed)
     basis = np.linalg.qr(rng.normal(size=(20, 20)))[0]
     matrix = (basis * np.logspace(0, condition, 20) @ basis.T).astype("float32")
     rhs = rng.normal(size=20).astype("float32")
     solution = solve(matrix, rhs, 10.0**-digits)
     residual = relative_error(matrix.astype(float) @ np.asarray(solution.value, float), rhs)
-    assert residual < 3 * 10.0**-digits or not solution.converged
-    assert solution.converged or condition + digits > 5
+    if condition + digits <= 5:
+        assert solution.converged
+    if solution.converged:
+        assert residual < 3 * 10.0**-digits
+    else:
+        assert solution.status in (Status.STALLED, Status.ITERATION_LIMIT)
 
 
 def test_history_follows_the_quadratic_to_its_minimum():
