@@ -30,12 +30,52 @@ def data():
     return Path(os.environ["DASSIM_DATA"]).resolve()
 
 
+class Optimizations:
+    """The switch for XLA's optimizations.
+
+    JAX reads the setting when it compiles, but leaves it out of the keys of its caches. A program that was compiled
+    without optimizations would be used again after they are switched on, so such programs are dropped first.
+    """
+
+    def __init__(self):
+        self.are_on = False
+        self.has_unoptimized_programs = True
+        jax.monitoring.register_event_duration_secs_listener(self._note_compilation)
+
+    def _note_compilation(self, event, _duration, **_details):
+        if event.endswith("backend_compile_duration") and not self.are_on:
+            self.has_unoptimized_programs = True
+
+    @contextlib.contextmanager
+    def switched_on(self):
+        """Inside this context, every program that runs was compiled with optimizations."""
+        if self.has_unoptimized_programs:
+            jax.clear_caches()
+            self.has_unoptimized_programs = False
+        self.are_on = True
+        jax.config.update("jax_disable_most_optimizations", False)
+        try:
+            yield
+        finally:
+            self.are_on = False
+            jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture(scope="session")
+def optimizations():
+    """The process's one switch for XLA's optimizations."""
+    return Optimizations()
+
+
 @pytest.fixture
-def optimized():
-    """For tests whose programs run for longer than they compile."""
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+def optimized(optimizations):
+    """Switch XLA's optimizations on, for tests whose programs run for longer than they compile.
+
+    XLA_FLAGS is read once, at start-up, so the code generator stays the one that the command line uses.
+    tests/test_optimized.py runs the library with JAX's defaults, in a process of its own.
+    """
+    with optimizations.switched_on():
+        yield
 
 
 @pytest.fixture
