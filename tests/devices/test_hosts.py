@@ -1,4 +1,5 @@
 import os
+import re
 import runpy
 import socket
 import subprocess
@@ -11,7 +12,8 @@ import numpy as np
 SCRIPT = Path(__file__).parents[2] / "examples" / "many_hosts.py"
 
 
-def test_two_processes_find_the_analysis_of_one(tmp_path, monkeypatch):
+def test_many_hosts(tmp_path, monkeypatch, capfd):
+    """Two processes find the analysis of one."""
     monkeypatch.chdir(tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
@@ -23,6 +25,10 @@ def test_two_processes_find_the_analysis_of_one(tmp_path, monkeypatch):
     finally:
         for process in processes:
             process.kill()
+    reports = re.findall(r"Process (\d) of 2: (\d+) iterations", capfd.readouterr().out)
+    iterations = dict(reports)
+    assert sorted(iterations) == ["0", "1"]
+    assert iterations["0"] == iterations["1"] != "0"
     shared = np.concatenate([np.load(f"analysis-from-level-{level}.npy") for level in (0, 4, 8, 12)])
 
     monkeypatch.setattr(sys, "argv", ["alone"])
