@@ -13,9 +13,9 @@ from dassim_jax.covariances import Dense
 from dassim_jax.cycling import Twin, forecast, plot_scores
 from dassim_jax.models import Advection, Lorenz63, Lorenz96
 from tests.cycling.linear import MATRIX, START, B, H, Q, R, model, series
-from tests.reference import only_some
 
 KEY = jax.random.key(0)
+PUBLISHED_SCORES = 16  # The rows of benchmarks/published.py, which is loaded only when a test needs it.
 
 
 def test_the_models_solve_their_equations():
@@ -72,8 +72,28 @@ def published():
         return runpy.run_path(str(folder / "published.py"))
 
 
+def test_no_published_score_is_left_out(published):
+    assert len(published["rows"]()) == PUBLISHED_SCORES
+
+
 @pytest.mark.usefixtures("optimized")
-@pytest.mark.parametrize("number", only_some(range(16), quick=[6]))
-def test_short_versions_of_the_published_scores(published, number):
-    row = published["rows"]()[number]
+@pytest.mark.parametrize("name", ["3D-Var", "LETKF"])
+def test_short_versions_of_the_published_scores(published, name):
+    """One run of 400 cycles is noisy, so it gets twice the benchmark's tolerance. 3D-Var is the automatic choice."""
+    (row,) = [row for row in published["rows"]() if (row.setup.name, row.name) == ("Lorenz-96", name)]
     assert published["score"](row, 0, row.setup.burn_in + 400) == pytest.approx(row.published, rel=0.2)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimized")
+@pytest.mark.parametrize("number", range(PUBLISHED_SCORES))
+def test_the_published_scores(published, number):
+    """The benchmark's own criterion: over its seeds, the median of full-length runs is within 10%.
+
+    Lorenz-63 gets more seeds. Its particle filters lose the truth for a while in up to a quarter of their runs,
+    so that the median of five would pass or fail with the machine's rounding.
+    """
+    row = published["rows"]()[number]
+    seeds = 25 if row.setup.name == "Lorenz-63" else published["SEEDS"]
+    scores = [published["score"](row, seed) for seed in range(seeds)]
+    assert np.median(scores) == pytest.approx(row.published, rel=0.1), f"{row.setup.name}, {row.name}: {scores}"
