@@ -13,10 +13,10 @@ from dassim_jax.covariances import Dense, Diagonal, Mapped, Stationary
 from dassim_jax.grids import Cartesian
 from dassim_jax.problem import penalty_of
 from tests.reference import (
+    NAMED_METHODS,
     blue,
     every_method,
     method_name,
-    named_methods,
     random_covariance,
     relative_error,
 )
@@ -42,7 +42,7 @@ def fresh_problem(seed, shape=(12, 12), m=20):
     return Problem(rng.normal(size=shape), covariance, groups)
 
 
-@named_methods
+@every_method(quick=["auto", "PSAS"])
 def test_new_values_do_not_compile_again(method, compilations):
     with compilations() as first:
         analyze(fresh_problem(0), method)
@@ -87,7 +87,7 @@ FAULTS = [
 ]
 
 
-@named_methods
+@every_method(quick=["auto", "ThreeDVar"])
 def test_a_fault_is_a_status_inside_a_trace_and_an_error_outside(method):
     def run(xb, b, y, r, std, points):
         sondes = Observations(y, jnp.log, covariance=Dense(r), name="sondes")
@@ -103,7 +103,7 @@ def test_a_fault_is_a_status_inside_a_trace_and_an_error_outside(method):
             run(**GOOD | fault)
 
 
-@every_method
+@every_method(quick=["auto", "Incremental", "PSAS"])
 def test_a_breakdown_raises_unless_asked_not_to(method):
     problem = Problem([0.0], Diagonal(1.0), Observations([1.0], lambda x: jnp.where(x == 0, x, jnp.nan), std=1.0))
     with pytest.raises(dassim.AnalysisError, match="line search"):
@@ -124,7 +124,7 @@ def test_the_iteration_limit_warns(method):
     assert (analysis.converged, analysis.status, analysis.iterations) == (False, Status.ITERATION_LIMIT, 3)
 
 
-@named_methods
+@every_method(quick=["OI", "Incremental", "PSAS"], methods=NAMED_METHODS)
 def test_float32_does_not_claim_a_tolerance_beyond_it(method):
     with pytest.warns(dassim.ConvergenceWarning, match="float64"):
         analysis = analyze(stiff_problem("float32"), dataclasses.replace(method, rtol=1e-10))
@@ -132,7 +132,7 @@ def test_float32_does_not_claim_a_tolerance_beyond_it(method):
     np.testing.assert_allclose(analysis.state, analyze(stiff_problem("float64")).state, atol=1e-4)
 
 
-@named_methods
+@every_method(quick=["OI", "ThreeDVar"])
 def test_a_background_that_fits_but_for_rounding_has_converged(method):
     background = np.linspace(270, 290, 7)
     stations = Observations(np.nextafter(background**4, np.inf), lambda x: x**4, std=1e6)
@@ -141,7 +141,7 @@ def test_a_background_that_fits_but_for_rounding_has_converged(method):
     np.testing.assert_allclose(analysis.state, background, rtol=1e-14)
 
 
-@named_methods
+@every_method(quick=["auto", "PSAS"])
 def test_float32_keeps_a_small_increment_on_a_large_background(method):
     problem = Problem(
         np.full(3, 1e5, "float32"), Diagonal([1.0, 2.0, 3.0]), Observations(np.full(3, 1e5 + 1), 1.0, std=1.0)
@@ -175,19 +175,20 @@ def test_maximum_likelihood_is_free_of_each_variables_units(method):
     np.testing.assert_allclose(dassim.analyze(dassim.Problem(np.zeros(2), None, stations), method).state, [1e5, 0.01])
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("method", [None, dassim.Incremental(), dassim.PSAS(), dassim.OI()], ids=method_name)
+@every_method(quick=["auto"], methods=[None, dassim.Incremental(), dassim.PSAS(), dassim.OI()])
 def test_a_few_precise_observations_do_not_hide_the_rest_in_float32(method):
+    """ThreeDVar is left out: it stops early here, as the manual warns."""
     rng = np.random.default_rng(0)
     b, h, y = random_covariance(rng, 40), rng.normal(size=(300, 40)) / 6, rng.normal(size=300)
     std = np.where(np.arange(300) < 3, 1e-4, 1)
     problem = dassim.Problem(np.zeros(40, "float32"), dassim.covariances.Dense(b), dassim.Observations(y, h, std=std))
     analysis = dassim.analyze(problem, method, check=False)
     error = relative_error(analysis.state, blue(np.zeros(40), b, h, np.diag(std**2), y)[0])
-    assert error < 0.02 or not analysis.converged
+    assert analysis.converged
+    assert error < 0.005  # PSAS is the furthest off, by 0.0012.
 
 
-@every_method
+@every_method(quick=["auto", "ThreeDVar"])
 def test_a_nearly_perfect_background_converges_to_the_rounding_of_h_in_float32(method):
     truth = 280 + 0.03 * np.random.default_rng(0).normal(size=20)
     stations = dassim.Observations(5.67e-8 * truth**4, lambda x: 5.67e-8 * x**4, std=2.0)
