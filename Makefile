@@ -4,13 +4,16 @@ RESOLUTION ?= highest
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 
-.PHONY: demo test test-all test-oldest lint docs check-wheel bench bench-all
+.PHONY: demo test test-slow test-all test-oldest lint docs check-wheel bench bench-all
 
 demo: $(READY)
 	$(BIN)/dassim demo -o demo
 
 test: $(READY)
 	$(BIN)/pytest -n 2
+
+test-slow: $(READY)
+	$(BIN)/pytest -n 2 -m exhaustive
 
 test-all: $(READY)
 	$(BIN)/pytest -n 2 -m ""
@@ -38,6 +41,7 @@ bench: $(READY)
 bench-all: bench
 	$(BIN)/python benchmarks/growth.py
 	$(BIN)/python benchmarks/kernels.py
+	$(BIN)/python benchmarks/own_covariance.py
 	$(BIN)/python benchmarks/sharded.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/globe.py

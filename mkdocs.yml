@@ -9,6 +9,7 @@ nav:
   - Your own files:
       - files.md
       - reading.md
+      - own-statistics.md
       - troubleshooting.md
   - The library:
       - methods.md

@@ -22,7 +22,8 @@ from dassim_jax.models import Lorenz63, Lorenz96
 
 jax.config.update("jax_enable_x64", True)
 
-SEEDS = 5
+SEEDS = {"Lorenz-63": 25}
+"""Its particle filters lose the truth for a while in some runs, so a median of five is noisy. The others take five."""
 
 
 class Setup(NamedTuple):
@@ -105,7 +106,7 @@ def main() -> int:
         if sys.argv[1:] and not any(word in f"{row.setup.name} {row.name}" for word in sys.argv[1:]):
             continue
         scores, times = [], [time.perf_counter()]
-        for seed in range(SEEDS):
+        for seed in range(SEEDS.get(row.setup.name, 5)):
             scores.append(score(row, seed))
             times.append(time.perf_counter())
         first, *later = np.diff(times)

@@ -93,6 +93,14 @@ def test_learn_statistics(run):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.usefixtures("optimized", "real_data")
+def test_train_on_files(run):
+    before, after, by_command = numbers(run("10").printed, "unseen stations: {} K before, {} K after, {} K by command")
+    assert after < 0.95 * before
+    assert by_command == pytest.approx(after, abs=0.003)
+
+
+@pytest.mark.exhaustive
 def test_thermal_wind(run):
     """North of the observation and above it, the wind is westerly in the north and easterly in the south.
 

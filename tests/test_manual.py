@@ -97,6 +97,29 @@ def check_architecture(page, printed):
     assert page.analysis.method == "LongMemory"
     assert relative_error(page.analysis.state, expected) < 5e-3
 
+    b = kernel_matrix("Gaussian", cells((40, 50), 2.0), cells((40, 50), 2.0), 8.0)
+    h = interpolation_matrix((40, 50), np.asarray(page.points) / 2)
+    state, _ = blue(np.zeros(2000), b, h, 0.09 * np.eye(600), np.asarray(page.stations.values))
+    assert relative_error(page.own.state, state) < 1e-3
+    assert page.own.iterations < 25
+
+
+@expectation("docs/own-statistics.md")
+def check_own_statistics(page, printed):
+    """The fit finds the simulated errors, and its B gives the dense answer on the files."""
+    assert 0.2 < float(page.trained.observations[0].covariance.std) < 0.4
+    covariance = page.trained.covariance
+    places = page.prepared.grid.points().reshape(-1, 2)
+    b = float(covariance.std) ** 2 * np.exp(
+        -((chord_matrix(places, places) / float(covariance.kernel.length)) ** 2) / 2
+    )
+    h = interpolation_matrix((13, 21), np.column_stack([52 - page.lat, page.lon - 4]) * 2)
+    state, _ = blue(np.full(273, 280.0), b, h, page.error_std**2 * np.eye(200), page.table["t"].to_numpy())
+    np.testing.assert_allclose(page.result.dataset["t"].values.ravel(), state, atol=1e-4)
+    np.testing.assert_allclose(page.first.dataset["t"], page.first_analysis.state, atol=1e-4)
+    assert rms(page.result.dataset["t"] - page.truth(*np.moveaxis(page.prepared.grid.points(), -1, 0))) < 0.25
+    assert float(page.again.std) == float(page.trained.covariance.std) != 1.0
+
 
 @expectation("docs/classic.md")
 def check_classic(page, printed):
@@ -198,7 +221,7 @@ def check_gradients(page, printed):
 
 @expectation("docs/levels.md")
 def check_levels(page, printed):
-    state = jax.device_put(page.state)
+    state = page.state
     np.testing.assert_allclose(page.temperature(state), [270, 270], rtol=1e-5)
     np.testing.assert_allclose(page.virtual(state), [270 * 1.00061] * 2, rtol=1e-5)
     azimuth = np.radians([30, 200])

@@ -19,6 +19,7 @@ jobs:
         include:
           - {python: "3.11", targets: lint docs check-wheel}
           - {python: "3.11", targets: test}
+          - {python: "3.11", targets: test-slow}
           - {python: "3.13", targets: test}
           - {python: "3.11", targets: test-oldest}
     steps:

@@ -88,7 +88,7 @@ def _with_kernels(inputs: Inputs, request: Request, statistics: Any) -> list[Err
     """The height and the wind together if they are coupled, and then each other field by itself."""
     if request.scale is not None:
         raise InputError(
-            "--scale is a factor on calibrated statistics or a saved covariance. Give one as --statistics."
+            "--scale is a factor on what dassim calibrate or covariances.save wrote. Give that as --statistics."
         )
     fields = {name: inputs.field(name) for name in inputs.observed_names}
     stored = functools.partial(_stored, statistics)

@@ -4,7 +4,6 @@ import jax
 
 from dassim_jax._derivatives import linearize
 from dassim_jax.innovations.preconditioner import can_precondition
-from dassim_jax.losses import Gaussian
 from dassim_jax.methods.incremental import Incremental
 from dassim_jax.methods.method import Method
 from dassim_jax.methods.oi import OI
@@ -35,8 +34,8 @@ def choose(problem: Problem) -> Method:
         return Incremental()
     if is_small:
         return OI()
-    if any(type(group.loss) is not Gaussian for group in problem.observations):
-        return PSAS(max_iterations=10_000)  # Reweighting takes dozens of outer loops, each with a full inner one.
+    if not penalty.is_quadratic:
+        return PSAS(max_iterations=10_000)  # It may take hundreds of outer loops, each with a full inner one.
     return PSAS()
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from scipy.interpolate import RegularGridInterpolator
 from typer.testing import CliRunner
 
-from dassim_jax import AnalysisError, methods
+from dassim_jax import AnalysisError, covariances, grids, kernels, methods
 from dassim_jax.cli.commands import app
 from tests.reference import only_some
 
@@ -143,3 +143,21 @@ def test_a_failed_analysis_exits_1(folder, monkeypatch):
     run = dassim(f"analyze f.nc s.csv -o out.nc {STATISTICS}")
     assert (run.exit_code, Path("out.nc").read_text()) == (1, "earlier")
     assert "Error: The line search failed." in run.stderr
+
+
+def test_a_saved_covariance_and_a_map_of_the_error(folder):
+    """One row at a cell, with σb² = 4 and σo² = 1, moves it by 4/5."""
+    covariances.save(covariances.Pairwise(grids.LatLon([0, 1], [0, 1, 2]), kernels.SOAR(1e5), 2.0), "b.npz")
+    xr.full_like(xr.load_dataset("f.nc"), 2.0).to_netcdf("std.nc")
+    for flags, words in {
+        "--statistics b.npz": "a given Pairwise covariance",
+        "--statistics b.npz --precision float32": "a given Pairwise covariance",
+        "--kernel soar --length 100km --background-std t=std.nc": "with a map",
+    }.items():
+        run = dassim(f"analyze f.nc s.csv -o out.nc --observation-std 1 {flags}")
+        assert words in run.stdout, run.stderr
+        assert xr.load_dataset("out.nc")["t"][0, 0] == pytest.approx(0.8, rel=1e-4)
+    assert "also an input" in dassim("analyze f.nc s.csv -o std.nc --background-std std.nc").stderr
+    covariances.save(covariances.Diagonal(np.ones((4, 4))), "b.npz")
+    run = dassim("analyze f.nc s.csv -o out.nc --statistics b.npz")
+    assert (run.exit_code, "shape (4, 4)" in run.stderr) == (2, True)

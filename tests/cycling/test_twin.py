@@ -94,6 +94,6 @@ def test_the_published_scores(published, number):
     so that the median of five would pass or fail with the machine's rounding.
     """
     row = published["rows"]()[number]
-    seeds = 25 if row.setup.name == "Lorenz-63" else published["SEEDS"]
+    seeds = published["SEEDS"].get(row.setup.name, 5)
     scores = [published["score"](row, seed) for seed in range(seeds)]
     assert np.median(scores) == pytest.approx(row.published, rel=0.1), f"{row.setup.name}, {row.name}: {scores}"

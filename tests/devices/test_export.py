@@ -25,6 +25,7 @@ METHODS = {
     "Incremental": dassim.Incremental,
     "Unrolled": lambda: dassim.Unrolled(max_iterations=3),
     "LocalOI": lambda: dassim.LocalOI(neighbors=4),
+    "Tiled": dassim.Tiled,
     "Cressman": lambda: dassim.Cressman(5.0),
     "Barnes": lambda: dassim.Barnes(2.0),
     "Nudging": lambda: dassim.Nudging(0.5),

@@ -115,7 +115,7 @@ def test_cross_validation_repeats_the_fit_without_each_fold():
     )
     for column in ("withheld_analysis", "withheld_std"):
         np.testing.assert_allclose(first[column][spoiled], second[column][spoiled])
-        assert np.all(first[column][~spoiled] != second[column][~spoiled])
+        assert np.all(np.abs(first[column] - second[column])[~spoiled] > 1e-9)
 
 
 @pytest.mark.exhaustive

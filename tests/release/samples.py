@@ -15,6 +15,7 @@ import dassim_jax as dassim
 from dassim_jax.cli.commands import app
 
 STORED = Path(__file__).with_name("stored")
+COVARIANCE_ERRORS = {"surface": "2", "levels": "z=5,u=1,v=1"}
 CYCLES = ["fixed", "kalman", "letkf", "4dvar"]
 
 
@@ -68,6 +69,35 @@ def write_levels(rng):
     command(f"{start} --statistics calibrated-statistics.nc -o calibrated.nc")
 
 
+def write_covariance():
+    """After the other samples, on whose backgrounds it is used."""
+    covariances, kernels = dassim.covariances, dassim.kernels
+    region = dassim.grids.LatLon(np.linspace(45, 50, 6), np.linspace(5, 12, 8))
+    cells = dassim.grids.Cartesian(region.shape)
+    members = covariances.Ensemble(
+        np.random.default_rng(0).normal(size=(3, 6, 8)),
+        localization=covariances.Stationary(cells, kernels.GaspariCohn(2.0)),
+    )
+    smooth = covariances.Pairwise(region, kernels.SOAR(1e5), np.linspace(1, 2, 8))
+    offset = covariances.LowRank(np.ones((1, 6, 8)))
+    white = covariances.Diagonal(0.1) + covariances.Dense(0.01 * np.eye(48)).bind(np.zeros((6, 8)))
+    covariances.save(covariances.Blocks({"t": smooth + offset + 0.1 * members + white}), "surface-covariance.npz")
+    background = xr.load_dataset("levels-background.nc")
+    calibrated = dassim.fields.covariance_of(xr.load_dataset("calibrated-statistics.nc"), background)
+    globe, levels = dassim.grids.LatLon.gaussian(8), dassim.grids.Levels([850e2, 500e2])
+    geostrophic = covariances.Geostrophic(
+        globe, kernels.Gaussian(2e6), 10.0, levels=levels, vertical=kernels.Matern52(1.0)
+    )
+    covariances.save(calibrated + geostrophic, "levels-covariance.npz")
+    for case in COVARIANCE_ERRORS:
+        command(f"{with_saved_covariance(case)} -o {case}-given.nc")
+
+
+def with_saved_covariance(case):
+    given = f"--statistics {case}-covariance.npz --observation-std {COVARIANCE_ERRORS[case]}"
+    return f"analyze {case}-background.nc {case}.csv {given} --quality-control"
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = STORED / importlib.metadata.version("dassim-jax")
@@ -75,5 +105,6 @@ if __name__ == "__main__":
     with contextlib.chdir(folder):
         write_surface(np.random.default_rng(0))
         write_levels(np.random.default_rng(0))
+        write_covariance()
         for name in CYCLES:
             run_cycle(name, restart_file=f"{name}.npz", stop=4)
