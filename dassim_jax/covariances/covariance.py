@@ -9,7 +9,6 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import all_finite, every, is_traced, replace, safe_sqrt
@@ -20,6 +19,7 @@ from dassim_jax._inputs import as_float, as_float_tree, require_key, require_mem
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._storable import Storable
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.pointwise import Pointwise, cross_block, cross_product, entry_features
 from dassim_jax.covariances.pointwise_forms import ScaledForm, SumForm
 from dassim_jax.covariances.shortcut import Shortcut
@@ -215,9 +215,9 @@ class Covariance(Extensible):
         """See `pointwise_form`."""
         return self if isinstance(self, Pointwise) else None
 
-    def _positions_on_earth(self) -> np.ndarray | None:
-        """Where its cells are in space, in metres with shape (*grid.shape, 3), if it was made for known places."""
-        return None
+    def _made_for(self) -> Iterator[MadeFor]:
+        """The places and units of each part whose entries are those of the state, as far as it knows them."""
+        yield from ()
 
     def _interpolated(self, stencil: Stencil) -> Shortcut | None:
         """A shortcut for an interpolation H, if there is one."""
@@ -329,6 +329,10 @@ class Composite(Covariance):
 
 class Combination(Composite):
     """Each entry is a sum of the parts' entries, so whatever can be had of all the parts can be had of the whole."""
+
+    def _made_for(self) -> Iterator[MadeFor]:
+        for part in self._parts:
+            yield from part._made_for()
 
     def _forms_of_parts(self, approximate: bool) -> tuple[Pointwise, ...] | None:
         """The pointwise form of each part, if all have one."""

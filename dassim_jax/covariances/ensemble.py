@@ -1,5 +1,6 @@
 """The covariance of an ensemble, with or without localization."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import jax
@@ -14,6 +15,7 @@ from dassim_jax._layout import Layout, ravel
 from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import KernelCovariance
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.covariances.pointwise_forms import EnsembleForm
 from dassim_jax.covariances.shared import Shared
@@ -118,11 +120,18 @@ class Ensemble(Covariance, Storable):
         return jax.vmap(ravel)(self._patterns)
 
     def _arguments(self) -> dict[str, Any]:
-        members = self.members
-        if isinstance(members, list):  # The constructor takes a list for one state in each place.
-            members = [row(members, i) for i in range(self.size)]
+        """The anomalies themselves and not the members, since training may leave them with a mean."""
         localization = self.localization.field if isinstance(self.localization, Shared) else self.localization
-        return {"members": members, "localization": localization, "weights": self.weights}
+        return super()._arguments() | {"localization": localization}
+
+    @classmethod
+    def _from_arguments(cls, arguments: dict[str, Any]) -> "Ensemble":
+        mean, anomalies = as_float_tree((arguments["mean"], arguments["anomalies"]), "The members")
+        stacked = jax.tree.map(jnp.add, mean, anomalies)
+        members = [row(stacked, i) for i in range(len(jax.tree.leaves(stacked)[0]))]
+        checked = cls(members, localization=arguments["localization"], weights=arguments["weights"])
+        weights = None if arguments["weights"] is None else as_float(arguments["weights"], "The weights")
+        return replace(checked, mean=mean, anomalies=anomalies, weights=weights)
 
     def _own_layout(self) -> Layout:
         return Layout.of(self.mean)
@@ -133,10 +142,9 @@ class Ensemble(Covariance, Storable):
         localization = self.localization and self.localization._bind(layout)
         return replace(bound, mean=mean, anomalies=anomalies, weights=weights, localization=localization)
 
-    def _positions_on_earth(self) -> np.ndarray | None:
-        if self.localization is None:
-            return None
-        return next(self.localization._leaves())._positions_on_earth()
+    def _made_for(self) -> Iterator[MadeFor]:
+        if self.localization is not None:
+            yield from (about._replace(units=()) for about in self.localization._made_for())
 
     def _pointwise(self, approximate: bool) -> Pointwise | None:
         if self.localization is None:

@@ -1,6 +1,7 @@
 """Height and wind, coupled through the derivatives of one kernel."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,6 +19,7 @@ from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import in_position_units, kernel_reach, require_kernel, require_std
 from dassim_jax.covariances.length_checks import check_between
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.pairwise import positions_of
 from dassim_jax.covariances.pointwise import Pointwise, cross_product, entry_features
 from dassim_jax.errors import InputError
@@ -160,7 +162,7 @@ class Geostrophic(Covariance, Pointwise, Storable):
             arguments["levels"] = Levels.hybrid(pressure.ravel(), np.zeros(pressure.size))
         elif self.vertical is not None:
             arguments["levels"] = pressure
-        if self._positions_on_earth() is not None:
+        if known_on_earth(self._positions) is not None:
             east = np.asarray(self._directions[1], float)
             longitudes = np.degrees(np.arctan2(-east[..., 0], east[..., 1]))
             return arguments | {"points": np.stack([latitudes.clip(-90, 90), longitudes], axis=-1)}
@@ -172,8 +174,10 @@ class Geostrophic(Covariance, Pointwise, Storable):
     def _own_layout(self) -> Layout:
         return Layout.of(dict.fromkeys("uvz", jax.ShapeDtypeStruct(self._shape, self._positions.dtype)))
 
-    def _positions_on_earth(self) -> np.ndarray | None:
-        return known_on_earth(self._positions)
+    def _made_for(self) -> Iterator[MadeFor]:
+        has_levels = self.vertical is not None or self._shape != self._latitudes.shape
+        heights = self._log_pressure if has_levels else None
+        yield MadeFor(known_on_earth(self._positions), heights, True, (("u", "m/s"), ("v", "m/s"), ("z", "m")))
 
     def features(self, stencil: Stencil) -> _Sites:
         indices, weights = stencil

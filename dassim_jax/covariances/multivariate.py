@@ -1,10 +1,12 @@
 """The global multivariate transform."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
@@ -12,13 +14,15 @@ from dassim_jax._blocks import sum_of_squares
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout
 from dassim_jax._storable import Storable
-from dassim_jax.covariances.balance import Balance
+from dassim_jax.covariances.balance import AnalyticBalance, Balance
 from dassim_jax.covariances.covariance import FACTOR_LIMIT, Composite, Covariance, VarianceKind, require_covariance
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.mapped import Mapped
 from dassim_jax.covariances.spherical import Spherical
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Harmonics, LatLon
 from dassim_jax.grids.harmonics import largest_truncation, require_global
+from dassim_jax.grids.points import on_sphere
 
 _SAMPLES = 100
 
@@ -97,6 +101,14 @@ class Multivariate(Composite, Storable):
         return jax.tree.map(
             lambda x: jnp.broadcast_to(x.mean(-1, keepdims=True) if is_zonal else x, x.shape) / _SAMPLES, total
         )
+
+    def _made_for(self) -> Iterator[MadeFor]:
+        positions = on_sphere(self.harmonics.grid.points(), np)
+        if not isinstance(self.balance, AnalyticBalance):
+            yield MadeFor(positions)  # A regression is in the units of its samples.
+            return
+        heights = np.log(self.balance.levels.nominal)[:, None, None]
+        yield MadeFor(positions, heights, True, (("u", "m/s"), ("v", "m/s"), ("z", "m"), ("ps", "Pa")))
 
     def _arguments(self) -> dict[str, Any]:
         return {"grid": self.harmonics.grid, "unbalanced": self.unbalanced, "balance": self.balance}

@@ -1,5 +1,6 @@
 """A kernel evaluated between arbitrary points."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from dassim_jax.covariances.kernel_covariance import (
     require_std,
 )
 from dassim_jax.covariances.length_checks import check_between
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
 from dassim_jax.grids.points import in_space, known_on_earth, require_latitude_first
@@ -84,8 +86,8 @@ class Pairwise(KernelCovariance, Storable):
     def _own_layout(self) -> Layout:
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
 
-    def _positions_on_earth(self) -> np.ndarray | None:
-        return known_on_earth(self.positions)
+    def _made_for(self) -> Iterator[MadeFor]:
+        yield MadeFor(known_on_earth(self.positions), self.heights)
 
     def features(self, stencil: Stencil) -> Sites:
         indices, weights = stencil

@@ -1,7 +1,7 @@
 """A homogeneous, isotropic correlation on the sphere, applied by spherical harmonics."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.factors import is_semidefinite, square_root
 from dassim_jax.covariances.kernel_covariance import require_kernel
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.covariances.rings import Rings
 from dassim_jax.covariances.shortcut import Shortcut
@@ -217,8 +218,8 @@ class Spherical(Covariance, Storable):
                 "Give a row for each. For variables that are not correlated, use covariances.Blocks."
             )
 
-    def _positions_on_earth(self) -> np.ndarray:
-        return on_sphere(self.harmonics.grid.points(), np)
+    def _made_for(self) -> Iterator[MadeFor]:
+        yield MadeFor(on_sphere(self.harmonics.grid.points(), np))
 
     @property
     def _field_rows(self) -> Array:

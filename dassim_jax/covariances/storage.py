@@ -1,7 +1,7 @@
 """A covariance as a file that runs no code when it is loaded.
 
 The file is a NumPy .npz archive with no pickled member. Its "description" is JSON that names public classes and their
-constructors' arguments, and refers to the arrays beside it.
+constructors' arguments or public fields, and refers to the arrays beside it.
 """
 
 import json

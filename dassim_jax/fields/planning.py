@@ -75,7 +75,7 @@ def _with_given_covariance(inputs: Inputs, request: Request, covariance: Covaria
                 f"The covariance describes one field, but {listed(observed)} are observed, in different units. Choose "
                 "one with --variable, or give covariances.Blocks with one for each."
             )
-        return [GivenModel(inputs, request, covariance, {None: field}) for field in observed.values()]
+        return [GivenModel(inputs, request, covariance, {(): field}) for field in observed.values()]
     if foreign := [name for name in observed if name not in names.values()]:
         raise InputError(
             f"The covariance describes {listed(names.values())}, and not {listed(foreign)}. Give it a block for that "

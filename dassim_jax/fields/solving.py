@@ -19,9 +19,16 @@ from dassim_jax.losses import Gaussian
 from dassim_jax.methods import Method, Tiled
 from dassim_jax.methods.tiled import is_one_tile
 from dassim_jax.problem import Problem, layout_of, observation_count
+from dassim_jax.solvers import Status
 
 _SAMPLES, _SAMPLES_IF_LARGE = 64, 16
 """For an analysis error that has to be sampled, below a million unknowns and from there on. Each costs an analysis."""
+
+_ROUNDING = "Rounding spoiled the analysis. Raise --observation-std, choose a rougher --kernel, or use float64."
+_TILED_FAILURES = {
+    Status.ITERATION_LIMIT: "The tiled analysis did not settle. Try --loss huber, or a larger --observation-std.",
+    Status.NON_FINITE_INPUT: "The statistics are not finite in this precision. Check their size, or use float64.",
+}
 
 
 class Solved(NamedTuple):
@@ -63,18 +70,18 @@ def in_place_of(optimal: Solved, state: PyTree, weights: np.ndarray, record: dic
 
 def converged(problem: Problem, method: Method | None) -> Analysis:
     """`dassim.analyze`, with an error whose remedy is a flag if it stops short."""
+    if isinstance(method, Tiled):
+        analysis = methods.analyze(problem, method, check=False)
+        if not analysis.converged:
+            raise AnalysisError(_TILED_FAILURES.get(Status(int(analysis.status)), _ROUNDING))
+        return analysis
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         try:
             analysis = methods.analyze(problem, method)
         except ConvergenceWarning as warning:
-            remedy = "--method oi"
-            if isinstance(method, Tiled):
-                is_gaussian = type(problem.observations[0].loss) is Gaussian
-                remedy = "a rougher --kernel" if is_gaussian else "--loss huber"
-            raise AnalysisError(
-                f"{str(warning).split('. ')[0]}. Try {remedy}, or a larger --observation-std."
-            ) from None
+            cause = str(warning).split(". ")[0]
+            raise AnalysisError(f"{cause}. Try --method oi, or a larger --observation-std.") from None
     if not analysis.converged:
         raise AnalysisError(f"{analysis.method} did not converge ({analysis.reason}). Choose an exact method.")
     return analysis

@@ -80,6 +80,8 @@ def report(problem: Problem, analysis: Analysis) -> None:
             ConvergenceWarning,
         )
         return
+    if status == Status.OUTDATED_PLAN:
+        raise InputError(f"{analysis.method} was prepared for other observations. Prepare it for this problem.")
     if cause := _input_fault(problem):
         raise InputError(cause)
     if status == Status.NOT_POSITIVE_DEFINITE:

@@ -1,37 +1,70 @@
 """The analysis and its error together, tile by tile."""
 
 import functools
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import all_finite, replace, safe_sqrt
+from dassim_jax._compiling import compiled
+from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import require_count
 from dassim_jax.errors import InputError
-from dassim_jax.innovations.departures import NEEDS_PLACES, Innovations, by_type, has_blocks
+from dassim_jax.innovations.departures import NEEDS_PLACES, Innovations, by_type, has_blocks, known_used
 from dassim_jax.innovations.left_out import Predictions, updated
 from dassim_jax.innovations.limits import is_exact_affordable
 from dassim_jax.innovations.neighbor_sets import single_tile, tiles_of_observations, tiles_of_state
 from dassim_jax.innovations.observation_space import background_covariance
+from dassim_jax.innovations.stencils import linearized_stencil
 from dassim_jax.innovations.tiles import TileSolution, solve_tiles
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.stages import convex_penalty, relinearized
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of, transform_sources, transformed
+from dassim_jax.problem import (
+    Problem,
+    layout_of,
+    lift_problem,
+    observation_count,
+    penalty_of,
+    transform_sources,
+    transformed,
+)
 from dassim_jax.solvers import Solution, Status, vectors
 from dassim_jax.solvers.fixed_point import fixed_point
 from dassim_jax.solvers.solution import first_status
 
 _DEFAULT_RTOL = 1e-3
-"""A tenth of what the tiles themselves change in an analysis, and within reach of single precision."""
+"""A tenth of what the tiles themselves change in an analysis."""
+
+_SINGLE_RESIDUAL = 1e-2
+"""In single precision, precise observations of a smooth B leave a few thousandths of the residual to rounding."""
 
 _CONVEX_ROUNDS = 3
 """The rounds with Huber's loss, which find the outliers before a loss that is not convex may drop any."""
+
+
+class _Plan(NamedTuple):
+    """The tiles, and the observations that they were planned for."""
+
+    of_state: Tiles
+    of_observations: Tiles | None
+    """For the weights of a robust loss."""
+    entries: Array
+    """The first entry of the state that each observation reads, which tells where it is."""
+    used: np.ndarray
+    size: np.ndarray
+    """An empty array whose first axis is as long as the state, which stays known under `jit`."""
+
+    def fits(self, problem: Problem) -> Array:
+        """Whether every observation that is used now was planned for, in the same cell."""
+        used = jnp.concatenate([group.used for group in problem.observations])
+        return jnp.all(~used | (self.used & (self.entries == _first_entries(problem))))
 
 
 class Tiled(Method):
@@ -48,38 +81,49 @@ class Tiled(Method):
     Args:
         neighbors: The observations that each tile uses. The default is all of them in one tile, which is exact, if
             that is affordable, and else 512.
-        rtol: The default is 1e-3.
+        rtol: The default is 1e-3, but 1e-2 for the residual in single precision.
         max_iterations: The limit on rounds, for a robust loss or a transform.
     """
 
     neighbors: int | None = eqx.field(static=True)
-    _state_tiles: Tiles | None = eqx.field(repr=False)
-    _observation_tiles: Tiles | None = eqx.field(repr=False)
+    _plan: _Plan | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
 
     def __init__(self, *, neighbors: int | None = None, rtol: float | None = None, max_iterations: int = 60):
         self.neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
         self.rtol = rtol
         self.max_iterations = max_iterations
-        self._state_tiles = None
-        self._observation_tiles = None
+        self._plan = None
 
     def tolerance(self, dtype: Any) -> float:
         """`rtol`, or 1e-3 in any precision."""
         return _DEFAULT_RTOL if self.rtol is None else float(self.rtol)
 
     def prepared(self, problem: Problem) -> "Tiled":
-        """With its tiles planned, from known positions. Call it yourself outside `jit`, and use the result inside."""
+        """With its tiles planned, from known positions. Call it yourself outside `jit`, and use the result inside.
+
+        The plan serves any values and statistics, and any mask that leaves more out. If an observation moves to
+        another cell or comes into use, the status is `OUTDATED_PLAN`.
+        """
         if is_one_tile(self, problem):
-            return replace(self, _state_tiles=None, _observation_tiles=None)
+            return replace(self, _plan=None)
         state_tiles = tiles_of_state(problem, self.neighbors)
         if state_tiles is None:
             return self
         is_robust = any(type(group.loss) is not Gaussian for group in problem.observations)
         observation_tiles = tiles_of_observations(problem) if is_robust else None
-        return replace(self, _state_tiles=state_tiles, _observation_tiles=observation_tiles)
+        entries = _first_entries(stop_gradient(lift_problem(problem)))
+        size = np.zeros((layout_of(problem).size, 0), bool)
+        return replace(self, _plan=_Plan(state_tiles, observation_tiles, entries, known_used(problem), size))
 
     def solve(self, problem: Problem) -> Estimate:
+        estimate = self._solve(problem)
+        if self._plan is None or is_one_tile(self, problem):
+            return estimate
+        status = first_status((~self._plan.fits(problem), Status.OUTDATED_PLAN), otherwise=estimate.status)
+        return replace(estimate, status=status)
+
+    def _solve(self, problem: Problem) -> Estimate:
         covariance = background_covariance(problem)
         penalty = penalty_of(problem)
         if not observation_count(problem) and transform_sources(problem) is not None:
@@ -87,7 +131,7 @@ class Tiled(Method):
             variance = _state_variance(problem, zero, covariance.variance())
             return replace(Estimate.from_increment(problem, zero), _variance=variance)
         tiles = self._tiles_for(problem)
-        rtol = self.tolerance(penalty.dtype)
+        rtol = self._residual_tolerance(penalty.dtype)
         used = penalty.join([misfit.used for misfit in penalty.misfits])
         if problem.transform is not None:
             return self._solve_nonlinear(problem, tiles, used)
@@ -98,17 +142,28 @@ class Tiled(Method):
         estimate = _estimate(problem, solve_tiles(problem, None, weights, tiles), rtol, reweighted)
         return replace(estimate, _weights=by_type(problem, weights))
 
+    def _residual_tolerance(self, dtype: Any) -> float:
+        if self.rtol is None and jnp.finfo(dtype).bits <= 32:
+            return _SINGLE_RESIDUAL
+        return self.tolerance(dtype)
+
     def _tiles_for(self, problem: Problem) -> Tiles:
         if not has_blocks(problem):
             raise InputError(f"Tiled cannot evaluate this problem between places. {NEEDS_PLACES} Or use PSAS().")
         if is_one_tile(self, problem):
             return single_tile(problem)
-        if self._state_tiles is None:
+        if self._plan is None:
             raise InputError(
                 "Tiled plans its tiles from known positions, and B's `coordinates`. Under jit, give the method that "
                 "Tiled().prepared(problem) returns outside it. Or use LocalOI(), which can search under jit."
             )
-        return self._state_tiles
+        planned = len(self._plan.size), len(self._plan.used)
+        if planned != (layout_of(problem).size, observation_count(problem)):
+            raise InputError(
+                f"Tiled was prepared for {planned[0]:,} unknowns and {planned[1]:,} observations, and this problem has "
+                f"{layout_of(problem).size:,} and {observation_count(problem):,}. Prepare it for this problem."
+            )
+        return self._plan.of_state
 
     def _solve_nonlinear(self, problem: Problem, tiles: Tiles, used: Array) -> Estimate:
         """Gauss-Newton steps, of which the last also gives the variance."""
@@ -118,15 +173,18 @@ class Tiled(Method):
 
         rtol = self.tolerance(used.dtype)
         settled = relinearized(problem, lambda *point: solve_at(*point).increment, rtol, self.max_iterations)
-        return _estimate(problem, solve_at(penalty_of(problem), settled.increment), rtol, settled)
+        return _estimate(
+            problem, solve_at(penalty_of(problem), settled.increment), self._residual_tolerance(used.dtype), settled
+        )
 
     def _reweight(self, problem: Problem, used: Array) -> Solution:
         """The weights of the robust losses. A round predicts only the observations, and not the whole state."""
         noise = Innovations(problem).noise
+        tiles = None if self._plan is None or is_one_tile(self, problem) else self._plan.of_observations
 
         def reweight(penalty: Penalty, last: tuple[Array, Predictions]) -> tuple[Array, Predictions]:
             weights, predictions = last
-            predictions = updated(problem, predictions, weights, self._observation_tiles)
+            predictions = updated(problem, predictions, weights, tiles)
             # Missing values have no prediction, and NaN would spoil the loop's arithmetic.
             predictions = jax.tree.map(lambda x: jnp.where(used > 0, x, 0), predictions)
             error_variance = jnp.where(used > 0, noise, 1)
@@ -155,6 +213,13 @@ def is_one_tile(method: Tiled, problem: Problem) -> bool:
     if method.neighbors is None:
         return is_exact_affordable(layout_of(problem).size, count)
     return count <= method.neighbors
+
+
+@compiled
+def _first_entries(problem: Problem) -> Array:
+    stencil = linearized_stencil(problem)
+    assert stencil is not None
+    return stencil.places.indices[:, 0]
 
 
 def _estimate(problem: Problem, solved: TileSolution, rtol: float, loop: Solution | Estimate | None = None) -> Estimate:

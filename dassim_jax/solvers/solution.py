@@ -21,6 +21,8 @@ class Status(enum.IntEnum):
     LINE_SEARCH_FAILED = 6
     LINEARIZED = 7
     """A method took its one linear step, as it is meant to, although H is nonlinear or the loss is not Gaussian."""
+    OUTDATED_PLAN = 8
+    """A method was `prepared` for observations at other places, or for fewer of them."""
 
 
 def first_status(*cases: tuple[ArrayLike, ArrayLike], otherwise: ArrayLike) -> Array:

@@ -3,6 +3,7 @@
 import json
 import zipfile
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -142,3 +143,10 @@ def test_other_files_are_refused(path):
     path.write_bytes(path.read_bytes()[:-40])
     with pytest.raises(dassim.InputError, match="cut short"):
         load(path)
+
+
+def test_anomalies_that_training_left_with_a_mean_are_kept(path):
+    ensemble = covariances.Ensemble(RNG.normal(size=(4, 6)))
+    trained = eqx.tree_at(lambda x: x.anomalies, ensemble, ensemble.anomalies + 1)
+    save(trained, path)
+    np.testing.assert_array_equal(load(path).variance(), trained.variance())

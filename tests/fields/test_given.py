@@ -124,6 +124,7 @@ def test_the_calibrated_b_gives_the_same_as_its_file():
         (lambda: Blocks({"sst": pairwise()}), {}, "describes 'sst', but the background has only"),
         (lambda: Pairwise(GRID, SOAR(1e5), np.nan), {}, "not finite"),
         (lambda: CORRELATION, {}, "covariances.Dense"),
+        (lambda: Stationary(dassim.grids.Cartesian((8, 10)), SOAR(2.0)), {"method": "barnes"}, "no places there"),
         (pairwise, {"length": "50km"}, "whole of B"),
         (pairwise, {"statistics": pinned_cases.TWO_SCALES}, "only one of them"),
     ],
@@ -182,3 +183,45 @@ def test_an_analysis_that_does_not_hold_its_b_cannot_pass_for_statistics():
     with pytest.raises(dassim.InputError, match="Give the map again"):
         fields.analyze(DATASET, TABLE, statistics=mapped.dataset)
     assert_same_result(fields.analyze(DATASET, TABLE, statistics=mapped.dataset, background_std=STD_MAP), mapped)
+
+
+def test_a_b_for_other_levels_is_refused_but_heights_of_ones_own_are_not():
+    background, table = pinned_cases.soundings()
+    grid = dassim.grids.LatLon(*pinned_cases.REGION.values())
+    points = np.broadcast_to(grid.points(), (4, 7, 9, 2))
+
+    def analyze(heights):
+        cells = np.broadcast_to(np.reshape(heights, (4, 1, 1)), (4, 7, 9))
+        covariance = Pairwise(points, SOAR(3e5), 10.0, sphere=True, heights=cells, vertical=SOAR(1.0))
+        return fields.analyze(background, table[:8], covariance, variable="z", observation_std=5.0)
+
+    assert summary_of(analyze([1.5, 3.0, 5.5, 9.0]), "z")["used"] == 8
+    for hectopascals in ([300, 500, 700, 850], [925, 700, 500, 300]):
+        with pytest.raises(
+            dassim.InputError, match=f"levels are at {hectopascals[0]}, .* the background's at 850, 700"
+        ):
+            analyze(np.log(100 * np.array(hectopascals)))
+    elsewhere = dassim.covariances.Geostrophic(grid, SOAR(3e5), levels=dassim.grids.Levels([5e3, 3e3, 2e3, 1234.5]))
+    with pytest.raises(dassim.InputError, match="levels are at 50, 30"):
+        fields.analyze(background, table, elsewhere, variable="z", observation_std=5.0)
+
+
+def test_a_map_of_the_state_can_turn_a_b_around():
+    upward = Pairwise(dassim.grids.LatLon(LAT[::-1], LON), SOAR(120e3), STD_MAP[::-1])
+    result = fields.analyze(DATASET, TABLE, dassim.covariances.Mapped(upward, lambda x: x[::-1]), observation_std=0.5)
+    np.testing.assert_allclose(
+        result.dataset["t"], dense_answer(np.outer(STD_MAP, STD_MAP) * CORRELATION)[0], atol=2e-5
+    )
+
+
+def test_a_map_on_a_curvilinear_grid_has_to_lie_at_its_cells():
+    lat, lon = np.moveaxis(GRID.points() + 0.01 * GRID.points()[..., ::-1], -1, 0)
+    places = {"lat": (("y", "x"), lat), "lon": (("y", "x"), lon)}
+    dataset = xr.Dataset({"t": (("y", "x"), DATASET["t"].values[0])}, places)
+    std = xr.DataArray(STD_MAP, places, ("y", "x"))
+    labeled, listed = (
+        fields.analyze(dataset, TABLE, **FLAGS | {"background_std": x}) for x in (std.T, STD_MAP.tolist())
+    )
+    assert_same_result(labeled, listed)
+    with pytest.raises(dassim.InputError, match="its lat differs from the background's by up to 7"):
+        fields.analyze(dataset, TABLE, **FLAGS | {"background_std": std[::-1]})

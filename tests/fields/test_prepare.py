@@ -88,13 +88,15 @@ def test_the_grid_misses_a_stations_height_so_its_error_grows():
     assert np.corrcoef(stations.covariance.std, np.abs(above))[0, 1] > 0.95
 
 
+@pytest.mark.exhaustive
 def test_geostrophic_fields_beside_another_in_any_order_of_axes(tmp_path):
     background, table = pinned_cases.soundings()
     background = background.assign(z=(9.80665 * background["z"]).assign_attrs(units="m2 s-2"))
     background = background.transpose("lat", "level", "lon")
     table = table.drop(9).assign(z=9.80665 * table["z"])
+    errors = "z=100,u=3,v=3,q=0.001"
     flags = {"kernel": "gaussian", "length": "400km", "vertical_length": 0.3, "geostrophic": 0.8}
-    flags |= {"background_std": "z=150,q=0.001", "observation_std": "z=100,u=3,v=3,q=0.001"}
+    flags |= {"background_std": "z=150,q=0.001", "observation_std": errors}
     prepared = fields.prepare(background, table, **flags)
     assert prepared.problem.background["u, v, z"]["z"].shape == prepared.problem.background["q"].shape == (7, 4, 9)
     found = prepared.result(dassim.analyze(prepared.problem)).dataset
@@ -103,10 +105,11 @@ def test_geostrophic_fields_beside_another_in_any_order_of_axes(tmp_path):
         assert relative_error(found[f"{name}_increment"], expected[f"{name}_increment"]) < 0.05
         assert relative_error(found[f"{name}_std"], expected[f"{name}_std"]) < 0.05
     dassim.covariances.save(prepared.problem.covariance, tmp_path / "b.npz")
-    again = fields.analyze(
-        background, table, fields.read_statistics(tmp_path / "b.npz").blocks["q"], variable="q", observation_std=1e-3
-    )
-    assert relative_error(again.dataset["q_std"], expected["q_std"]) < 0.05
+    again = fields.analyze(background, table, fields.read_statistics(tmp_path / "b.npz"), observation_std=errors)
+    for name in ("z", "u"):
+        assert relative_error(again.dataset[f"{name}_increment"], found[f"{name}_increment"]) < 0.01
+    seen = again.feedback.query("variable == 'z'")
+    assert 100 < seen["left_out_std"].min() < seen["left_out_std"].max() < np.hypot(150, 100)
 
 
 @pytest.mark.exhaustive

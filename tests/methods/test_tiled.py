@@ -68,7 +68,7 @@ def test_a_transform_is_iterated_to_the_exact_minimum_with_its_posterior():
     assert relative_error(analysis.variance, dassim.posterior(problem, exact, variance="exact").variance()) < 1e-4
 
 
-@pytest.mark.parametrize(("std", "status"), [(1e-2, Status.STALLED), (1e-5, Status.NOT_POSITIVE_DEFINITE)])
+@pytest.mark.parametrize(("std", "status"), [(5e-3, Status.STALLED), (1e-5, Status.NOT_POSITIVE_DEFINITE)])
 def test_rounding_shows_in_the_status(std, status):
     """Noise that a smooth B cannot explain makes the coefficients huge, and single precision loses the residual."""
     stations = Observations(VALUES, GRID.interpolator(POINTS), std=std)
@@ -79,3 +79,18 @@ def test_rounding_shows_in_the_status(std, status):
 def test_a_covariance_with_no_places_is_refused():
     with pytest.raises(dassim.InputError, match="Pointwise"):
         analyze(Problem(np.zeros(GRID.shape), Dense(B), make().observations), Tiled())
+
+
+def test_a_plan_for_other_observations_is_never_used_in_silence():
+    method = Tiled(neighbors=100).prepared(make())
+
+    @jax.jit
+    def status(points, values):
+        stations = Observations(values, GRID.interpolator(points), std=0.3)
+        return analyze(Problem(np.zeros(GRID.shape), make().covariance, stations), method).status
+
+    assert status(POINTS, np.where(np.arange(300) < 50, np.nan, 2 * VALUES)) == Status.CONVERGED
+    assert status(POINTS, np.nan_to_num(VALUES)) == Status.OUTDATED_PLAN
+    assert status(POINTS[::-1], VALUES) == Status.OUTDATED_PLAN
+    with pytest.raises(dassim.InputError, match="prepared for 720 unknowns and 300 observations"):
+        status(POINTS[:200], VALUES[:200])

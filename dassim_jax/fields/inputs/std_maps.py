@@ -7,7 +7,7 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
-from dassim_jax.fields.recognition.coordinates import field_names
+from dassim_jax.fields.recognition.coordinates import horizontal_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import conversion
 from dassim_jax.fields.settings.request import StdMap
@@ -25,7 +25,7 @@ def std_on_grid(given: StdMap, field: Field) -> np.ndarray:
         field: The field whose error it describes.
     """
     if isinstance(given, xr.Dataset):
-        given = _map_among(given, field.name)
+        given = _map_among(given, field)
     array = _aligned(given, field) if isinstance(given, xr.DataArray) else _labeled(np.asarray(given, float), field)
     if (convert := conversion(array.attrs.get("units") or field.units, field.units)) is None:
         raise InputError(
@@ -45,14 +45,26 @@ def std_on_grid(given: StdMap, field: Field) -> np.ndarray:
     return np.where(valid, values, values[valid].mean())
 
 
-def _map_among(dataset: xr.Dataset, name: str) -> xr.DataArray:
-    fields = field_names(dataset)
-    for candidate in (f"{name}_std", name):
-        if candidate in fields:
-            return dataset[candidate]
-    if len(fields) > 1:
-        raise InputError(f"The map of the background's error has {listed(fields)}. Name one {name}_std, or keep one.")
-    return dataset[fields[0]]
+def _map_among(dataset: xr.Dataset, field: Field) -> xr.DataArray:
+    """With the variables that place the background's cells as its coordinates, where it has those too."""
+    dataset = dataset.set_coords([name for name in _place_names(field) if name in dataset.data_vars])
+    horizontal = set(field.axes[-len(field.grid.shape) :])
+    maps = [name for name, array in dataset.data_vars.items() if horizontal <= set(array.dims)]
+    for name in (f"{field.name}_std", field.name):
+        if name in dataset.data_vars:
+            return dataset[name]
+    if len(maps) != 1:
+        raise InputError(
+            f"The map of the background's error has {listed(dataset.data_vars) or 'no variable'}. Name the one for "
+            f"{field.name} {field.name}_std, and give it the background's dimensions."
+        )
+    return dataset[maps[0]]
+
+
+def _place_names(field: Field) -> list[Hashable]:
+    """The background's latitude and longitude, or its y and x."""
+    found = horizontal_of(field.dataset, field.name)
+    return [] if found is None else [found.first, found.second]
 
 
 def _labeled(values: np.ndarray, field: Field) -> xr.DataArray:
@@ -81,7 +93,20 @@ def _aligned(array: xr.DataArray, field: Field) -> xr.DataArray:
             )
         if dim in array.coords and dim in source.coords:
             array = array.isel({dim: _matching_order(array[dim].values, source[dim].values, dim)})
+    for name in _place_names(field):
+        if name in array.coords and name not in array.dims:
+            _require_same_places(array[name].variable, field.dataset[name].variable, name)
     return array.drop_vars(array.coords)
+
+
+def _require_same_places(own: xr.Variable, wanted: xr.Variable, name: Hashable) -> None:
+    """Of a latitude or longitude that is given for each cell."""
+    gap = float(np.abs(((own - wanted).values + 180) % 360 - 180).max())
+    if not gap <= 360 * _POSITION_RTOL:
+        raise InputError(
+            f"The map of the background's error has its cells at other places: its {name} differs from the "
+            f"background's by up to {gap:.3g}. Bring it onto the background's grid, in the same order."
+        )
 
 
 def _matching_order(own: np.ndarray, wanted: np.ndarray, dim: Hashable) -> np.ndarray:

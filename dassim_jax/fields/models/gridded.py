@@ -12,8 +12,11 @@ from dassim_jax._compiling import compiled
 from dassim_jax._inputs import as_float, as_indices
 from dassim_jax.covariances.covariance import Covariance, pointwise_form
 from dassim_jax.covariances.pointwise import Pointwise
+from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.arrangement import Arrangement
+from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.observed import Observed
+from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.settings.variable import LOSSES
 from dassim_jax.grids import Stencil
 from dassim_jax.grids.variables import pick
@@ -24,6 +27,9 @@ from dassim_jax.methods import Method, Tiled
 from dassim_jax.observations import Observations
 from dassim_jax.operators.weighted import WeightedSums
 from dassim_jax.problem import Problem, layout_of, observation_count
+
+Key = tuple[str, ...]
+"""The keys that lead to a field in a state of dicts. It is empty if the field is the whole state."""
 
 
 class Change(NamedTuple):
@@ -41,8 +47,7 @@ class Change(NamedTuple):
 class Variable(NamedTuple):
     """One field in a state."""
 
-    key: str | None
-    """Its key in a state that is a dict, or None if it is the whole state."""
+    key: Key
     arrangement: Arrangement
     values: np.ndarray
     """The background, shaped like the field's values and in its units, with no gaps."""
@@ -50,7 +55,7 @@ class Variable(NamedTuple):
     """One of the state's units, in the field's. A geostrophic B takes a geopotential as metres of height."""
 
     @classmethod
-    def of(cls, arrangement: Arrangement, key: str | None = None, unit: float = 1.0) -> "Variable":
+    def of(cls, arrangement: Arrangement, key: Key = (), unit: float = 1.0) -> "Variable":
         """With the mean of the other cells in those that are masked, since a state has no gaps."""
         values = arrangement.field.values
         return cls(key, arrangement, np.where(np.isfinite(values), values, np.nanmean(values)), unit)
@@ -92,13 +97,12 @@ class GriddedState:
 
     def state_of(self, fields: Mapping[str, np.ndarray]) -> PyTree:
         """A state from arrays that are shaped like each field's values."""
-        arrays = {x.key: x.arrangement.to_state(fields[name]) for name, x in self.variables.items()}
-        return arrays.get(None, arrays)
+        return nested({x.key: x.arrangement.to_state(fields[name]) for name, x in self.variables.items()})
 
     def values_in(self, state: PyTree, name: str) -> np.ndarray:
         """One field of a state, shaped like its values and in the state's units."""
         variable = self.variables[name]
-        return variable.arrangement.from_state(np.asarray(pick(state, variable.key)))
+        return variable.arrangement.from_state(np.asarray(functools.reduce(pick, variable.key, state)))
 
     def sums(self, observed: Observed, among: np.ndarray | None = None) -> ObservedSums:
         """A field's chosen rows, or those `among` them, as observations of this state."""
@@ -130,7 +134,7 @@ class GriddedState:
 
     def _start_of(self, variable: Variable) -> int:
         """Where a field begins in the flattened state, in which JAX sorts a dict by its keys."""
-        earlier = [x for x in self.variables.values() if str(x.key) < str(variable.key)]
+        earlier = [x for x in self.variables.values() if x.key < variable.key]
         return sum(x.values.size for x in earlier)
 
 
@@ -149,6 +153,30 @@ class OnGrid(NamedTuple):
         background = jax.tree.map(lambda values: values.astype(dtype), self.state.background())
         groups = [sums.observations(std) for sums, std in zip(self.sums, self.stds, strict=True)]
         return Problem(background, self.make_covariance(), groups)
+
+
+def nested(leaves: Mapping[Key, Any]) -> PyTree:
+    """The state that has each of these under its keys."""
+    if () in leaves:
+        return leaves[()]
+    state: dict[str, Any] = {}
+    for (*parents, last), leaf in leaves.items():
+        branch = state
+        for parent in parents:
+            branch = branch.setdefault(parent, {})
+        branch[last] = leaf
+    return state
+
+
+def one_in_units_of(field: Field, unit: str) -> float:
+    """One of the unit that a covariance's physics fixes, in the field's own. A geopotential counts as a height."""
+    own_unit = field.units
+    if not own_unit and field.source.attrs.get("standard_name") == "geopotential":
+        own_unit = "m2 s-2"
+    one = in_units(1.0, unit, own_unit)
+    if one is None:
+        raise InputError(f"{field.name} is in {field.units!r}, which is not like {unit}. Give --background-units.")
+    return float(one)
 
 
 def default_method(problem: Problem) -> Method | None:

@@ -73,6 +73,10 @@ class WholeModel(ErrorModel[Sizes]):
     def is_fitted(self) -> bool:
         return self._is_fitted
 
+    @property
+    def problem_units(self) -> np.ndarray:
+        return np.array([sums.unit for sums in self.sums])[self.variable]
+
     def fit(self, training: np.ndarray) -> Sizes:
         """By maximum likelihood, from the observations that pass the background check."""
         guess, can_fit = self._first_guess(training)

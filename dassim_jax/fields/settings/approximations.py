@@ -7,6 +7,7 @@ import numpy as np
 from dassim_jax.errors import InputError
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.methods import Barnes, Cressman, LocalOI, Method
+from dassim_jax.methods.corrections import Corrections
 
 APPROXIMATE = {"local-oi": ("radius", "neighbors"), "cressman": ("radius",), "barnes": ("passes",)}
 """Each with its own flags."""
@@ -48,6 +49,11 @@ class Approximation:
         if self.kind == "barnes":
             return Barnes(length or _spacing(points, extent), passes=2 if self.passes is None else self.passes)
         return LocalOI(neighbors=20 if self.neighbors is None else self.neighbors, radius=next(iter(self.radius), None))
+
+
+def goes_by_distance(method: Method) -> bool:
+    """Whether it has a radius or a length, and does not merely take the nearest observations."""
+    return isinstance(method, Corrections) or (isinstance(method, LocalOI) and method.radius is not None)
 
 
 def _spacing(points: np.ndarray, extent: float) -> float:

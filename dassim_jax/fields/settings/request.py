@@ -149,7 +149,8 @@ def by_variable(given: Any) -> dict[str, Any]:
         return {}
     if isinstance(given, Mapping) and not isinstance(given, xr.Dataset):
         return dict(given)
-    if not isinstance(given, str | Sequence):
+    is_text = isinstance(given, str) or (isinstance(given, Sequence) and all(map(np.isscalar, given)))
+    if not is_text:
         return {_ALL: given}
     texts = [given] if isinstance(given, str) else given
     # A comma divides only where a name follows, so that a decimal comma is refused and not misread.

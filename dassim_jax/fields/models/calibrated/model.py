@@ -58,7 +58,7 @@ class CalibratedModel(WholeModel):
             )
         covariance = self.calibrated.covariance()
         variances = {key: np.asarray(x) for key, x in covariance.variance().items()}
-        variables = {key: Variable.of(Arrangement.as_in_library(field), key) for key, field in fields.items()}
+        variables = {key: Variable.of(Arrangement.as_in_library(field), (key,)) for key, field in fields.items()}
         self.relative_errors = []
         """The fields that are analyzed through their logarithm."""
         if "log_q" in variances:

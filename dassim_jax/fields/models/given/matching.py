@@ -11,10 +11,11 @@ import xarray as xr
 
 from dassim_jax._layout import Layout
 from dassim_jax.covariances import Blocks, Covariance
+from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.arrangement import Arrangement
 from dassim_jax.fields.inputs.field import Field
-from dassim_jax.fields.models.gridded import GriddedState, Variable
+from dassim_jax.fields.models.gridded import GriddedState, Key, Variable, nested, one_in_units_of
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import above_floor, roles_of
 from dassim_jax.fields.recognition.spelling import listed
@@ -24,8 +25,11 @@ from dassim_jax.logarithms import PREFIX
 _CELL_SHARE = 0.1
 """A covariance's cell may lie this share of the grid's spacing from the background's, as rounded coordinates do."""
 
+_HYBRID_SLACK = 0.5
+"""In ln p. Over a high plateau, a hybrid level lies this far above its nominal pressure."""
 
-def described_names(covariance: Covariance, background: xr.Dataset) -> dict[str, str] | None:
+
+def described_names(covariance: Covariance, background: xr.Dataset) -> dict[Key, str] | None:
     """For each key of a B whose state is a dict, the field that it means. It is None for a B of one array.
 
     A key is a field's name, or its role such as "u" or "q". Either may follow "log_".
@@ -38,22 +42,24 @@ def described_names(covariance: Covariance, background: xr.Dataset) -> dict[str,
     meanings = roles | {f"other_{name}": name for name in names} | {name: name for name in names}
     found = {}
     for key in keys:
-        name = meanings.get(key) or meanings.get(key.removeprefix(PREFIX))
+        name = meanings.get(key[-1]) or meanings.get(key[-1].removeprefix(PREFIX))
         if name is None:
             raise InputError(
-                f"The covariance describes {key!r}, but the background has only {listed(names)}. Rename one, so that "
-                "each of the covariance's keys is the name of a field."
+                f"The covariance describes {key[-1]!r}, but the background has only {listed(names)}. Rename one, "
+                "so that each of the covariance's keys is the name of a field."
             )
+        if name in found.values():
+            raise InputError(f"The covariance describes {name} twice. Give each field one key.")
         found[key] = name
     return found
 
 
-def state_for(covariance: Covariance, fields: Mapping[str | None, Field]) -> GriddedState:
+def state_for(covariance: Covariance, fields: Mapping[Key, Field]) -> GriddedState:
     """The fields arranged as B has them: in the background's own order of axes, or else in the library's.
 
     Args:
         covariance: B.
-        fields: Each field under its key in B's state, which is None for a single array.
+        fields: Each field under its key in B's state, which is empty for a single array.
     """
     misplaced = None
     for make, keeps_level in itertools.product((Arrangement.as_in_file, Arrangement.as_in_library), (True, False)):
@@ -62,27 +68,23 @@ def state_for(covariance: Covariance, fields: Mapping[str | None, Field]) -> Gri
         }
         if not _has_shapes(covariance, arrangements):
             continue
-        gap = _misplacement(covariance, list(arrangements.values()))
-        if gap is None:
-            return GriddedState([_variable(key, arrangement) for key, arrangement in arrangements.items()])
-        misplaced = misplaced or gap
+        mismatch = _misplacement(covariance, list(arrangements.values()))
+        if mismatch is None:
+            units = dict(pair for about in covariance._made_for() for pair in about.units)
+            return GriddedState([_variable(key, arrangement, units) for key, arrangement in arrangements.items()])
+        misplaced = misplaced or mismatch
     label = listed(field.name for field in fields.values())
     remedy = "Build it on the grid that dassim.fields.prepare gives for this background."
     if misplaced is not None:
-        raise InputError(
-            f"The covariance has the shape of {label}, but is for other places: its cells lie up to "
-            f"{misplaced / 1e3:,.0f} km from the background's. The region may differ, or the direction of an axis. "
-            + remedy
-        )
+        raise InputError(f"The covariance has the shape of {label}, but is for other places: {misplaced} {remedy}")
     shapes = {key: Arrangement.as_in_file(field).shape for key, field in fields.items()}
     own = covariance._bound or covariance._own_layout() or f"that its {type(covariance).__name__} parts have"
     raise InputError(
-        f"The covariance describes shape {own}, but the background's {label} has shape {shapes.get(None, shapes)}. "
-        + remedy
+        f"The covariance describes shape {own}, but the background's {label} has shape {nested(shapes)}. " + remedy
     )
 
 
-def _keys_of(covariance: Covariance) -> list[str] | None:
+def _keys_of(covariance: Covariance) -> list[Key] | None:
     layout = covariance._bound or covariance._own_layout()
     state = None
     if layout is not None:
@@ -91,42 +93,77 @@ def _keys_of(covariance: Covariance) -> list[str] | None:
         state = covariance.blocks
     if not isinstance(state, dict):
         return None
-    if not all(isinstance(key, str) and not isinstance(value, dict) for key, value in state.items()):
+    leaves = jax.tree.leaves_with_path(state, is_leaf=lambda node: isinstance(node, Covariance))
+    keys = [tuple(getattr(step, "key", None) for step in path) for path, _ in leaves]
+    if not all(isinstance(step, str) for key in keys for step in key):
         raise InputError(f"The covariance describes {layout}. Give it one array, or a dict of arrays by field name.")
-    return list(state)
+    return [tuple(map(str, key)) for key in keys]
 
 
-def _variable(key: str | None, arrangement: Arrangement) -> Variable:
+def _variable(key: Key, arrangement: Arrangement, units: Mapping[str, str]) -> Variable:
+    """`units` has those that B's physics fixes, by key."""
     field = arrangement.field
-    if key is None or not key.startswith(PREFIX) or key == field.name:
+    if key and key[-1] in units:
+        return Variable.of(arrangement, key, one_in_units_of(field, units[key[-1]]))
+    if not key or not key[-1].startswith(PREFIX) or key[-1] == field.name:
         return Variable.of(arrangement, key)
-    variable = Variable.of(arrangement, key.removeprefix(PREFIX))
+    variable = Variable.of(arrangement, (*key[:-1], key[-1].removeprefix(PREFIX)))
     return variable._replace(values=above_floor(variable.values, f"the background's {field.name}"))
 
 
-def _has_shapes(covariance: Covariance, arrangements: Mapping[str | None, Arrangement]) -> bool:
+def _has_shapes(covariance: Covariance, arrangements: Mapping[Key, Arrangement]) -> bool:
     dtype = jnp.result_type(float)
     state = {key: jax.ShapeDtypeStruct(arrangement.shape, dtype) for key, arrangement in arrangements.items()}
     try:
-        covariance._bind(Layout.of(state.get(None, state)))
+        covariance._bind(Layout.of(nested(state)))
     except InputError:
         return False
     return True
 
 
-def _misplacement(covariance: Covariance, arrangements: list[Arrangement]) -> float | None:
-    """How far the cells of a part of B are from those of any field, in metres, or None if all that tell agree."""
-    for part in covariance._leaves():
-        positions = part._positions_on_earth()
-        if positions is None:
-            continue
-        gaps = []
-        for arrangement in arrangements:
-            spacing = float(np.sqrt(np.median(arrangement.field.grid.areas())))
-            for points in (arrangement.horizontal_points(), arrangement.cell_points()):
-                if points.shape[:-1] == positions.shape[:-1]:
-                    gap = float(np.linalg.norm(on_sphere(points, np) - positions, axis=-1).max())
-                    gaps.append(gap if gap > _CELL_SHARE * spacing else 0.0)
-        if gaps and min(gaps) > 0:
-            return min(gaps)
+def _misplacement(covariance: Covariance, arrangements: list[Arrangement]) -> str | None:
+    """How a part of B lies elsewhere than every field of its shape, in words, or None if all that tell agree."""
+    for about in covariance._made_for():
+        for compare in (_horizontal_mismatch, _vertical_mismatch):
+            findings = [compare(about, arrangement) for arrangement in arrangements]
+            comparable = [finding for finding in findings if finding is not None]
+            if comparable and all(comparable):
+                return comparable[0]
     return None
+
+
+def _horizontal_mismatch(about: MadeFor, arrangement: Arrangement) -> str | None:
+    """It is empty if the cells agree, and None if they cannot be compared."""
+    spacing = float(np.sqrt(np.median(arrangement.field.grid.areas())))
+    for points in (arrangement.horizontal_points(), arrangement.cell_points()):
+        if about.positions is not None and points.shape[:-1] == about.positions.shape[:-1]:
+            gap = float(np.linalg.norm(on_sphere(points, np) - about.positions, axis=-1).max())
+            if gap <= _CELL_SHARE * spacing:
+                return ""
+            return (
+                f"its cells lie up to {gap / 1e3:,.0f} km from the background's. The region may differ, or the "
+                "direction of an axis."
+            )
+    return None
+
+
+def _vertical_mismatch(about: MadeFor, arrangement: Arrangement) -> str | None:
+    """It is empty if the levels agree, and None if they cannot be compared."""
+    levels = arrangement.field.levels
+    if levels is None or about.heights is None or np.ndim(about.heights) != len(arrangement.shape):
+        return None
+    if any(size not in (1, own) for size, own in zip(about.heights.shape, arrangement.shape, strict=True)):
+        return None
+    at_cells = arrangement.from_state(np.broadcast_to(np.asarray(about.heights, float), arrangement.shape))
+    heights = at_cells.reshape(levels.size, -1).mean(axis=1)
+    expected = np.log(levels.nominal)
+    tolerance = _HYBRID_SLACK if levels.is_hybrid else 1e-3
+    if np.allclose(heights, expected, rtol=0, atol=tolerance):
+        return ""
+    hectopascals = np.exp(heights.clip(0, 12)) / 100
+    are_whole_hpa = np.allclose(hectopascals, hectopascals.round(), rtol=1e-5, atol=0)
+    are_reordered = np.allclose(np.sort(heights), np.sort(expected), rtol=0, atol=tolerance)
+    if not (about.heights_are_log_pressure or are_whole_hpa or are_reordered):
+        return None  # They are heights of the user's own choosing.
+    own, wanted = (", ".join(f"{x:.4g}" for x in values[:12]) for values in (hectopascals, levels.nominal / 100))
+    return f"its levels are at {own} hPa, and the background's at {wanted}."

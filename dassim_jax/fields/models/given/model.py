@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -12,13 +13,14 @@ from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import as_float
 from dassim_jax.covariances import Covariance, Pointwise
-from dassim_jax.covariances.covariance import INVALID, PROBE_LIMIT, VarianceKind
+from dassim_jax.covariances.covariance import INVALID, PROBE_LIMIT, VarianceKind, pointwise_form
+from dassim_jax.covariances.pointwise import entry_features
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.gathering import Inputs
 from dassim_jax.fields.inputs.observed import Observed
 from dassim_jax.fields.models.given.matching import state_for
-from dassim_jax.fields.models.gridded import default_method
+from dassim_jax.fields.models.gridded import Key, default_method
 from dassim_jax.fields.models.interface import Description
 from dassim_jax.fields.models.whole import (
     Sizes,
@@ -28,8 +30,10 @@ from dassim_jax.fields.models.whole import (
     refuse_other_statistics,
     relative_stds,
 )
+from dassim_jax.fields.settings.approximations import goes_by_distance
 from dassim_jax.fields.settings.request import Request
 from dassim_jax.grids import Stencil
+from dassim_jax.grids.points import known_on_earth
 from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import Innovations
 from dassim_jax.innovations.neighbor_sets import coordinates_of
@@ -57,13 +61,13 @@ class GivenModel(WholeModel):
         inputs: The background and the tables.
         request: What the user asked for.
         covariance: B. Its values may be traced by `jax.grad`, for `prepare`.
-        fields: Each field that it describes, under its key in B's state, which is None for a single array.
+        fields: Each field that it describes, under its key in B's state, which is empty for a single array.
     """
 
     name = "given"
     not_reusable = "That analysis used a given covariance, and does not hold it. Give the file that B was saved to."
 
-    def __init__(self, inputs: Inputs, request: Request, covariance: Covariance, fields: Mapping[str | None, Field]):
+    def __init__(self, inputs: Inputs, request: Request, covariance: Covariance, fields: Mapping[Key, Field]):
         refuse_other_statistics(request, "A given covariance is")
         self.original = covariance
         known = in_present_precision(stop_gradient(covariance))
@@ -73,6 +77,12 @@ class GivenModel(WholeModel):
         self.unit_problem = lift_problem(Problem(self.state.background(), known, groups))
         """The problem with errors of 1, for what depends on B and H alone."""
         _require_sound(self.unit_problem)
+        approximate = self.approximate_method
+        if approximate is not None and goes_by_distance(approximate) and not _is_on_earth(self.unit_problem):
+            raise InputError(
+                "That method's distances are in metres on the globe, and this covariance has no places there. Use the "
+                "default method, or local-oi with no radius, or a covariances.Pairwise on the background's grid."
+            )
         self.has_places = coordinates_of(self.unit_problem) is not None
 
     @property
@@ -89,7 +99,13 @@ class GivenModel(WholeModel):
         groups = []
         for i, (group, observed) in enumerate(zip(problem.observations, self.observed, strict=True)):
             entries = Entries(np.flatnonzero(self.variable == i))
-            groups.append(replace(group, values=as_float(observed.innovations, "The innovations"), operator=entries))
+            groups.append(
+                replace(
+                    group,
+                    values=as_float(observed.innovations / self.sums[i].unit, "The innovations"),
+                    operator=entries,
+                )
+            )
         return Problem(np.zeros(len(used)), _Stored(statistics.scale * self._signal), groups)
 
     def method(self, statistics: Sizes) -> Method | None:
@@ -99,7 +115,8 @@ class GivenModel(WholeModel):
         return in_present_precision(self.original)
 
     def background_variance(self, observed: Observed) -> np.ndarray:
-        return self._variances[self.variable == self.observed.index(observed)]
+        number = self.observed.index(observed)
+        return self._variances[self.variable == number] * self.sums[number].unit ** 2
 
     def noise_shape(self, observed: Observed) -> np.ndarray:
         """An error that is fitted follows the background's from level to level, and is the same on each."""
@@ -156,6 +173,16 @@ class _Stored(Covariance, Pointwise):
     def between(self, a: Stencil, b: Stencil) -> Array:
         """Its only operators are `Entries`, so each place is one entry."""
         return a.weights[..., 0] * b.weights[..., 0] * self.matrix[a.indices[..., 0], b.indices[..., 0]]
+
+
+def _is_on_earth(problem: Problem) -> bool:
+    """Whether B's places, from which the local methods measure distances, are in metres on the globe."""
+    form = pointwise_form(problem.covariance)
+    if form is None:
+        return False
+    layout = layout_of(problem)
+    coordinates = form._metric_coordinates(entry_features(form, jnp.arange(layout.size), layout.dtype))
+    return coordinates is not None and known_on_earth(coordinates[:, :3]) is not None
 
 
 def _require_sound(problem: Problem) -> None:

@@ -10,18 +10,24 @@ from jaxtyping import PyTree
 
 from dassim_jax._arrays import replace
 from dassim_jax.covariances.covariance import Covariance
-from dassim_jax.errors import InputError, warn
+from dassim_jax.errors import warn
 from dassim_jax.fields.inputs.arrangement import Arrangement
 from dassim_jax.fields.inputs.observed import Observed
-from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, PressureLevels, Vertical
-from dassim_jax.fields.models.gridded import Change, GriddedState, OnGrid, Variable, unresolved_variance
+from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, Vertical
+from dassim_jax.fields.models.gridded import (
+    Change,
+    GriddedState,
+    OnGrid,
+    Variable,
+    one_in_units_of,
+    unresolved_variance,
+)
 from dassim_jax.fields.models.interface import Description, ErrorModel
 from dassim_jax.fields.models.levels.soundings import Soundings, background_covariance
 from dassim_jax.fields.models.levels.statistics import Layered
 from dassim_jax.fields.models.levels.tuning import LevelsTuner
 from dassim_jax.fields.models.wording import kilometres, with_units
 from dassim_jax.fields.recognition.roles import roles_of
-from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.fields.settings.kernels import public_kernel
 from dassim_jax.fields.settings.variable import LOSSES
 from dassim_jax.grids import Stencil
@@ -59,7 +65,11 @@ class LevelsModel(ErrorModel[list[Layered]]):
         if self.settings.std_factor is not None:
             at_rows = self.field.sampler(points, rows.level[self.located])(self.settings.std_factor)
             std_factor = np.nan_to_num(at_rows, nan=1)  # A wind may be located where the height is masked.
-        units = np.ones(1) if coupling is None else np.array(list(map(_one_in_own_units, observed, _GEOSTROPHIC_UNITS)))
+        units = (
+            np.ones(1)
+            if coupling is None
+            else np.array(list(map(one_in_units_of, self.fields.values(), _GEOSTROPHIC_UNITS)))
+        )
         self.soundings = Soundings(
             points=points,
             position=self.vertical.position(self._levels_of_rows()[self.located]),
@@ -117,7 +127,7 @@ class LevelsModel(ErrorModel[list[Layered]]):
         return changes
 
     def on_grid(self, statistics: list[Layered], used: np.ndarray) -> OnGrid:
-        keys = [None] if len(self.observed) == 1 else list("uvz")
+        keys = [()] if len(self.observed) == 1 else [("u",), ("v",), ("z",)]
         arrangement = Arrangement.as_in_file(self.field)
         variables = [
             Variable.of(dataclasses.replace(arrangement, field=observed.field), key, float(unit))
@@ -181,7 +191,7 @@ class LevelsModel(ErrorModel[list[Layered]]):
         return {"vertical": self.vertical.name, "statistics": own.to_json(self.vertical)}
 
     @classmethod
-    def from_record(cls, statistics: Any, vertical: type[Vertical] = PressureLevels) -> Layered:
+    def from_record(cls, statistics: Any, vertical: type[Vertical] = VERTICALS[0]) -> Layered:
         return Layered.from_json(statistics, vertical)
 
     @classmethod
@@ -240,14 +250,3 @@ class LevelsModel(ErrorModel[list[Layered]]):
             position=np.append(np.tile(own.position, 2), self.vertical.position(np.asarray(levels, float))),
             std_factor=np.append(np.tile(own.std_factor, 2), std_factor),
         )
-
-
-def _one_in_own_units(observed: Observed, unit: str) -> float:
-    field = observed.field
-    own_unit = field.units
-    if not own_unit and field.source.attrs.get("standard_name") == "geopotential":
-        own_unit = "m2 s-2"
-    one = in_units(1.0, unit, own_unit)
-    if one is None:
-        raise InputError(f"{observed.name} is in {field.units!r}, which is not like {unit}. Give --background-units.")
-    return float(one)
