@@ -11,7 +11,9 @@ from dassim_jax.errors import InputError
 
 def require_readable(version: object, newest: int, source: object) -> None:
     """Refuse a file whose format version is not one of those up to `newest`."""
-    if not isinstance(version, numbers.Integral) or not 1 <= int(version) <= newest:
+    if not isinstance(version, numbers.Real):
+        raise InputError(f"{source} has the format version {version!r}, which is no number. Restore it, as in 1.")
+    if version not in range(1, newest + 1):  # Some editors of JSON write 1.0.
         raise InputError(
             f"{source} has format version {version}, and dassim-jax {importlib.metadata.version('dassim-jax')} reads "
             f"those up to {newest}. Upgrade dassim-jax."

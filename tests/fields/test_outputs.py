@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 
 import dassim_jax as dassim
+from dassim_jax import InputError, fields
 from dassim_jax._files import write_together
 from dassim_jax.cli import process
 from dassim_jax.fields.outputs.files import write_feedback
@@ -53,3 +54,12 @@ def test_a_signal_during_a_collection_still_stops_the_command(name):
     command = [sys.executable, "-c", SIGNALLED, str(int(getattr(signal, name))), process.__file__]
     result = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (result.stdout, "Traceback" in result.stderr) == ("cleaned up\n", False)
+
+
+def test_a_summary_whose_version_an_editor_respelled(tmp_path):
+    path = tmp_path / "summary.json"
+    path.write_text('{"dassim_format_version": 1.0, "variables": {}}')
+    assert fields.read_statistics(path)["variables"] == {}
+    path.write_text('{"dassim_format_version": "1"}')
+    with pytest.raises(InputError, match="'1', which is no number"):
+        fields.read_statistics(path)
