@@ -70,7 +70,8 @@ def test_float32_stays_positive_with_nearly_exact_observations(method):
         analysis = np.linalg.inv(np.linalg.inv(p) + H.T @ np.diag(stds**-2.0) @ H)
         p = MATRIX @ analysis @ MATRIX.T
     assert found.dtype == "float32"
-    np.testing.assert_allclose(np.diag(found[2]), np.diag(analysis), rtol=2e-3)
+    # Anomalies of size 1 shrink to 1e-4, so each rounding of 1.2e-7 moves a variance by up to 0.24%.
+    np.testing.assert_allclose(np.diag(found[2]), np.diag(analysis), rtol=5e-3)
     eigenvalues = np.linalg.eigvalsh(np.asarray(found, float))
     assert np.all(eigenvalues[:, 0] > -1e-6 * eigenvalues[:, -1])
 
