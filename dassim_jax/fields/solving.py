@@ -50,8 +50,8 @@ def solve(problem: Problem, method: Method | None) -> Solved:
     _require_square_root(problem, method)
     analysis = converged(problem, method)
     record = method_record(analysis)
-    if isinstance(method, Tiled):
-        record["method"] = "OI" if is_one_tile(method, problem) else "tiles"
+    if isinstance(method, Tiled) and is_one_tile(method, problem):
+        record["method"] = "OI"
     variance = _posterior_variance(problem, analysis) if analysis.variance is None else analysis.variance
     state, variance = jax.device_get((analysis.state, variance))
     misfit_ratio = 2 * float(analysis.cost.total) / int(known_used(problem).sum())
@@ -103,7 +103,8 @@ def weights_of(analysis: Analysis) -> np.ndarray:
 
 def method_record(analysis: Analysis) -> dict[str, Any]:
     """How an analysis went. One that came with its variance was solved directly, and has no curve to show."""
-    record = {"method": analysis.method, "iterations": int(analysis.iterations), "status": analysis.reason}
+    name = "tiles" if analysis.method == Tiled.__name__ else analysis.method  # As the flag has it.
+    record = {"method": name, "iterations": int(analysis.iterations), "status": analysis.reason}
     if analysis.variance is None:
         record["gradient_norm"] = relative_norms(analysis)
     return record

@@ -8,6 +8,7 @@ from dassim_jax import quality
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.screening import USED, Rows
+from dassim_jax.fields.inputs.vertical import Interpolation
 from dassim_jax.fields.settings.variable import Settings
 
 
@@ -32,6 +33,12 @@ class Observed:
     def at_chosen(self, values: np.ndarray) -> np.ndarray:
         """Interpolate an array that is shaped like the field to the chosen rows."""
         return self.sample(values)[self.chosen[self.rows.located]]
+
+    def interpolation(self, among: np.ndarray, *, with_neighbors: bool = False) -> Interpolation:
+        """From the field's values to those `among` the chosen rows."""
+        rows = np.flatnonzero(self.chosen)[among]
+        points = self.rows.points[rows]
+        return self.field.vertical.interpolation(self.field.grid, points, self.rows.level[rows], with_neighbors)
 
     def nearest_level(self) -> np.ndarray:
         """The number of the level that is nearest to each located row."""

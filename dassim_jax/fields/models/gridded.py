@@ -107,11 +107,9 @@ class GriddedState:
     def sums(self, observed: Observed, among: np.ndarray | None = None) -> ObservedSums:
         """A field's chosen rows, or those `among` them, as observations of this state."""
         variable = self.variables[observed.name]
-        field = observed.field
         among = np.ones(len(observed.innovations), bool) if among is None else among
         rows = np.flatnonzero(observed.chosen)[among]
-        points = observed.rows.points[rows]
-        found = field.vertical.interpolation(field.grid, points, observed.rows.level[rows], with_neighbors=True)
+        found = observed.interpolation(among, with_neighbors=True)
         indices, weights = map(np.asarray, found.stencil)
         values = observed.rows.values[rows]
         # Beside masked cells a row's background comes from the others alone. Its innovation has to stay that.

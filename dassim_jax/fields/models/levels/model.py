@@ -120,7 +120,7 @@ class LevelsModel(ErrorModel[list[Layered]]):
         for observed, unit, *both in zip(
             self.observed, self.soundings.units, jax.tree.leaves(state), jax.tree.leaves(std), strict=True
         ):
-            _, at_rows, at_cells = np.split(np.stack(both) * unit, [count, 2 * count], axis=1)
+            _, at_rows, at_cells = np.split(np.stack(both) * unit, [count, self._first_cell], axis=1)
             on_grid = at_cells.reshape(2, *observed.field.shape)
             at_rows = at_rows[:, observed.rows.located[self.located]]
             changes[observed.name] = Change(on_grid[0], on_grid[1], at_rows[0], at_rows[1])
@@ -135,35 +135,27 @@ class LevelsModel(ErrorModel[list[Layered]]):
         ]
         state = GriddedState(variables)
         whole = self._with_cells()
-        problem = whole.problem(whole.arrays(statistics, self.vertical), None)
-        assert problem.covariance is not None
-        noise = np.asarray(problem.observations[0].covariance.variance())
-        first_cell = 2 * len(self.soundings.points)
-        canonical = GriddedState(
-            [x._replace(arrangement=Arrangement.as_in_library(x.arrangement.field)) for x in variables]
-        )
-        all_sums = []
+        variances = self._error_variances_on_grid(whole, statistics, used)
+        sums = []
         stds = []
         for i, observed in enumerate(self.observed):
-            own = used & (self.variable == i)
-            if not own.any():
-                continue
-            all_sums.append(state.sums(observed, used[self.variable == i]))
-            indices, weights = canonical.sums(observed, used[self.variable == i]).stencil
-            from_cells = Stencil(indices + (i + 1) * first_cell, weights)  # Each variable's rows come before its cells.
-            unresolved = unresolved_variance(problem.covariance, whole.entries[own], from_cells)
-            stds.append(np.sqrt(noise[own] + unresolved) * self.soundings.units[i])
+            own = self.variable == i
+            if used[own].any():
+                sums.append(state.sums(observed, used[own]))
+                stds.append(np.sqrt(variances[own & used]) * self.soundings.units[i])
+
+        def at_cells(values: Any) -> np.ndarray:
+            return arrangement.to_state(np.asarray(values)[self._first_cell :].reshape(self.field.shape))
 
         def make_covariance() -> Covariance:
             arrays = whole.arrays(statistics, self.vertical, public_kernel)
-            position, profile = (
-                arrangement.to_state(np.asarray(x)[first_cell:].reshape(self.field.shape))
-                for x in (whole.position, arrays.profile)
-            )
-            arrays = replace(arrays, profile=profile.flat[0] if np.ptp(profile) == 0 else profile)
-            return background_covariance(arrays, arrangement.cell_points(), position, self.soundings.units[-1])
+            profile = at_cells(arrays.profile)
+            if np.ptp(profile) == 0:
+                profile = profile.flat[0]  # A single std is among what `trainable` takes by default.
+            arrays = replace(arrays, profile=profile)
+            return background_covariance(arrays, arrangement.cell_points(), at_cells(whole.position), whole.units[-1])
 
-        return OnGrid(state, make_covariance, all_sums, stds)
+        return OnGrid(state, make_covariance, sums, stds)
 
     def expected_std(self, statistics: list[Layered]) -> np.ndarray:
         problem = self.problem(statistics, None)
@@ -217,6 +209,24 @@ class LevelsModel(ErrorModel[list[Layered]]):
                 f"{shared}, shared in a sounding over {own.sounding_length:.3g} in {vertical.length_unit}"
             )
         return Description(background, observations)
+
+    @property
+    def _first_cell(self) -> int:
+        """Where the cells begin among the points of `_with_cells`."""
+        return 2 * len(self.soundings.points)
+
+    def _error_variances_on_grid(self, whole: Soundings, statistics: list[Layered], used: np.ndarray) -> np.ndarray:
+        """Each used observation's own error variance, plus what an interpolation from the cells misses."""
+        problem = whole.problem(whole.arrays(statistics, self.vertical), None)
+        assert problem.covariance is not None
+        variances = np.array(problem.observations[0].covariance.variance())
+        for i, observed in enumerate(self.observed):
+            own = self.variable == i
+            if used[own].any():
+                indices, weights = observed.interpolation(used[own]).stencil
+                from_cells = Stencil(i * len(whole.points) + self._first_cell + indices, weights)
+                variances[own & used] += unresolved_variance(problem.covariance, whole.entries[own & used], from_cells)
+        return variances
 
     @property
     def _levels_stand_alone(self) -> bool:

@@ -133,18 +133,18 @@ class SurfaceModel(ErrorModel[Statistics]):
         arrangement = Arrangement.as_in_file(self.field)
         state = GriddedState([Variable.of(arrangement)])
         sums = state.sums(observed, used)
-        cells = Places(*(arrangement.to_state(x.reshape(*self.field.shape, *x.shape[1:])) for x in self.terrain.cells))
         variance = (statistics.observation_std * observed.noise[used]) ** 2
         if not statistics.is_plain:
-            stations = self.stations.places.take(used)
-            places = Places(
-                *(np.concatenate([x, np.reshape(y, (-1, *x.shape[1:]))]) for x, y in zip(stations, cells, strict=True))
-            )
-            from_cells = Stencil(len(sums.rows) + sums.stencil.indices, sums.stencil.weights)
+            places = self.stations.places.take(used).followed_by(self.terrain.cells)
+            indices, weights = observed.interpolation(used).stencil
+            from_cells = Stencil(len(sums.rows) + indices, weights)
             variance += unresolved_variance(statistics.covariance(places), np.arange(len(sums.rows)), from_cells)
 
+        def arranged(flat: np.ndarray) -> np.ndarray:
+            return arrangement.to_state(flat.reshape(*self.field.shape, *flat.shape[1:]))
+
         def make_covariance() -> Covariance:
-            covariance = statistics.covariance(cells, public_kernel)
+            covariance = statistics.covariance(Places(*map(arranged, self.terrain.cells)), public_kernel)
             return covariance.parts[0] if len(covariance.parts) == 1 else covariance
 
         return OnGrid(state, make_covariance, [sums], [np.sqrt(variance)])

@@ -29,7 +29,7 @@ class Stations:
 
     def problem(self, statistics: Statistics, used: np.ndarray, *others: Places) -> Problem:
         """The state is at the stations, then at the other places. Each has its own height."""
-        places = Places(*map(np.concatenate, zip(self.places, *others, strict=True)))
+        places = self.places.followed_by(*others)
         points = cartesian(self.places.points, sphere=True) if others else None
         observations = self._observations(statistics, used, Entries(np.arange(len(used)), points=points))
         return Problem(np.zeros(len(places.points)), statistics.covariance(places), observations)

@@ -39,6 +39,10 @@ class Places(NamedTuple):
     def take(self, rows: np.ndarray) -> "Places":
         return Places(*(array[rows] for array in self))
 
+    def followed_by(self, *others: "Places") -> "Places":
+        """These places and then the others, in one list."""
+        return Places(*map(np.concatenate, zip(self, *others, strict=True)))
+
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
