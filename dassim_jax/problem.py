@@ -83,7 +83,7 @@ class Problem(eqx.Module):
             )
         transform = None if transform is None else as_pytree(transform)
         if covariance is not None:
-            own = require_covariance(covariance, "B")._bound or covariance._own_layout()
+            own = require_covariance(covariance, "B")._known_layout
             background, transform = take_logarithms(background, own and own.abstract, transform)
             layout = Layout.of(background)
         self.background, self.transform = layout.cast(background), transform

@@ -1,4 +1,4 @@
-"""The maximizer of the innovations' likelihood, under `fit` and under every error model of `fields`.
+"""The maximizer of the innovations' likelihood, under `fit` and under the kernel models of `fields`.
 
 Each evaluation is compiled, and the search runs on the host.
 """

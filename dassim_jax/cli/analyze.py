@@ -141,7 +141,9 @@ def _names_a_file(text: object) -> bool:
     """Whether a flag's value is meant as a path, and not as a number, however that may be misspelled."""
     if not isinstance(text, str) or is_number(text):
         return False
-    return Path(text).suffix[1:2].isalpha() or (bool(text) and os.path.exists(text))
+    extension = Path(text).suffix.removeprefix(".")
+    is_extension_a_word = extension[:1].isalpha()  # That of "1.5K" is not.
+    return is_extension_a_word or os.path.exists(text)
 
 
 def run(

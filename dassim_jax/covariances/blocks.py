@@ -80,7 +80,7 @@ class Blocks(Combination, Storable):
         return self._layout.unravel(jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(pieces)]))
 
     def _own_layout(self) -> Layout | None:
-        layouts = [layout for part in self._parts if (layout := part._bound or part._own_layout())]
+        layouts = [layout for part in self._parts if (layout := part._known_layout)]
         if len(layouts) < len(self._parts):
             return None
         return Layout.of(self._structure.unflatten(layout.abstract for layout in layouts))

@@ -20,7 +20,7 @@ from dassim_jax._layout import Layout, ravel
 from dassim_jax._storable import Storable
 from dassim_jax.covariances.factors import Whitener, dense_whitener, matrix_map, square_root
 from dassim_jax.covariances.made_for import MadeFor
-from dassim_jax.covariances.pointwise import Pointwise, cross_block, cross_product, entry_features
+from dassim_jax.covariances.pointwise import Pointwise, cross_block, cross_product, state_features
 from dassim_jax.covariances.pointwise_forms import ScaledForm, SumForm
 from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError
@@ -81,7 +81,7 @@ class Covariance(Extensible):
         """The diagonal of B, shaped like the state."""
         layout = self._layout
         if isinstance(self, Pointwise):
-            entries = entry_features(self, jnp.arange(layout.size), layout.dtype)
+            entries = state_features(self, layout)
             return layout.unravel(self.between(entries, entries).astype(layout.dtype))
         if layout.size > PROBE_LIMIT:
             raise InputError(
@@ -101,7 +101,7 @@ class Covariance(Extensible):
         """The (n, n) matrix over the flattened state, for small cases."""
         self._require_dense_fits()
         if isinstance(self, Pointwise) and self._is_pairwise:
-            entries = entry_features(self, jnp.arange(self._layout.size), self._layout.dtype)
+            entries = state_features(self, self._layout)
             return cross_block(self, entries, entries).astype(self._layout.dtype)
         return map_basis(self._flat_product(), self._layout.size, self._layout.dtype, self._work)
 
@@ -126,7 +126,7 @@ class Covariance(Extensible):
             return lambda state: self._layout.cast(self.mv(state))
         if isinstance(self, Pointwise) and not self.has_sqrt:
             layout = self._layout
-            entries = entry_features(self, jnp.arange(layout.size), layout.dtype)
+            entries = state_features(self, layout)
             return lambda state: layout.cast(layout.unravel(cross_product(self, entries, entries, ravel(state))))
         if not self.has_sqrt:
             raise NotImplementedError(f"{type(self).__name__} must define `sqrt`, `mv`, or both.")
@@ -166,9 +166,14 @@ class Covariance(Extensible):
         return self._layout.size
 
     @property
+    def _known_layout(self) -> Layout | None:
+        """The layout that it is bound to, or else the one that its parameters imply, if they do."""
+        return self._bound or self._own_layout()
+
+    @property
     def _layout(self) -> Layout:
         """The state's structure, shapes and precision."""
-        layout = self._bound or self._own_layout()
+        layout = self._known_layout
         if layout is None:
             raise InputError(f"This {type(self).__name__} has no shape yet. Give it one with `.bind(state)`.")
         return layout
@@ -381,11 +386,11 @@ class Sum(Combination, Storable):
 
     @property
     def _parts(self) -> list[Covariance]:
-        layout = self._bound or self._own_layout()
+        layout = self._known_layout
         return [part._bind(layout) if layout else part for part in self.parts]
 
     def _own_layout(self) -> Layout | None:
-        layouts = [layout for part in self.parts if (layout := part._bound or part._own_layout())]
+        layouts = [layout for part in self.parts if (layout := part._known_layout)]
         return max(layouts, key=lambda layout: sum(map(len, layout.shapes)), default=None)
 
     def _bind(self, layout: Layout) -> Self:
@@ -443,7 +448,7 @@ class Scaled(Combination, Storable):
         return self.factor.astype(self._layout.dtype)
 
     def _own_layout(self) -> Layout | None:
-        return self.covariance._bound or self.covariance._own_layout()
+        return self.covariance._known_layout
 
     def _bind(self, layout: Layout) -> Self:
         return replace(self, covariance=self.covariance._bind(layout), _bound=layout)

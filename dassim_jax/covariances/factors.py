@@ -27,9 +27,14 @@ def diagonal_whitener(std: Array, mask: Array) -> Whitener:
     return Whitener(lambda x: scale * jnp.where(mask, x, 0), 2 * jnp.sum(jnp.log(std)), scale)
 
 
+def marginal(matrix: Array, kept: Array) -> Array:
+    """A covariance matrix with the identity's rows and columns where not `kept`, which marginalizes those out."""
+    return jnp.where(kept[:, None] & kept, matrix, jnp.eye(len(kept), dtype=matrix.dtype))
+
+
 def dense_whitener(matrix: Array, mask: Array) -> Whitener:
-    """Masked rows and columns become the identity's, which marginalizes those entries out."""
-    matrix = jnp.where(mask[:, None] & mask, matrix, jnp.eye(len(mask), dtype=matrix.dtype))
+    """The inverse Cholesky factor of a covariance matrix, over the entries where `mask` is true."""
+    matrix = marginal(matrix, mask)
     root = jnp.linalg.cholesky(matrix)
     log_det = jnp.where(_is_symmetric(_standardize(matrix)[1]), 2 * jnp.sum(jnp.log(jnp.diag(root))), jnp.nan)
     return Whitener(lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True), log_det)

@@ -21,7 +21,7 @@ from dassim_jax.covariances.kernel_covariance import in_position_units, kernel_r
 from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.made_for import MadeFor
 from dassim_jax.covariances.pairwise import positions_of
-from dassim_jax.covariances.pointwise import Pointwise, cross_product, entry_features
+from dassim_jax.covariances.pointwise import Pointwise, cross_product, state_features
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
 from dassim_jax.grids.points import east_and_north, known_on_earth
@@ -108,11 +108,9 @@ class Geostrophic(Covariance, Pointwise, Storable):
         flat = {"_shape": self._latitudes.shape, "_log_pressure": 0 * self._latitudes, "vertical": None, "_bound": None}
         level = replace(self, std=one, wind_std=one, **flat)
         level = level._bind(level._layout.with_dtype(dtype))
-        sites, stds, heights = (
-            entry_features(level, jnp.arange(level._layout.size), dtype),
-            self._stack(self._stds),
-            self._log_pressure.reshape(count, 1),
-        )
+        sites = state_features(level, level._layout)
+        stds = self._stack(self._stds)
+        heights = self._log_pressure.reshape(count, 1)
         vertical = self._decay((heights - heights.T).astype(dtype))
 
         def product(state: dict[str, Array]) -> dict[str, Array]:

@@ -53,11 +53,11 @@ class Mapped(Composite):
             return self.covariance._layout.cast(self.function(state))
 
     def _own_layout(self) -> Layout | None:
-        inner = self.covariance._bound or self.covariance._own_layout()
+        inner = self.covariance._known_layout
         return inner and Layout.of(jax.eval_shape(lambda x: self._apply(x), inner.abstract))
 
     def _bind(self, layout: Layout) -> Self:
-        inner = self.covariance._bound or self.covariance._own_layout() or layout
+        inner = self.covariance._known_layout or layout
         bound = replace(self, covariance=self.covariance._bind(inner.with_dtype(layout.dtype)))
         try:
             jax.eval_shape(lambda x: transpose(bound._apply, x)(bound._apply(x)), bound.covariance._layout.abstract)

@@ -13,6 +13,7 @@ from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
 from dassim_jax._derivatives import self_adjoint
 from dassim_jax._extensible import Extensible
+from dassim_jax._layout import Layout
 from dassim_jax._sharding import device_count
 from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.grids.stencil import Stencil
@@ -90,6 +91,11 @@ class Pointwise(Extensible):
 def entry_features(form: Pointwise, indices: Array, dtype: DTypeLike) -> PyTree:
     """The features of these entries of the flattened state, each as a place of its own."""
     return form.features(Stencil(indices[..., None], jnp.ones((*indices.shape, 1), dtype)))
+
+
+def state_features(form: Pointwise, layout: Layout) -> PyTree:
+    """The features of every entry of the flattened state."""
+    return entry_features(form, jnp.arange(layout.size), layout.dtype)
 
 
 def cross_block(form: Pointwise, rows: PyTree, columns: PyTree) -> Array:

@@ -95,7 +95,7 @@ def is_saved_covariance(path: str | os.PathLike) -> bool:
 
 def _is_valid(covariance: Covariance) -> bool:
     """One that has no shape yet is judged by its constructor alone."""
-    has_shape = (covariance._bound or covariance._own_layout()) is not None
+    has_shape = covariance._known_layout is not None
     return not has_shape or bool(covariance.is_valid())
 
 

@@ -12,7 +12,7 @@ from dassim_jax._derivatives import transpose
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._tracing import is_own, tracing
 from dassim_jax.covariances.covariance import Covariance, exact_form
-from dassim_jax.covariances.pointwise import Pointwise, cross_block, entry_features
+from dassim_jax.covariances.pointwise import Pointwise, cross_block, entry_features, state_features
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.solvers import vectors
@@ -90,7 +90,7 @@ def _pointwise_faults(part: Covariance) -> dict[str, Array]:
     assert isinstance(part, Pointwise)
     layout = part._layout
     chosen = jnp.asarray(np.random.default_rng(0).choice(layout.size, min(layout.size, 4), replace=False))
-    everywhere = entry_features(part, jnp.arange(layout.size), layout.dtype)
+    everywhere = state_features(part, layout)
     some = entry_features(part, chosen, layout.dtype)
     columns = cross_block(part, everywhere, some)
     allowed = _TOLERANCE * vectors.norm(columns)

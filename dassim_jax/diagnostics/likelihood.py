@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
+from dassim_jax.covariances.factors import marginal
 from dassim_jax.diagnostics.arguments import linearization
-from dassim_jax.innovations.departures import Innovations, among, require_sound
+from dassim_jax.innovations.departures import Innovations, require_sound
 from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
 
@@ -43,11 +44,12 @@ def log_density(
     kept, extra = innovations.extra_noise(weights)
     d = jnp.where(kept & (not centered), innovations.values, 0)
     if sets is None:
-        return _joint(among(innovations.total() + jnp.diag(extra), kept), d) - _LOG_ROOT_TWO_PI * jnp.sum(kept)
+        total = marginal(innovations.total() + jnp.diag(extra), kept)
+        return _joint(total, d) - _LOG_ROOT_TWO_PI * jnp.sum(kept)
 
     def term(indices: Array) -> Array:
         counted = kept[indices] & (indices >= 0)
-        total = among(innovations.total_among(indices) + jnp.diag(extra[indices]), counted)
+        total = marginal(innovations.total_among(indices) + jnp.diag(extra[indices]), counted)
         return jnp.where(counted[-1], _last_given_rest(total, jnp.where(counted, d[indices], 0)) - _LOG_ROOT_TWO_PI, 0)
 
     return jnp.sum(map_blocks(jax.vmap(term), sets, sets.shape[1] ** 2))

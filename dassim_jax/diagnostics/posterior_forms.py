@@ -73,9 +73,9 @@ class Posterior(Covariance):
         return variance
 
     def linearized_transform(self) -> Function:
-        return linearize(
-            functools.partial(transformed, self.problem), vectors.add(self.problem.background, self.increment)
-        )[1]
+        argument = vectors.add(self.problem.background, self.increment)
+        _, tangent, _ = linearize(functools.partial(transformed, self.problem), argument)
+        return tangent
 
     def _exact_variance(self, after: Function | None) -> PyTree:
         raise NotImplementedError
@@ -160,11 +160,10 @@ class FromControl(Posterior):
                 "The analysis error of a large problem with constraints has products, but no samples or variance. "
                 "Give the constraints as observations of zero, or use variance='exact' if that fits in memory."
             )
-        (root, solve), penalty = self._inverse(), penalty_of(problem)
-        adjoint, sqrt_weights = (
-            linearize(penalty.residual, self.increment)[2],
-            safe_sqrt(penalty.weights(self.increment)),
-        )
+        root, solve = self._inverse()
+        penalty = penalty_of(problem)
+        _, _, adjoint = linearize(penalty.residual, self.increment)
+        sqrt_weights = safe_sqrt(penalty.weights(self.increment))
 
         def error(control: Array) -> PyTree:
             """w + LᵀGᵀe has the covariance A."""

@@ -132,5 +132,10 @@ def _singular(rows: Array) -> tuple[Array, Array]:
 @compiled
 def _jacobian(problem: Problem, increment: PyTree) -> Array:
     penalty, layout = penalty_of(problem), layout_of(problem)
-    gain, (residual, tangent, _) = safe_sqrt(penalty.weights(increment)), linearize(penalty.residual, increment)
-    return map_basis(lambda unit: gain * tangent(layout.unravel(unit)), layout.size, layout.dtype, len(residual)).T
+    sqrt_weights = safe_sqrt(penalty.weights(increment))
+    residual, tangent, _ = linearize(penalty.residual, increment)
+
+    def column(unit: Array) -> Array:
+        return sqrt_weights * tangent(layout.unravel(unit))
+
+    return map_basis(column, layout.size, layout.dtype, len(residual)).T

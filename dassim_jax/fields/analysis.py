@@ -81,6 +81,7 @@ def analyze(
             and the values; or with a column that names each row's variable. Or several such tables.
         covariance: Your own B, in the fields' units, in place of the kernel and its settings. It describes one field
             on the grid of `prepare`, with its levels where the background has them, or a dict of fields by name.
+            A geostrophic part or an analytic balance is in its own units, to which the fields are converted.
         variable: "NAME" or "NAME=COLUMN", a list of those, or a mapping from names to columns. The default is the
             only field that has a column of its name or, if there are levels, all that do.
         kernel: gaussian, exponential, soar, matern52 or gaspari-cohn.

@@ -94,11 +94,6 @@ def innovations_of(problem: Problem) -> Array:
     return Innovations(problem).values
 
 
-def among(matrix: Array, kept: Array) -> Array:
-    """Rows and columns that are not kept become the identity's, which marginalizes them out."""
-    return jnp.where(kept[:, None] & kept, matrix, jnp.eye(len(kept), dtype=matrix.dtype))
-
-
 def known_used(problem: Problem) -> np.ndarray:
     """Which observations are used, on the host. In a trace, any may be."""
     used = [group.used for group in problem.observations]

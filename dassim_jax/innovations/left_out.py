@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul, safe_sqrt
 from dassim_jax._compiling import compiled
+from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
-from dassim_jax.innovations.departures import Innovations, among
+from dassim_jax.innovations.departures import Innovations
 from dassim_jax.innovations.neighbor_sets import tiles_of_observations
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
@@ -97,7 +98,7 @@ def _left_out(total: Array, d: Array, kept: Array, extra: Array) -> Array:
 
     Any other is an ordinary prediction from the kept. One triangular solve serves both.
     """
-    root = jnp.linalg.cholesky(among(total + jnp.diag(extra), kept))
+    root = jnp.linalg.cholesky(marginal(total + jnp.diag(extra), kept))
     columns = jnp.where(kept, jnp.eye(len(d), dtype=d.dtype), jnp.where(kept[:, None], total, 0))
     solved = solve_triangular(root, jnp.column_stack([columns, jnp.where(kept, d, 0)]), lower=True)
     product, square = matmul(solved[:, -1], solved[:, :-1]), jnp.sum(solved[:, :-1] ** 2, axis=0)

@@ -1,6 +1,5 @@
 """Which observations are taken together, where all of them would be too many. This is planned on the host."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -8,7 +7,7 @@ from dassim_jax._arrays import is_traced
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax.covariances.covariance import pointwise_form
-from dassim_jax.covariances.pointwise import entry_features
+from dassim_jax.covariances.pointwise import state_features
 from dassim_jax.errors import InputError
 from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import NEEDS_PLACES, has_blocks, known_used
@@ -36,8 +35,7 @@ def _coordinates(problem: Problem, of_state: bool) -> Array | None:
     if form is None or stencil is None or not has_blocks(problem):
         return None
     if of_state:
-        layout = layout_of(problem)
-        return form.coordinates(entry_features(form, jnp.arange(layout.size), layout.dtype))
+        return form.coordinates(state_features(form, layout_of(problem)))
     return form.coordinates(form.features(stencil.places))
 
 
@@ -55,10 +53,8 @@ def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndar
             return None
         raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
     used = known_used(problem)
-    own, found = (
-        np.arange(len(used), dtype=np.int32),
-        earlier_neighbors(points, used, neighbors or limits.LIKELIHOOD_NEIGHBORS),
-    )
+    own = np.arange(len(used), dtype=np.int32)
+    found = earlier_neighbors(points, used, neighbors or limits.LIKELIHOOD_NEIGHBORS)
     sets = np.column_stack([np.where(found == own[:, None], -1, found), own])
     return sets[np.append(common_order(used), own[~used])]
 

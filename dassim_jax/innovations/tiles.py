@@ -11,7 +11,8 @@ from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
 from dassim_jax._layout import ravel
-from dassim_jax.innovations.departures import Innovations, among
+from dassim_jax.covariances.factors import marginal
+from dassim_jax.innovations.departures import Innovations
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
@@ -44,7 +45,7 @@ def solve_tiles(problem: Problem, increment: PyTree | None, weights: ArrayLike, 
     def one_tile(tile: Tiles) -> tuple[Array, Array]:
         sources = jnp.asarray(tile.sources)
         kept = counted[sources] & (sources >= 0)
-        total = among(innovations.total_among(sources) + jnp.diag(extra[sources]), kept)
+        total = marginal(innovations.total_among(sources) + jnp.diag(extra[sources]), kept)
         d = jnp.where(kept, innovations.values[sources], 0)
         root = jnp.linalg.cholesky(total)
         white = solve_triangular(root, d, lower=True)

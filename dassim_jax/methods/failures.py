@@ -106,7 +106,8 @@ def warn_if_out_of_reach(problem: Problem, analysis: Analysis) -> None:
     changed = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(analysis.increment))
     if 10 * changed >= min(observation_count(problem), layout_of(problem).size):
         return
-    if 10 * changed < (departing := sum(np.count_nonzero(misfit.innovation) for misfit in penalty_of(problem).misfits)):
+    departing = sum(np.count_nonzero(misfit.innovation) for misfit in penalty_of(problem).misfits)
+    if 10 * changed < departing:
         warn(
             f"{departing:,} observations changed only {changed:,} entries of the state. Give {analysis.method} a "
             "radius or length that reaches the nearest cells, in the unit of the positions: metres on the sphere."

@@ -81,11 +81,9 @@ class LocalOI(Method):
         background_covariance(problem)
         if self._is_global(problem):
             return Estimate.from_analysis(run(problem, OI(rtol=self.rtol)))
-        penalty, zero, located = (
-            penalty_of(problem),
-            layout_of(problem).zeros(),
-            _located(problem, self.radius is not None),
-        )
+        penalty = penalty_of(problem)
+        zero = layout_of(problem).zeros()
+        located = _located(problem, self.radius is not None)
         if located is None:
             update = functools.partial(from_products, problem, self.neighbors, self.radius)
         else:

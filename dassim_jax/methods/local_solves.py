@@ -49,7 +49,8 @@ def from_sites(problem: Problem, plan: NeighborSets, penalty: Penalty, increment
 
     system = _System(block, stencil.indices.shape[1], jnp.append(sqrt_weights * penalty.residual(layout.zeros()), 0))
     members, solved = _solve_lone(system, plan) if isinstance(plan, LoneSets) else _solve_shared(system, plan)
-    coefficients, corners = scale[members] * solved, [entry_features(form, x, layout.dtype) for x in stencil.indices.T]
+    coefficients = scale[members] * solved
+    corners = [entry_features(form, x, layout.dtype) for x in stencil.indices.T]
 
     def some_targets(targets: tuple[Array, Array]) -> Array:
         entries, owner = targets

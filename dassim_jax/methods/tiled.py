@@ -171,11 +171,12 @@ class Tiled(Method):
         def solve_at(penalty: Penalty, increment: PyTree) -> TileSolution:
             return solve_tiles(problem, increment, used * penalty.weights(increment), tiles)
 
-        rtol = self.tolerance(used.dtype)
-        settled = relinearized(problem, lambda *point: solve_at(*point).increment, rtol, self.max_iterations)
-        return _estimate(
-            problem, solve_at(penalty_of(problem), settled.increment), self._residual_tolerance(used.dtype), settled
-        )
+        def update(penalty: Penalty, increment: PyTree) -> PyTree:
+            return solve_at(penalty, increment).increment
+
+        settled = relinearized(problem, update, self.tolerance(used.dtype), self.max_iterations)
+        solved = solve_at(penalty_of(problem), settled.increment)
+        return _estimate(problem, solved, self._residual_tolerance(used.dtype), settled)
 
     def _reweight(self, problem: Problem, used: Array) -> Solution:
         """The weights of the robust losses. A round predicts only the observations, and not the whole state."""

@@ -70,5 +70,6 @@ class Arrangement:
 
     @property
     def _swaps_horizontal_axes(self) -> bool:
-        horizontal = [axis for axis in self.order if axis >= self.field.has_levels]
+        first_horizontal = 1 if self.field.has_levels else 0
+        horizontal = [axis for axis in self.order if axis >= first_horizontal]
         return horizontal != sorted(horizontal)

@@ -67,6 +67,11 @@ class Field:
         return str(self.source.name)
 
     @property
+    def spacing(self) -> float:
+        """The side of a typical cell, in metres."""
+        return float(np.sqrt(np.median(self.grid.areas())))
+
+    @property
     def has_levels(self) -> bool:
         return self.vertical.has_levels
 

@@ -47,7 +47,9 @@ class Observed:
 
     def warn_of_mistakes(self, used: np.ndarray, expected: np.ndarray | float, *, is_fitted: bool) -> None:
         """Of a length or of values that look like slips. `expected` is the std of the innovations."""
-        d, length, spacing = self.innovations, self.settings.length, float(np.sqrt(np.median(self.field.grid.areas())))
+        d = self.innovations
+        length = self.settings.length
+        spacing = self.field.spacing
         if length and length < spacing / 4:
             warn(
                 f"The length, {length / 1e3:g} km, is far below the grid's spacing, {spacing / 1e3:.3g} km, so each "

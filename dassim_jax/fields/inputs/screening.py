@@ -110,8 +110,9 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         located,
     )
     if name in reports.sources:
-        for kind in [] if field.has_levels else VERTICALS:
-            if (own := kind.of_rows(reports)) is not None:
+        for kind in VERTICALS:
+            own = None if field.has_levels else kind.of_rows(reports)
+            if own is not None:
                 _require_one_level(rows, own, name, kind.name)
         if layer is None and np.isfinite(depths).any():
             _require_one_level(rows, np.where(np.isfinite(depths), depths, np.nan), name, "depth")

@@ -110,7 +110,9 @@ def _require_same_places(own: xr.Variable, wanted: xr.Variable, name: Hashable) 
 
 
 def _matching_order(own: np.ndarray, wanted: np.ndarray, dim: Hashable) -> np.ndarray:
-    order = np.argsort(own)[np.argsort(np.argsort(wanted))]
+    """The indices that put a map's coordinate values in the order of the background's."""
+    ranks = np.argsort(np.argsort(wanted))
+    order = np.argsort(own)[ranks]
     if not np.allclose(own[order], wanted, rtol=0, atol=_POSITION_RTOL * np.abs(wanted).max()):
         raise InputError(
             f"The map of the background's error has {dim} from {own.min():g} to {own.max():g}, at other values than "

@@ -1,6 +1,6 @@
 """The vertical coordinate of a field, as one replaceable part.
 
-Everything else in `fields` asks a `Vertical` where the cells and the rows lie, and never what the coordinate is.
+The error models ask a `Vertical` where the cells and the rows lie.
 """
 
 import abc
@@ -125,7 +125,8 @@ class NoLevels(Vertical):
         return np.log(levels)
 
     def interpolation(self, grid: Grid, points: np.ndarray, levels: np.ndarray, with_neighbors: bool) -> Interpolation:
-        interpolator = grid.interpolator(points, allow_outside=True, neighbors=10 * with_neighbors)
+        neighbors = 10 if with_neighbors else 0
+        interpolator = grid.interpolator(points, allow_outside=True, neighbors=neighbors)
         return Interpolation(*jax.device_get((*interpolator._located(), neighbors_of(interpolator))))
 
     def describe_level(self, number: int) -> str:

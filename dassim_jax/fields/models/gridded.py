@@ -93,11 +93,7 @@ class GriddedState:
 
     def background(self) -> PyTree:
         """The state before the analysis."""
-        return self.state_of({name: x.values / x.unit for name, x in self.variables.items()})
-
-    def state_of(self, fields: Mapping[str, np.ndarray]) -> PyTree:
-        """A state from arrays that are shaped like each field's values."""
-        return nested({x.key: x.arrangement.to_state(fields[name]) for name, x in self.variables.items()})
+        return nested({x.key: x.arrangement.to_state(x.values / x.unit) for x in self.variables.values()})
 
     def values_in(self, state: PyTree, name: str) -> np.ndarray:
         """One field of a state, shaped like its values and in the state's units."""

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -44,6 +44,9 @@ class WholeModel(ErrorModel[Sizes]):
         state: The fields that B describes.
         covariance: B.
     """
+
+    record_type: ClassVar[type]
+    """The named tuple of what an analysis file keeps of B."""
 
     def __init__(self, inputs: Inputs, request: Request, state: GriddedState, covariance: Covariance):
         fields = {name: variable.arrangement.field for name, variable in state.variables.items()}
@@ -144,6 +147,13 @@ class WholeModel(ErrorModel[Sizes]):
         if name not in stds:
             return {"scale": statistics.scale}
         return {"scale": statistics.scale, "observation_std": stds[name]}
+
+    @classmethod
+    def from_record(cls, statistics: Any) -> Any:
+        try:
+            return cls.record_type(**statistics)
+        except TypeError as error:
+            raise InputError(f"The statistics are not those of an analysis with a {cls.name} B ({error}).") from error
 
     def _first_guess(self, training: np.ndarray) -> tuple[Sizes, list[bool]]:
         """The given sizes, with guesses for the others, and which observation errors can be fitted."""

@@ -50,7 +50,7 @@ class Request:
     std_maps: dict[str, StdMap]
     """The background's stds that are maps, by variable."""
     coupling: float | None
-    """The geostrophic one."""
+    """The strength of the geostrophic coupling between the height and the wind."""
     scale: float | str | None
     """A factor on a given B, or "fit"."""
 

@@ -44,6 +44,7 @@ class CalibratedModel(WholeModel):
     """
 
     name = "calibrated"
+    record_type = CalibratedRecord
     not_reusable = "That analysis used calibrated statistics, and does not hold them. Give that file itself."
 
     def __init__(self, inputs: Inputs, request: Request, archive: xr.Dataset):
@@ -89,13 +90,6 @@ class CalibratedModel(WholeModel):
         truncation = len(next(iter(self.calibrated.spectra.values()))) - 1
         about = {"samples": self.calibrated.samples, "truncation": truncation}
         return {"statistics": about | self.sizes_record(statistics, name)}
-
-    @classmethod
-    def from_record(cls, statistics: Any) -> CalibratedRecord:
-        try:
-            return CalibratedRecord(**statistics)
-        except TypeError as error:
-            raise InputError(f"The statistics are not those of an analysis with a calibrated B ({error}).") from error
 
     @classmethod
     def describe(cls, record: Mapping[str, Any], units: str) -> Description:

@@ -78,14 +78,14 @@ def state_for(covariance: Covariance, fields: Mapping[Key, Field]) -> GriddedSta
     if misplaced is not None:
         raise InputError(f"The covariance has the shape of {label}, but is for other places: {misplaced} {remedy}")
     shapes = {key: Arrangement.as_in_file(field).shape for key, field in fields.items()}
-    own = covariance._bound or covariance._own_layout() or f"that its {type(covariance).__name__} parts have"
+    own = covariance._known_layout or f"that its {type(covariance).__name__} parts have"
     raise InputError(
         f"The covariance describes shape {own}, but the background's {label} has shape {nested(shapes)}. " + remedy
     )
 
 
 def _keys_of(covariance: Covariance) -> list[Key] | None:
-    layout = covariance._bound or covariance._own_layout()
+    layout = covariance._known_layout
     state = None
     if layout is not None:
         state = layout.abstract
@@ -134,7 +134,7 @@ def _misplacement(covariance: Covariance, arrangements: list[Arrangement]) -> st
 
 def _horizontal_mismatch(about: MadeFor, arrangement: Arrangement) -> str | None:
     """It is empty if the cells agree, and None if they cannot be compared."""
-    spacing = float(np.sqrt(np.median(arrangement.field.grid.areas())))
+    spacing = arrangement.field.spacing
     for points in (arrangement.horizontal_points(), arrangement.cell_points()):
         if about.positions is not None and points.shape[:-1] == about.positions.shape[:-1]:
             gap = float(np.linalg.norm(on_sphere(points, np) - about.positions, axis=-1).max())

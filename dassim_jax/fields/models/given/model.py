@@ -4,7 +4,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -14,7 +13,7 @@ from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import as_float
 from dassim_jax.covariances import Covariance, Pointwise
 from dassim_jax.covariances.covariance import INVALID, PROBE_LIMIT, VarianceKind, pointwise_form
-from dassim_jax.covariances.pointwise import entry_features
+from dassim_jax.covariances.pointwise import state_features
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.gathering import Inputs
@@ -65,6 +64,7 @@ class GivenModel(WholeModel):
     """
 
     name = "given"
+    record_type = GivenRecord
     not_reusable = "That analysis used a given covariance, and does not hold it. Give the file that B was saved to."
 
     def __init__(self, inputs: Inputs, request: Request, covariance: Covariance, fields: Mapping[Key, Field]):
@@ -130,13 +130,6 @@ class GivenModel(WholeModel):
         return {"statistics": {"covariance": type(self.covariance).__name__, **self.sizes_record(statistics, name)}}
 
     @classmethod
-    def from_record(cls, statistics: Any) -> GivenRecord:
-        try:
-            return GivenRecord(**statistics)
-        except TypeError as error:
-            raise InputError(f"The statistics are not those of an analysis with a given B ({error}).") from error
-
-    @classmethod
     def describe(cls, record: Mapping[str, Any], units: str) -> Description:
         own = cls.from_record(record["statistics"])
         background = f"a given {own.covariance} covariance"
@@ -180,8 +173,7 @@ def _is_on_earth(problem: Problem) -> bool:
     form = pointwise_form(problem.covariance)
     if form is None:
         return False
-    layout = layout_of(problem)
-    coordinates = form._metric_coordinates(entry_features(form, jnp.arange(layout.size), layout.dtype))
+    coordinates = form._metric_coordinates(state_features(form, layout_of(problem)))
     return coordinates is not None and known_on_earth(coordinates[:, :3]) is not None
 
 

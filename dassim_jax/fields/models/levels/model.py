@@ -45,7 +45,7 @@ class LevelsModel(ErrorModel[list[Layered]]):
     Args:
         observed: One variable, or with a `coupling` u, v and the height, in that order.
         given: The statistics of each, if they were stored.
-        coupling: The geostrophic one.
+        coupling: The strength of the geostrophic coupling between the height and the wind.
     """
 
     name = "levels"
@@ -65,11 +65,10 @@ class LevelsModel(ErrorModel[list[Layered]]):
         if self.settings.std_factor is not None:
             at_rows = self.field.sampler(points, rows.level[self.located])(self.settings.std_factor)
             std_factor = np.nan_to_num(at_rows, nan=1)  # A wind may be located where the height is masked.
-        units = (
-            np.ones(1)
-            if coupling is None
-            else np.array(list(map(one_in_units_of, self.fields.values(), _GEOSTROPHIC_UNITS)))
-        )
+        units = np.ones(1)
+        if coupling is not None:
+            pairs = zip(self.fields.values(), _GEOSTROPHIC_UNITS, strict=True)
+            units = np.array([one_in_units_of(field, unit) for field, unit in pairs])
         self.soundings = Soundings(
             points=points,
             position=self.vertical.position(self._levels_of_rows()[self.located]),
@@ -117,10 +116,11 @@ class LevelsModel(ErrorModel[list[Layered]]):
     def to_fields(self, statistics: list[Layered], state: PyTree, std: PyTree) -> dict[str, Change]:
         count = len(self.soundings.points)
         changes = {}
-        for observed, unit, *both in zip(
-            self.observed, self.soundings.units, jax.tree.leaves(state), jax.tree.leaves(std), strict=True
-        ):
-            _, at_rows, at_cells = np.split(np.stack(both) * unit, [count, self._first_cell], axis=1)
+        increments = jax.tree.leaves(state)
+        stds = jax.tree.leaves(std)
+        for observed, unit, increment, error in zip(self.observed, self.soundings.units, increments, stds, strict=True):
+            both = np.stack([increment, error]) * unit
+            _, at_rows, at_cells = np.split(both, [count, self._first_cell], axis=1)
             on_grid = at_cells.reshape(2, *observed.field.shape)
             at_rows = at_rows[:, observed.rows.located[self.located]]
             changes[observed.name] = Change(on_grid[0], on_grid[1], at_rows[0], at_rows[1])

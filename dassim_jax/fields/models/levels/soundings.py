@@ -35,7 +35,7 @@ class Arrays(eqx.Module):
     noise: list[ArrayLike]
     """Each variable's observation error."""
     shared: list[tuple[ArrayLike, ArrayLike] | None]
-    """And the std and length of the part that a sounding shares."""
+    """For each variable, the std and length of the observation error that a sounding's rows share."""
     coupling: ArrayLike | None
     profile: ArrayLike
     wind_std: ArrayLike | None
@@ -49,15 +49,15 @@ class Soundings(eqx.Module):
     position: np.ndarray
     """Each point's vertical position."""
     std_factor: np.ndarray
-    """And its factor on the background's std, from a map that the user gave."""
+    """Each point's factor on the background's std, from a map that the user gave."""
     variable: np.ndarray
     """For each observation, the number of its variable."""
     place: np.ndarray
-    """And of its point."""
+    """For each observation, the number of its point."""
     station: np.ndarray
-    """And of its station."""
+    """For each observation, the number of its station."""
     noise: np.ndarray
-    """And its own factor on the error."""
+    """Each observation's own factor on its variable's observation error."""
     innovations: np.ndarray
     loss: Loss
     units: np.ndarray

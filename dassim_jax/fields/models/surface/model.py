@@ -60,8 +60,12 @@ class SurfaceModel(ErrorModel[Statistics]):
         settings = settings_for(request, field, rows)
         self.given = _given_statistics(settings, stored, field.name)
         settings = settings.checking_by_default(self.given is None if stored is None else stored.was_checked)
-        is_plain = asks_for_one_kernel(settings) if self.given is None else self.given.is_plain
-        may_use_heights = not is_plain if self.given is None else self.given.uses_heights
+        if self.given is None:
+            is_plain = asks_for_one_kernel(settings)
+            may_use_heights = not is_plain
+        else:
+            is_plain = self.given.is_plain
+            may_use_heights = self.given.uses_heights
         terrain = _terrain(inputs, field, rows, may_use_heights)
         observed = Observed(field, rows, settings, terrain.rows.heights)
         super().__init__([observed])

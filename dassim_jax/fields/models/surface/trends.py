@@ -17,7 +17,7 @@ def detail_length(field: Field, stations: np.ndarray) -> float:
     """Four of the stations' spacings, or of the grid's if that is wider."""
     positions = distinct_positions(stations)
     step = spacing(positions) if len(positions) > 1 else 0
-    return 4 * float(max(step, np.sqrt(np.median(field.grid.areas()))))
+    return 4 * float(max(step, field.spacing))
 
 
 def with_trends(places: Places, values: np.ndarray, field: Field, stations: np.ndarray, length: float | None) -> Places:

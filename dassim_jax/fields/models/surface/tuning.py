@@ -95,9 +95,9 @@ def _first_guess(stations: Stations, used: np.ndarray, settings: Settings, exten
         step = spacing(positions)
         extent = float(np.linalg.norm(positions.std(axis=0)))
     kernel, std = settings.kernel or "soar", robust_std(d) / 2
-    shares = _FIRST_LENGTHS[
-        0 if asks_for_one_kernel(settings) else max(count for count in _FIRST_LENGTHS if count <= len(d))
-    ]
+    count = 0 if asks_for_one_kernel(settings) else len(d)
+    threshold = max(least for least in _FIRST_LENGTHS if least <= count)
+    shares = _FIRST_LENGTHS[threshold]
     lengths = [step ** (1 - share) * extent**share for share in shares]
     noise = settings.observation_std or std
     if asks_for_one_kernel(settings):
