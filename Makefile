@@ -55,6 +55,6 @@ bench-all: bench
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
-	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --resolution $(RESOLUTION) --editable '.[grib]'
+	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --resolution $(RESOLUTION) --editable '.[geotiff,grib]'
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --group dev
 	touch $@

@@ -105,6 +105,7 @@ def analyze(
         list[str] | None, _background("One member, level or time, by its value or as #INDEX.", "DIMENSION=VALUE")
     ] = None,
     coordinates: Annotated[str | None, _background("The variables that hold its positions.", "LAT,LON")] = None,
+    grid_file: Annotated[Path | None, _background("A file with its positions, if it has none.", "FILE")] = None,
     background_units: Annotated[list[str] | None, _background("A field's unit.", "NAME=UNIT")] = None,
     winds: Annotated[str | None, _background("What its winds follow on a projected grid.", "grid|earth")] = None,
     column: Annotated[list[str] | None, _table(f"The column for one of: {', '.join(ROLES)}.", "ROLE=NAME")] = None,
@@ -119,6 +120,7 @@ def analyze(
     time_zone: Annotated[str | None, _table("That of times which state none. The default is UTC.", "ZONE")] = None,
     encoding: Annotated[str | None, _table("That of text, such as cp1251.", "NAME")] = None,
     sheet: Annotated[str | None, _table("A workbook's sheet.", "NAME")] = None,
+    stations: Annotated[Path | None, _table("A list with each station's position.", "FILE")] = None,
     device: Device = None,
     precision: Precision = "float64",
 ) -> None:
@@ -157,14 +159,15 @@ def run(
     terrain: Path | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    grid_file: Path | None = None,
+    stations: Path | None = None,
     **options: Any,
 ) -> fields.Result:
     """Read, analyze, write and report. The options are those of `fields.analyze`."""
     stds = by_variable(options.get("background_std"))
     std_maps = {name: Path(text) for name, text in stds.items() if _names_a_file(text)}
-    check_outputs(
-        filter(None, (output, feedback, plot)), filter(None, (*inputs, terrain, statistics, *std_maps.values()))
-    )
+    read = [*inputs, terrain, statistics, grid_file, stations, *std_maps.values()]
+    check_outputs(filter(None, (output, feedback, plot)), filter(None, read))
     if plot and plot.suffix.lower() not in _PICTURES:
         raise InputError(f"{plot} does not end like a picture. Use {', '.join(_PICTURES)}.")
     if output.suffix.lower() in (".zarr", ".grib", ".grib2", ".grb", ".csv", *_PICTURES):
@@ -174,8 +177,11 @@ def run(
         raise InputError("Give a background and then the observations, or --region and --resolution to do without one.")
     terminal.progress("Reading")
     with contextlib.ExitStack() as files:
-        dataset = background and files.enter_context(fields.read_background(background, lazy=True))
-        observations = [fields.read_observations(path, encoding=encoding, sheet=sheet) for path in filter(None, tables)]
+        dataset = background and files.enter_context(fields.read_background(background, lazy=True, grid_file=grid_file))
+        observations = [
+            fields.read_observations(path, encoding=encoding, sheet=sheet, stations=stations)
+            for path in filter(None, tables)
+        ]
         options["statistics"] = None if statistics is None else fields.read_statistics(statistics)
         options["terrain"] = terrain and read_terrain(terrain)
         options["background_std"] = stds | {name: read_std_map(path) for name, path in std_maps.items()}

@@ -18,7 +18,9 @@ from dassim_jax.fields.reading.files import identify
 from dassim_jax.fields.reading.grib import open_grib
 
 
-def read_background(path: str | os.PathLike, *, lazy: bool = False) -> xr.Dataset:
+def read_background(
+    path: str | os.PathLike, *, lazy: bool = False, grid_file: str | os.PathLike | None = None
+) -> xr.Dataset:
     """Read NetCDF, Zarr or GRIB. Times stay as stored, so any calendar passes through.
 
     With `lazy`, values are read only when they are asked for. Close the dataset afterward.

@@ -23,7 +23,11 @@ from dassim_jax.fields.recognition.spelling import listed
 
 
 def read_observations(
-    path: str | os.PathLike, *, encoding: str | None = None, sheet: str | None = None
+    path: str | os.PathLike,
+    *,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    stations: str | os.PathLike | None = None,
 ) -> pd.DataFrame:
     """Read delimited or aligned text, Excel, Parquet, NetCDF points or BUFR, with one row for each report.
 
