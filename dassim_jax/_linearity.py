@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 from jaxtyping import PyTree
 
 from dassim_jax._derivatives import Function
@@ -65,8 +65,8 @@ def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
         elif name == "cond" and not operands[0]:
             branches = [_dependence(opened(branch), operands[1:]) for branch in equation.params["branches"]]
             results = [max(kinds) for kinds in zip(*branches, strict=True)]
-        elif name == "scan" and "num_carry" in equation.params:
-            results = _through_scan(equation.params, operands)
+        elif name == "scan":
+            results = _through_scan(equation, operands)
         else:
             linear = name in _LINEAR or (name in _BILINEAR and sum(operands) == 1)
             linear |= name == "div" and not operands[1]
@@ -76,15 +76,24 @@ def _dependence(jaxpr: Jaxpr, inputs: list[int]) -> list[int]:
     return look_up(jaxpr.outvars)
 
 
-def _through_scan(params: dict[str, Any], inputs: list[int]) -> list[int]:
+def _through_scan(equation: JaxprEqn, inputs: list[int]) -> list[int]:
     """What is carried depends on the state as it does after any number of steps."""
-    carried = slice(params["num_consts"], params["num_consts"] + params["num_carry"])
+    body = opened(equation.params["jaxpr"])
+    # A scan takes constants, the carry and stacked inputs, and returns the carry and stacked outputs. Where JAX notes
+    # their numbers differs between its versions, but the stacked ones always have one axis more outside than inside.
+    end = _count_unstacked(equation.invars, body.invars)
+    carried = slice(end - _count_unstacked(equation.outvars, body.outvars), end)
     while True:
-        outputs = _dependence(opened(params["jaxpr"]), inputs)
+        outputs = _dependence(body, inputs)
         merged = list(map(max, inputs[carried], outputs))
         if merged == inputs[carried]:
             return merged + outputs[len(merged) :]
         inputs = [*inputs[: carried.start], *merged, *inputs[carried.stop :]]
+
+
+def _count_unstacked(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+    ranks = [[len(getattr(atom.aval, "shape", ())) for atom in atoms] for atoms in (outside, inside)]
+    return sum(outer == inner for outer, inner in zip(*ranks, strict=True))
 
 
 _ENTRYWISE = frozenset(

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from dassim_jax._arrays import matmul, safe_sqrt
+from dassim_jax.solvers.factorizations import cholesky, eigh, one_at_a_time, solve_lower
 
 
 class Whitener(NamedTuple):
@@ -35,21 +35,21 @@ def marginal(matrix: Array, kept: Array) -> Array:
 def dense_whitener(matrix: Array, mask: Array) -> Whitener:
     """The inverse Cholesky factor of a covariance matrix, over the entries where `mask` is true."""
     matrix = marginal(matrix, mask)
-    root = jnp.linalg.cholesky(matrix)
+    root = cholesky(matrix)
     log_det = jnp.where(_is_symmetric(_standardize(matrix)[1]), 2 * jnp.sum(jnp.log(jnp.diag(root))), jnp.nan)
-    return Whitener(lambda x: solve_triangular(root, jnp.where(mask, x, 0), lower=True), log_det)
+    return Whitener(lambda x: solve_lower(root, jnp.where(mask, x, 0)), log_det)
 
 
 def square_root(matrix: Array) -> Array:
     """L with LLᵀ = matrix: the Cholesky factor, or scaled eigenvectors if the matrix is singular."""
     std, correlation = _standardize(matrix)
-    definite = jnp.isfinite(jnp.linalg.cholesky(jax.lax.stop_gradient(correlation))).all()
+    definite = jnp.isfinite(cholesky(jax.lax.stop_gradient(correlation))).all()
 
     def from_eigenvectors(correlation: Array) -> Array:
-        values, vectors = jnp.linalg.eigh(correlation)
+        values, vectors = eigh(correlation)
         return vectors * safe_sqrt(values)
 
-    return std[:, None] * jax.lax.cond(definite, jnp.linalg.cholesky, from_eigenvectors, correlation)
+    return std[:, None] * jax.lax.cond(definite, cholesky, from_eigenvectors, correlation)
 
 
 def is_semidefinite(matrix: Array, dtype: Any) -> Array:
@@ -59,7 +59,7 @@ def is_semidefinite(matrix: Array, dtype: Any) -> Array:
     slack = max(10 * len(matrix) * eps, min(eps**0.5, 1e-5))
     shifted = correlation + slack * jnp.eye(len(matrix), dtype=matrix.dtype)
     # Transposed, it is already in the order that LAPACK reads. A failure fills the whole factor with NaN.
-    corner = jax.lax.linalg.cholesky(shifted.T, symmetrize_input=False)[-1:, -1:]
+    corner = one_at_a_time(lambda x: jax.lax.linalg.cholesky(x.T, symmetrize_input=False)[-1:, -1:])(shifted)
     coupled = (std[:, None] == 0) & (matrix != 0)
     return jnp.isfinite(corner).all() & _is_symmetric(correlation) & ~coupled.any()
 

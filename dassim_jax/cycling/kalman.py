@@ -15,6 +15,7 @@ from dassim_jax.covariances.factors import square_root
 from dassim_jax.cycling.filter import Filter, as_inflation, one_step, robust_gain
 from dassim_jax.methods import Estimate
 from dassim_jax.problem import Problem, layout_of, observation_count
+from dassim_jax.solvers.factorizations import qr
 
 
 class Kalman(Filter):
@@ -49,7 +50,7 @@ class Kalman(Filter):
         gain = robust_gain(penalty, innovation, signal)
         # With [HL; I] = [Q₁; Q₂] R, the analysis error's root is L Q₂, and the gain is L Q₂ Q₁ᵀ.
         stacked = jnp.vstack([(gain * signal).T, jnp.eye(len(signal), dtype=layout.dtype)])
-        upper, lower = jnp.split(_qr(stacked)[0], [len(innovation)])
+        upper, lower = jnp.split(qr(stacked)[0], [len(innovation)])
         rows = matmul(lower.T, prior._rows)
         increment = layout.unravel(matmul(matmul(gain * innovation, upper), rows))
         return one_step(problem, increment, replace(prior, _rows=self.inflation.astype(layout.dtype) * rows))
@@ -61,20 +62,8 @@ class Kalman(Filter):
         state, tangent = jax.linearize(model, state)
         rows = _each_row(tangent, covariance)
         if model_error is not None:
-            rows = _qr(jnp.vstack([rows, square_root(model_error.to_dense()).T]))[1]
+            rows = qr(jnp.vstack([rows, square_root(model_error.to_dense()).T]))[1]
         return state, replace(covariance, _rows=rows)
-
-
-@jax.custom_jvp
-def _qr(matrix: Array) -> tuple[Array, Array]:
-    return jax.lax.linalg.qr(matrix, full_matrices=False)
-
-
-@_qr.defjvp
-@jax.default_matmul_precision("highest")
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """JAX's own rule, whose products a GPU would otherwise round."""
-    return jax.jvp(_qr.fun, primals, tangents)
 
 
 def _each_row(tangent: Function, covariance: Factored) -> Array:

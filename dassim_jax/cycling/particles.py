@@ -15,6 +15,7 @@ from dassim_jax.cycling.members import Draw, Members
 from dassim_jax.methods import Estimate
 from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import vectors
+from dassim_jax.solvers.factorizations import qr
 
 _COLLAPSED = 0.99
 """Where one particle has this much of the weight, their weighted spread says nothing."""
@@ -90,7 +91,7 @@ class ParticleFilter(Members):
         parents = jnp.minimum(jnp.searchsorted(edges / edges[-1], marks), count - 1)
         even = replace(particles, weights=jnp.full_like(weights, 1 / count))
         root = jax.lax.stop_gradient(jnp.where(jnp.max(weights) > _COLLAPSED, even._rows, particles._rows))
-        root = jnp.linalg.qr(by_rows(root), mode="r") if count > layout.size else root
+        root = qr(by_rows(root))[1] if count > layout.size else root
         jitter = matmul(jax.random.normal(shake, (count, len(root)), layout.dtype), root)
         is_copy = jnp.bincount(parents, length=count)[parents] > 1
         size = (self.bandwidth * count ** (-1 / (layout.size + 4))).astype(layout.dtype)

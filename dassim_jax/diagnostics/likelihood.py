@@ -5,7 +5,6 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import matmul
@@ -16,6 +15,7 @@ from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.innovations.departures import Innovations, require_sound
 from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
+from dassim_jax.solvers.factorizations import cholesky, solve_factored, solve_lower
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -61,15 +61,15 @@ def log_density(
 @jax.custom_jvp
 def _joint(total: Array, d: Array) -> Array:
     """−½ dᵀT⁻¹d − ½ log det T."""
-    root = jnp.linalg.cholesky(total)
-    return -jnp.sum(solve_triangular(root, d, lower=True) ** 2 / 2 + jnp.log(jnp.diag(root)))
+    root = cholesky(total)
+    return -jnp.sum(solve_lower(root, d) ** 2 / 2 + jnp.log(jnp.diag(root)))
 
 
 @_joint.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (total, d), (d_total, d_d) = primals, tangents
-    root = jnp.linalg.cholesky(total)
-    inverse = cho_solve((root, True), jnp.eye(len(d), dtype=d.dtype))
+    root = cholesky(total)
+    inverse = solve_factored(root, jnp.eye(len(d), dtype=d.dtype))
     b = matmul(inverse, d)
     value = -jnp.sum(b * d / 2 + jnp.log(jnp.diag(root)))
     return value, jnp.sum((b[:, None] * b - inverse) * d_total) / 2 - jnp.sum(b * d_d)
@@ -95,7 +95,7 @@ def _eliminate(total: Array, d: Array) -> Array:
     """Gauss-Jordan elimination of all entries but the last.
 
     The last row is that entry's variance and residual given the others. The rows above solve their own block for
-    its column and for d. LAPACK would be no faster on a batch, and in JAX two batched calls at once can deadlock.
+    its column and for d. LAPACK would be no faster on a batch of such small matrices.
     """
 
     def step(i: Array, matrix: Array) -> Array:

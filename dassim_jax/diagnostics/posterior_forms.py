@@ -7,7 +7,6 @@ from typing import Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import all_finite, is_traced, matmul, replace, safe_sqrt
@@ -38,6 +37,7 @@ from dassim_jax.problem import (
 )
 from dassim_jax.solvers import vectors
 from dassim_jax.solvers.cg import conjugate_gradient
+from dassim_jax.solvers.factorizations import cholesky, invert_lower
 from dassim_jax.solvers.implicit import linear_solve
 
 Estimator = Literal["auto", "exact", "local", "sampled"]
@@ -236,7 +236,7 @@ def _column_squares(column: Function, rows: Array, after: Function | None) -> Py
 
 def _inverse_root(matrix: Array) -> Array:
     """W with WᵀW = matrix⁻¹."""
-    return solve_triangular(jnp.linalg.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
+    return invert_lower(cholesky(matrix))
 
 
 def _gram(matrix: Array) -> Function:

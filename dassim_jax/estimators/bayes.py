@@ -26,6 +26,7 @@ from dassim_jax.problem import (
     sqrt_of,
     state_at,
 )
+from dassim_jax.solvers.factorizations import eigh, qr
 
 _NODES = {1: 4001, 2: 401, 3: 75}
 _ZOOMS = 8
@@ -73,7 +74,7 @@ def point_estimates(problem: Problem, *, nodes: int | None = None) -> PointEstim
 def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -> tuple[PointEstimates, Array]:
     frozen, size, dtype = stop_gradient(problem), problem.control_size, layout_of(problem).dtype
     hessian = control_hessian(frozen, sqrt_of(frozen), gauss_newton_curvature(penalty_of(frozen), increment))
-    axes = jnp.linalg.eigh(jax.vmap(hessian)(jnp.eye(size, dtype=dtype)))[1]
+    axes = eigh(jax.vmap(hessian)(jnp.eye(size, dtype=dtype)))[1]
     unit = jnp.stack(jnp.meshgrid(*[jnp.linspace(0, 1, count, dtype=dtype)] * size), axis=-1).reshape(-1, size)
 
     def survey(problem: Problem, box: Array, *, of_state: bool = False) -> tuple[Array, Array, Array]:
@@ -87,7 +88,7 @@ def _quadrature(problem: Problem, increment: PyTree, least: Array, count: int) -
         def at(control: Array) -> Array:
             state, value = flat_state(control), cost(control)
             if of_state and problem.transform is not None:
-                value += jnp.sum(jnp.log(jnp.abs(jnp.diag(jnp.linalg.qr(jax.jacfwd(flat_state)(control), mode="r")))))
+                value += jnp.sum(jnp.log(jnp.abs(jnp.diag(qr(jax.jacfwd(flat_state)(control))[1]))))
             is_allowed = problem.bounds is None or jnp.all(
                 (state >= problem.bounds.lower) & (state <= problem.bounds.upper)
             )

@@ -13,10 +13,12 @@ from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import linearize
 from dassim_jax._inputs import as_float, require_memory, require_not_negative
 from dassim_jax.covariances import Dense
+from dassim_jax.covariances.factors import is_semidefinite
 from dassim_jax.errors import InputError
 from dassim_jax.methods import Method, analyze
 from dassim_jax.observations import Observations
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count, penalty_of
+from dassim_jax.solvers.factorizations import invert_definite, invert_lower, one_at_a_time, qr
 
 
 class Fit(NamedTuple):
@@ -80,7 +82,9 @@ def whitened(matrix: ArrayLike, values: ArrayLike, weights: Any) -> tuple[Array,
         )
     used, table = ~jnp.isnan(values), jnp.column_stack([matrix, values])
     if weights.ndim == 2:
-        white = jax.vmap(Dense(jnp.linalg.inv(weights.astype(table.dtype)))._whitener(used).apply, 1, 1)(table)
+        weights = weights.astype(table.dtype)
+        errors = jnp.where(is_semidefinite(weights, table.dtype), invert_definite(weights), jnp.nan)
+        white = jax.vmap(Dense(errors)._whitener(used).apply, 1, 1)(table)
     else:
         require_not_negative(weights, "A weight")
         white = jnp.where(used[:, None], table, 0) * safe_sqrt(jnp.where(used, weights, 0))[:, None].astype(table.dtype)
@@ -95,10 +99,10 @@ def whitened(matrix: ArrayLike, values: ArrayLike, weights: Any) -> tuple[Array,
 @jax.jit
 def solved(rows: Array, targets: Array) -> Fit:
     """Least squares with unit weights. The unknowns' units do not matter."""
-    (scaled, scale), size = _equilibrated(rows), rows.shape[1]
+    scaled, scale = _equilibrated(rows)
     determined = _singular(scaled)[0].all()
-    q, r = jnp.linalg.qr(jnp.where(determined, scaled, jnp.eye(*scaled.shape, dtype=rows.dtype)))
-    root = jax.scipy.linalg.solve_triangular(r, jnp.eye(size, dtype=rows.dtype)) / scale[:, None]
+    q, r = qr(jnp.where(determined, scaled, jnp.eye(*scaled.shape, dtype=rows.dtype)))
+    root = invert_lower(r.T).T / scale[:, None]
     estimate = matmul(root, matmul(targets, q[: len(targets)]))
     return Fit(
         jnp.where(determined, estimate, jnp.nan), jnp.where(determined, matmul(root, root.T), jnp.nan), determined
@@ -125,7 +129,9 @@ def _equilibrated(rows: Array) -> tuple[Array, Array]:
 
 def _singular(rows: Array) -> tuple[Array, Array]:
     """Which singular values stand above rounding, and their directions."""
-    _, values, directions = jnp.linalg.svd(jax.lax.stop_gradient(rows), full_matrices=False)
+    values, directions = one_at_a_time(lambda x: jnp.linalg.svd(x, full_matrices=False)[1:])(
+        jax.lax.stop_gradient(rows)
+    )
     return values > 10 * len(values) ** 0.5 * jnp.finfo(rows.dtype).eps * values[0], directions
 
 

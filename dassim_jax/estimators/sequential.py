@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike
 from dassim_jax._arrays import matmul
 from dassim_jax.errors import InputError
 from dassim_jax.estimators.likelihood import Fit, solved, whitened
+from dassim_jax.solvers.factorizations import invert_definite, qr
 
 
 def sequential_least_squares(
@@ -25,14 +26,16 @@ def sequential_least_squares(
     if start is not None:
         if jnp.shape(start.estimate) != (size,) or jnp.shape(start.covariance) != (size, size):
             raise InputError(f"The start must be one fit of {size} unknowns. Of a sequence of them, take the last.")
-        known = jnp.column_stack(whitened(jnp.eye(size), start.estimate, jnp.linalg.inv(jnp.asarray(start.covariance))))
+        known = jnp.column_stack(
+            whitened(jnp.eye(size), start.estimate, invert_definite(jnp.asarray(start.covariance)))
+        )
     return _absorb(known.astype(rows.dtype), jnp.column_stack([rows, targets]))
 
 
 @jax.jit
 def _absorb(known: Array, rows: Array) -> Fit:
     """All that came before is held as n equivalent observations, and plane rotations fold each new one into those."""
-    known = matmul(jnp.linalg.qr(jax.lax.stop_gradient(known[:, :-1]))[0].T, known)
+    known = matmul(qr(jax.lax.stop_gradient(known[:, :-1]))[0].T, known)
 
     def rotate(new: Array, numbered: tuple[Array, Array]) -> tuple[Array, Array]:
         j, old = numbered

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul
@@ -16,6 +15,7 @@ from dassim_jax.innovations.departures import Innovations
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.problem import Problem
 from dassim_jax.solvers import vectors
+from dassim_jax.solvers.factorizations import cholesky, solve_lower
 
 
 class TileSolution(NamedTuple):
@@ -47,12 +47,12 @@ def solve_tiles(problem: Problem, increment: PyTree | None, weights: ArrayLike, 
         kept = counted[sources] & (sources >= 0)
         total = marginal(innovations.total_among(sources) + jnp.diag(extra[sources]), kept)
         d = jnp.where(kept, innovations.values[sources], 0)
-        root = jnp.linalg.cholesky(total)
-        white = solve_triangular(root, d, lower=True)
+        root = cholesky(total)
+        white = solve_lower(root, d)
 
         def some_targets(targets: Array) -> Array:
             cross = jnp.where(kept, innovations.signal.cross(jnp.maximum(targets, 0), sources), 0)
-            solved = solve_triangular(root, cross.T, lower=True).T
+            solved = solve_lower(root, cross.T).T
             return jnp.column_stack([matmul(solved, white), jnp.sum(solved**2, axis=1)])
 
         error_std = jnp.sqrt(jnp.where(kept, innovations.noise[sources] + extra[sources], 1))
@@ -68,7 +68,7 @@ def solve_tiles(problem: Problem, increment: PyTree | None, weights: ArrayLike, 
 
 def _relative_residual(total: Array, root: Array, white: Array, d: Array, error_std: Array) -> Array:
     """How far the factor's solution of `total @ b = d` is from solving it, in observation errors."""
-    coefficients = solve_triangular(root, white, lower=True, trans="T")
+    coefficients = solve_lower(root, white, transposed=True)
     residual = vectors.norm((d - matmul(total, coefficients)) / error_std)
     size = vectors.norm(d / error_std)
     return residual / jnp.where(size > 0, size, 1)

@@ -1,13 +1,13 @@
 """Optimal interpolation: the analysis from a dense factorization."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 
 from dassim_jax._derivatives import Function
 from dassim_jax.covariances.factors import matrix_map
 from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.solvers.cg import Rough
+from dassim_jax.solvers.factorizations import cholesky, solve_factored
 
 
 class OI(PSAS):
@@ -20,8 +20,8 @@ class OI(PSAS):
 
     def _system(self, space: ObservationSpace) -> tuple[Function, Function, Rough]:
         matrix = space.dense()
-        root = jnp.linalg.cholesky(matrix)
+        root = cholesky(matrix)
         # If rounding or an indefinite B spoils the factor, plain CG either recovers or finds the cause.
         is_sound = jnp.isfinite(root).all()
         root = jnp.where(is_sound, root, jnp.eye(space.size, dtype=root.dtype))
-        return matrix_map(matrix), lambda residual: cho_solve((root, True), residual), Rough(None, ~is_sound)
+        return matrix_map(matrix), lambda residual: solve_factored(root, residual), Rough(None, ~is_sound)

@@ -12,7 +12,7 @@ from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import Blocks, Diagonal
 from dassim_jax.errors import InputError
-from dassim_jax.problem import Problem, layout_of, observation_names
+from dassim_jax.problem import Problem, abstract_state, layout_of, observation_names
 
 
 def correct_bias(
@@ -25,7 +25,7 @@ def correct_bias(
     """Let y = H(x) + P β + error, and estimate β together with x.
 
     The new problem's state is `{"state": x, "bias": {name: β}}`. Unbiased observations, or the background, have
-    to anchor x.
+    to anchor x. Bounds, constraints and a transform hold for x as before.
 
     Args:
         problem: The problem with no bias.
@@ -63,7 +63,16 @@ def correct_bias(
         groups,
         constraints=[_OfState(constraint) for constraint in problem.constraints],
         transform=None if problem.transform is None else _Beside(problem.transform),
+        bounds=_bounds_on_state(problem),
     )
+
+
+def _bounds_on_state(problem: Problem) -> tuple[PyTree, PyTree] | None:
+    """The problem's bounds for the joint state, in which the coefficients are free."""
+    if problem.bounds is None:
+        return None
+    unravel = Layout.of(abstract_state(problem)).unravel
+    return {"state": unravel(problem.bounds.lower)}, {"state": unravel(problem.bounds.upper)}
 
 
 class _OfState(eqx.Module):

@@ -2,12 +2,12 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 from scipy.linalg import helmert
 
 from dassim_jax._arrays import matmul
 from dassim_jax._blocks import by_rows
+from dassim_jax.solvers.factorizations import solve_lower
 
 
 def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
@@ -23,6 +23,6 @@ def random_rotation(key: PRNGKeyArray, size: int, dtype: jnp.dtype) -> Array:
     signs = jnp.where(jnp.diag(draws) < 0, -1, 1).astype(dtype)
     normals = draws + identity * signs * (jnp.linalg.norm(draws, axis=0) + jnp.finfo(dtype).eps)
     gram = matmul(by_rows(normals.T), normals)
-    turn = (identity - matmul(normals, solve_triangular(gram - identity * gram / 2, normals.T))) * -signs
+    turn = (identity - matmul(normals, solve_lower(gram - identity * gram / 2, normals.T, transposed=True))) * -signs
     basis = jnp.asarray(helmert(size), dtype)
     return matmul(matmul(basis.T, turn), basis) + 1 / size
