@@ -10,6 +10,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields import limits
 from dassim_jax.fields.reading.files import from_grib_extra
 
+REPORT_TYPE, SURFACE, SOUNDING = "report_type", "surface", "sounding"
 _READERS = {0: "synop", 1: "synop", 2: "temp"}
 """By the data category: land, sea, and soundings."""
 

@@ -1,6 +1,7 @@
 """NetCDF point data as a table: points, time series and profiles, in full or ragged arrays."""
 
 import math
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,10 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
+from dassim_jax.fields.reading.argo import with_parameter_modes
 from dassim_jax.fields.reading.files import BACKGROUND_FIRST
+from dassim_jax.fields.reading.ragged import unragged
+from dassim_jax.fields.reading.stored_text import clean_text, plain_attributes
 from dassim_jax.fields.recognition.coordinates import candidates
 from dassim_jax.fields.recognition.times import decoded
 from dassim_jax.fields.recognition.validity import masked
@@ -16,48 +20,92 @@ from dassim_jax.fields.recognition.vocabulary import role_of
 
 
 def as_points(dataset: xr.Dataset, name: object) -> pd.DataFrame:
-    dataset = _unragged(dataset)
-    lat, lon = (next((dataset[x] for x in candidates(dataset, axis)), None) for axis in ("latitude", "longitude"))
-    if lat is not None and lon is not None and lat.dims != lon.dims:
-        raise InputError(f"{name} is a grid, and not a list of points. {BACKGROUND_FIRST}")
-    along = set(() if lat is None else lat.dims)
-    bounds = {x.attrs.get("bounds") for x in dataset.variables.values()}
-    shapes = [x.sizes for key, x in dataset.data_vars.items() if along <= set(x.dims) and key not in bounds]
-    if not shapes:
-        raise InputError(f"{name} has no variable along its latitudes and longitudes. Check the file.")
-    # The reports' dimensions are those of time and level, and then those that the most variables share.
-    # A variable with others is not a column.
-    axes = {dim for key, x in dataset.variables.items() if _is_axis(key, x) for dim in x.dims}
-    sizes = max(shapes, key=lambda own: (len(axes & set(own)), sum(set(own) == set(x) for x in shapes) * 4 ** len(own)))
+    """One row for each report, and one column for each variable that lies along the reports' dimensions.
+
+    The bounds of the time become the columns `period_start` and `period_end`. Each column's attributes are in
+    `table.attrs["attributes"]`, and the main ones also in "units", "standard_names" and "roles".
+    """
+    dataset = unragged(with_parameter_modes(dataset), name)
+    sizes = _report_sizes(dataset, name)
     limits.require_rows(math.prod(sizes.values()), name)
     chosen = {str(key): x for key, x in dataset.variables.items() if set(x.dims) <= set(sizes)}
-    # A range of longitudes is often that of the other convention.
-    columns, places = {}, candidates(dataset, "longitude")
+    longitudes = candidates(dataset, "longitude")
+    columns = {}
     for key, variable in chosen.items():
-        times = decoded(variable)
-        values = (variable if times is None else times).set_dims(dict(sizes)).values.ravel()
-        values = masked(values, variable, key) if values.dtype.kind in "fiu" and key not in places else values
-        columns[key] = np.char.strip(np.char.decode(values, errors="replace")) if values.dtype.kind == "S" else values
+        # A valid range of longitudes is often that of the other convention.
+        cells = _cells(variable, key, checks_range=key not in longitudes)
+        columns[key] = cells.set_dims(sizes).values.ravel()
+    for key, end in _period(dataset, chosen).items():
+        columns.setdefault(key, end.set_dims(sizes).values.ravel())
+
     table = pd.DataFrame(columns)
+    attributes = {key: plain_attributes(variable.attrs) for key, variable in chosen.items()}
+    table.attrs["attributes"] = attributes
     for attribute, field in [("units", "units"), ("standard_name", "standard_names"), ("cf_role", "roles")]:
-        table.attrs[field] = {key: str(x.attrs[attribute]) for key, x in chosen.items() if attribute in x.attrs}
+        table.attrs[field] = {key: str(own[attribute]) for key, own in attributes.items() if attribute in own}
     return table
 
 
+def _report_sizes(dataset: xr.Dataset, name: object) -> dict[Hashable, int]:
+    """The dimensions that the reports lie along: those of time and level, and then those that most variables share."""
+    lat, lon = (next((dataset[x] for x in candidates(dataset, axis)), None) for axis in ("latitude", "longitude"))
+    if lat is not None and lon is not None and lat.dims != lon.dims:
+        raise InputError(f"{name} is a grid, and not a list of points. {BACKGROUND_FIRST}")
+    along = set() if lat is None else set(lat.dims)
+    bounds = {_bounds_name(dataset, key) for key in dataset.variables}
+    shapes = [x.sizes for key, x in dataset.data_vars.items() if along <= set(x.dims) and key not in bounds]
+    if not shapes:
+        raise InputError(f"{name} has no variable along its latitudes and longitudes. Check the file.")
+    axes = {dim for key, x in dataset.variables.items() if key not in bounds and _is_axis(key, x) for dim in x.dims}
+
+    def merit(own: Mapping[Hashable, int]) -> tuple[int, int]:
+        sharing = sum(set(own) == set(other) for other in shapes)
+        # Profiles have several variables that describe them for each one that is measured.
+        return len(axes & set(own)), sharing * 4 ** len(own)
+
+    return dict(max(shapes, key=merit))
+
+
 def _is_axis(name: object, variable: xr.Variable) -> bool:
+    """Whether a variable holds times or levels."""
     is_named = role_of(name) in ("time", "date", "pressure", "depth") or variable.attrs.get("axis") in ("T", "Z")
     return is_named or decoded(variable) is not None
 
 
-def _unragged(dataset: xr.Dataset) -> xr.Dataset:
-    """Repeat what describes a station or a profile for each of its reports."""
-    for attribute in ("instance_dimension", "sample_dimension"):
-        for key in [key for key, variable in dataset.variables.items() if attribute in variable.attrs]:
-            link, other = dataset[key].variable, dataset[key].attrs[attribute]
-            counts = link.values.astype(int)
-            if attribute == "instance_dimension":
-                indexer = {other: xr.Variable(link.dims, counts)}
-            else:
-                indexer = {link.dims[0]: xr.Variable(other, np.repeat(np.arange(len(counts)), counts))}
-            dataset = dataset.drop_vars([key]).isel(indexer)
-    return dataset
+def _cells(variable: xr.Variable, name: str, *, checks_range: bool) -> xr.Variable:
+    """A variable as times, as clean text, or as numbers with NaN for the missing ones."""
+    values = clean_text(variable.values)
+    times = decoded(xr.Variable(variable.dims, values, variable.attrs))
+    if times is not None:
+        return times
+    if values.dtype.kind in "fiu" and checks_range:
+        values = masked(values, variable, name)
+    return xr.Variable(variable.dims, values)
+
+
+def _bounds_name(dataset: xr.Dataset, key: Hashable) -> Hashable | None:
+    """The variable with a coordinate's bounds, by its attribute or by the usual endings."""
+    variable = dataset.variables[key]
+    stated = variable.attrs.get("bounds", variable.encoding.get("bounds"))
+    return next((x for x in (stated, f"{key}_bnds", f"{key}_bounds") if x in dataset.variables), None)
+
+
+def _period(dataset: xr.Dataset, chosen: Mapping[str, xr.Variable]) -> dict[str, xr.Variable]:
+    """The start and the end of what each time stands for, or nothing if no time has bounds."""
+    for key, time in chosen.items():
+        if (bounds_name := _bounds_name(dataset, key)) is None:
+            continue
+        bounds = dataset.variables[bounds_name]
+        sides = [dim for dim in bounds.dims if dim not in time.dims]
+        if len(sides) != 1 or bounds.sizes[sides[0]] != 2:
+            continue
+        # Bounds take their unit and calendar from their coordinate.
+        ends = decoded(xr.Variable(bounds.dims, bounds.values, time.attrs | bounds.attrs))
+        if ends is not None:
+            ends = ends.transpose(..., sides[0])
+            in_order = np.sort(ends.values)
+            return {
+                "period_start": xr.Variable(ends.dims[:-1], in_order[..., 0]),
+                "period_end": xr.Variable(ends.dims[:-1], in_order[..., 1]),
+            }
+    return {}

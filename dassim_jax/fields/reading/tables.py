@@ -14,11 +14,11 @@ import pandas as pd
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.reading import text
+from dassim_jax.fields.reading.argo import with_adjusted_values
 from dassim_jax.fields.reading.bufr import read_bufr
-from dassim_jax.fields.reading.files import BACKGROUND_FIRST, identify
-from dassim_jax.fields.reading.gridded import read_gridded
+from dassim_jax.fields.reading.files import BACKGROUND_FIRST, InputFile, identify
+from dassim_jax.fields.reading.groups import read_points
 from dassim_jax.fields.reading.layout import Rows, as_table, header_row
-from dassim_jax.fields.reading.points import as_points
 from dassim_jax.fields.recognition.spelling import listed
 
 
@@ -45,8 +45,7 @@ def read_observations(
         raise InputError(f"{path} is {kind}, from which observations are not read. {remedy}")
     try:
         if kind in ("NetCDF", "Zarr"):
-            with read_gridded(path, kind, "", lazy=True) as dataset:
-                table = as_points(dataset, path)
+            table = with_adjusted_values(read_points(InputFile(path, kind, str(path))))
         elif kind in ("text", "gzip"):
             table = as_table(text.split(text.decode(_content(path, kind), path, encoding)), path)
         else:
