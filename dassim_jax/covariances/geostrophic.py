@@ -20,7 +20,7 @@ from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.covariances.kernel_covariance import in_position_units, kernel_reach, require_kernel, require_std
 from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.made_for import MadeFor
-from dassim_jax.covariances.pairwise import positions_of
+from dassim_jax.covariances.placement import Origin, in_precision, place, with_origin
 from dassim_jax.covariances.pointwise import Pointwise, cross_product, state_features
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid, Levels
@@ -62,6 +62,8 @@ class Geostrophic(Covariance, Pointwise, Storable):
     """
 
     _positions: Float[Array, "*shape 3"]
+    _origin: Origin = eqx.field(static=True, repr=False)
+    """From where the positions are counted."""
     _latitudes: Float[Array, "*shape"]
     _directions: Float[Array, "2 *shape 3"]
     """Those in which u and v are the slope of the streamfunction: south and east."""
@@ -85,7 +87,7 @@ class Geostrophic(Covariance, Pointwise, Storable):
         vertical: Kernel | None = None,
         latitude: float | None = None,
     ):
-        self._positions, self._latitudes, self._directions = _geometry(points, latitude)
+        (self._positions, self._origin), self._latitudes, self._directions = _geometry(points, latitude, kernel)
         shape = self._latitudes.shape
         if isinstance(levels, Levels):
             self._shape, pressure = (levels.size, *shape), levels.nominal.reshape(-1, *[1] * len(shape))
@@ -160,11 +162,12 @@ class Geostrophic(Covariance, Pointwise, Storable):
             arguments["levels"] = Levels.hybrid(pressure.ravel(), np.zeros(pressure.size))
         elif self.vertical is not None:
             arguments["levels"] = pressure
-        if known_on_earth(self._positions) is not None:
+        positions = with_origin(self._positions, self._origin)
+        if known_on_earth(positions) is not None:
             east = np.asarray(self._directions[1], float)
             longitudes = np.degrees(np.arctan2(-east[..., 0], east[..., 1]))
             return arguments | {"points": np.stack([latitudes.clip(-90, 90), longitudes], axis=-1)}
-        first, last = np.asarray(self._positions, float)[[0, -1], [0, -1], :2]
+        first, last = np.asarray(positions, float)[[0, -1], [0, -1], :2]
         spacing = np.where(last > first, (last - first) / np.maximum(np.array(latitudes.shape) - 1, 1), 1)
         plane = Cartesian(latitudes.shape, spacing.tolist(), origin=first.tolist())
         return arguments | {"points": plane, "latitude": float(latitudes.flat[0].clip(-90, 90))}
@@ -175,7 +178,8 @@ class Geostrophic(Covariance, Pointwise, Storable):
     def _made_for(self) -> Iterator[MadeFor]:
         has_levels = self.vertical is not None or self._shape != self._latitudes.shape
         heights = self._log_pressure if has_levels else None
-        yield MadeFor(known_on_earth(self._positions), heights, True, (("u", "m/s"), ("v", "m/s"), ("z", "m")))
+        positions = known_on_earth(with_origin(self._positions, self._origin))
+        yield MadeFor(positions, heights, True, (("u", "m/s"), ("v", "m/s"), ("z", "m")))
 
     def features(self, stencil: Stencil) -> _Sites:
         indices, weights = stencil
@@ -187,9 +191,10 @@ class Geostrophic(Covariance, Pointwise, Storable):
 
         std = self._stack(self._stds).ravel()[indices]
         gradient = self._directions.reshape(2, -1, 3)[variable % 2, point] * jnp.where(variable < 2, std, 0)[..., None]
+        positions = in_precision(self._positions.reshape(-1, 3), dtype)
         mu = self.coupling * jnp.sin(jnp.pi / 2 * jnp.clip(self._latitudes.ravel()[point] / _TROPICS, -1, 1))
         return _Sites(
-            tuple(mean(axis[point]) for axis in self._positions.reshape(-1, 3).T),
+            tuple(mean(axis[point]) for axis in positions.T),
             mean(jnp.broadcast_to(self._log_pressure, self._shape).ravel()[entry]),
             mean(jnp.where(variable == 2, std, 0)),
             tuple(mean(gradient[..., i]) / self._slope for i in range(3)),
@@ -232,22 +237,26 @@ class Geostrophic(Covariance, Pointwise, Storable):
         return True
 
 
-def _geometry(points: Grid | ArrayLike, latitude: float | None) -> tuple[Array, Array, Array]:
+def _geometry(
+    points: Grid | ArrayLike, latitude: float | None, kernel: Kernel
+) -> tuple[tuple[Array, Origin], Array, Array]:
+    """The positions with their origin, the latitudes in radians, and the directions south and east."""
     if isinstance(points, Cartesian) != (latitude is not None) or (latitude is not None and not abs(latitude) <= 90):
         raise InputError("Give a `latitude` in degrees with a Cartesian grid, and with nothing else.")
     if not isinstance(points, Cartesian):
-        positions = positions_of(points, sphere=True)
+        positions, origin = place(points, True, kernel)
         degrees = as_float(points.points() if isinstance(points, Grid) else points, "points")
         xp = jnp if is_traced(degrees) else np
         degrees = xp.asarray(degrees).reshape(*positions.shape[:-1], 2)
         east, north = east_and_north(degrees, xp)
-        return positions, as_float(xp.radians(degrees[..., 0]), "points"), as_float(xp.stack([-north, east]), "points")
+        latitudes = as_float(xp.radians(degrees[..., 0]), "points")
+        return (positions, origin), latitudes, as_float(xp.stack([-north, east]), "points")
     if len(points.shape) != 2 or any(points.periodic):
         raise InputError("Geostrophic needs a plane with two bounded axes. Give the vertical one as `levels`.")
     positions = np.pad(points.points(), [(0, 0), (0, 0), (0, 1)])
     directions = np.array([[-1.0, 0, 0], [0, 1, 0]])[:, None, None] + 0 * positions
     latitudes = np.full(points.shape, math.radians(latitude or 0))
-    return as_float(positions, "points"), as_float(latitudes, "latitude"), as_float(directions, "points")
+    return place(positions, False, kernel), as_float(latitudes, "latitude"), as_float(directions, "points")
 
 
 @eqx.filter_jit

@@ -1,4 +1,6 @@
-"""Warnings for a kernel's length that is in another unit than the positions."""
+"""Warnings for a kernel's length that is in another unit than the positions, or too short for their precision."""
+
+from typing import Any
 
 import numpy as np
 from jaxtyping import Array
@@ -8,6 +10,7 @@ from dassim_jax._arrays import is_traced
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax.errors import warn
 from dassim_jax.grids import Cartesian, Grid
+from dassim_jax.grids.positions import HARMFUL, rounding_error
 from dassim_jax.kernels import Kernel
 
 _CELLS_APART, _POINTS_APART = 4, 20
@@ -25,7 +28,7 @@ class LengthWarning(UserWarning):
 
 def check_on_grid(kernel: Kernel, grid: Cartesian) -> None:
     """Warn of a length that correlates no two cells, or all of them alike."""
-    if (length := _known_length(kernel)) is None or max(grid.shape) < 4:
+    if (length := known_length(kernel)) is None or max(grid.shape) < 4:
         return
     spans = np.array(grid.shape) > 1
     steps, sizes = (np.array(grid.spacing) / length)[spans], np.array(grid.shape)[spans]
@@ -40,7 +43,7 @@ def check_between(kernel: Kernel, points: object, positions: Array, sphere: bool
     if isinstance(points, Cartesian):
         check_on_grid(kernel, points)
         return
-    length = _known_length(kernel)
+    length = known_length(kernel)
     if length is None or is_traced(positions) or (sphere and length.max() > _LIKE_KILOMETRES):
         return
     scaled = np.asarray(positions).reshape(-1, positions.shape[-1]) / length
@@ -50,7 +53,20 @@ def check_between(kernel: Kernel, points: object, positions: Array, sphere: bool
         _warn(length, f"neighbors are about {gap:,.0f} times as far apart, so they are not correlated", sphere)
 
 
-def _known_length(kernel: Kernel) -> np.ndarray | None:
+def warn_if_unresolved(farthest: np.ndarray, length: np.ndarray | None, dtype: Any) -> None:
+    """Warn if rounding moves positions by a harmful share of the length. `farthest` is their size along each axis."""
+    if length is None or not np.all(length > 0):
+        return
+    share = float(np.max(rounding_error(farthest, dtype) / length))
+    if share > HARMFUL:
+        warn(
+            f"In {np.dtype(dtype)} these positions are rounded by {share:.2g} of the kernel's length. Give them as a "
+            "NumPy array of float64, if they are not. Else analyze a smaller region, or set JAX to float64."
+        )
+
+
+def known_length(kernel: Kernel) -> np.ndarray | None:
+    """The kernel's length on the host, unless it is traced."""
     length = stop_gradient(kernel.length)  # Under `grad` alone, that leaves it known.
     return None if is_traced(length) else np.asarray(length, float)
 

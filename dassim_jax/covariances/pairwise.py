@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import is_traced
-from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout
 from dassim_jax._storable import Storable
 from dassim_jax.covariances.kernel_covariance import (
@@ -21,9 +19,10 @@ from dassim_jax.covariances.kernel_covariance import (
 )
 from dassim_jax.covariances.length_checks import check_between
 from dassim_jax.covariances.made_for import MadeFor
+from dassim_jax.covariances.placement import Origin, in_precision, place, place_on_line, with_origin
 from dassim_jax.errors import InputError
 from dassim_jax.grids import Cartesian, Grid
-from dassim_jax.grids.points import in_space, known_on_earth, require_latitude_first
+from dassim_jax.grids.points import known_on_earth
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.kernels import Kernel
 
@@ -48,6 +47,10 @@ class Pairwise(KernelCovariance, Storable):
     positions: Float[Array, "*shape d"]
     heights: Float[Array, "*shape"] | None
     vertical: Kernel | None
+    _origin: Origin = eqx.field(static=True, repr=False)
+    """From where `positions` are counted. It is zero unless single precision would lose their digits."""
+    _height_origin: Origin = eqx.field(static=True, repr=False)
+    """From where `heights` are counted, for the same reason."""
 
     def __init__(
         self,
@@ -62,14 +65,17 @@ class Pairwise(KernelCovariance, Storable):
         if isinstance(points, Cartesian) and any(points.periodic):
             raise InputError("Pairwise does not wrap around. Use covariances.Stationary on a periodic grid.")
         sphere = sphere or (isinstance(points, Grid) and not isinstance(points, Cartesian))
-        self.positions = positions = positions_of(points, sphere)
+        positions, self._origin = place(points, sphere, kernel)
+        self.positions = positions
         self.kernel = require_kernel(kernel, 1 if sphere else positions.shape[-1])
         self.std = require_std(std, positions.shape[:-1])
         check_between(kernel, points, positions, sphere)
         if (heights is None) != (vertical is None):
             raise InputError("A decay with height needs both `heights` and a `vertical` kernel.")
-        self.heights = None if heights is None else as_float(heights, "heights")
         self.vertical = None if vertical is None else require_kernel(vertical, 1)
+        self.heights, self._height_origin = None, ()
+        if heights is not None and vertical is not None:
+            self.heights, self._height_origin = place_on_line(heights, vertical)
         if self.heights is not None and self.heights.shape != positions.shape[:-1]:
             raise InputError(
                 f"heights has shape {self.heights.shape}. Give one for each point: {positions.shape[:-1]}."
@@ -81,18 +87,24 @@ class Pairwise(KernelCovariance, Storable):
     def _arguments(self) -> dict[str, Any]:
         """Points on the sphere are kept as their positions in space, between which the distance is the same."""
         arguments = super()._arguments()
-        return {"points": arguments.pop("positions"), **arguments}
+        points = with_origin(arguments.pop("positions"), self._origin)
+        return {"points": points, **arguments, "heights": self._given_heights()}
+
+    def _given_heights(self) -> Any:
+        return None if self.heights is None else with_origin(self.heights, self._height_origin)
 
     def _own_layout(self) -> Layout:
         return Layout.array(self.positions.shape[:-1], self.positions.dtype)
 
     def _made_for(self) -> Iterator[MadeFor]:
-        yield MadeFor(known_on_earth(self.positions), self.heights)
+        yield MadeFor(known_on_earth(with_origin(self.positions, self._origin)), self._given_heights())
 
     def features(self, stencil: Stencil) -> Sites:
         indices, weights = stencil
-        flat = self.positions.reshape(-1, self.positions.shape[-1]).astype(self._layout.dtype)
-        axes = [*flat.T, *([] if self.heights is None else [self.heights.ravel().astype(flat.dtype)])]
+        dtype = self._layout.dtype
+        axes = list(in_precision(self.positions.reshape(-1, self.positions.shape[-1]), dtype).T)
+        if self.heights is not None:
+            axes.append(in_precision(self.heights.ravel(), dtype))
         position = tuple(jnp.sum(weights * coordinate[indices], axis=-1) for coordinate in axes)
         return Sites(position, self._std_at(indices, weights))
 
@@ -114,12 +126,3 @@ class Pairwise(KernelCovariance, Storable):
         if self.vertical is not None:
             coordinates = jnp.column_stack([coordinates, features.position[-1] / self.vertical.length])
         return in_position_units(coordinates, self.kernel)
-
-
-def positions_of(points: Grid | ArrayLike, sphere: bool) -> Array:
-    """`in_space` for a grid, or for points that may be traced."""
-    if sphere:
-        require_latitude_first(points)
-    given = as_float(points.points() if isinstance(points, Grid) else points, "points")
-    xp = jnp if is_traced(given) else np
-    return as_float(in_space(xp.asarray(given), sphere, xp), "points")

@@ -27,7 +27,7 @@ from dassim_jax.covariances.kernel_covariance import (
     require_kernel,
     require_std,
 )
-from dassim_jax.covariances.length_checks import check_on_grid
+from dassim_jax.covariances.length_checks import check_on_grid, known_length, warn_if_unresolved
 from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids import Cartesian
@@ -83,6 +83,7 @@ class Stationary(OnTorus, Storable):
         self.grid = grid
         self.kernel, self.std = require_kernel(kernel, len(grid.shape)), require_std(std, grid.shape)
         check_on_grid(kernel, grid)
+        warn_if_unresolved(np.multiply(grid.shape, grid.spacing), known_length(kernel), kernel.length.dtype)
         if padding is None:
             padding = _default_padding(grid, kernel)
         elif np.shape(padding) not in [(), (len(grid.shape),)] or not np.all(np.asarray(padding) >= 1):

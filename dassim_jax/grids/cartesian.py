@@ -6,11 +6,12 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from dassim_jax._storable import Storable
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids.grid import EDGE_RTOL, Grid
+from dassim_jax.grids.positions import HARMLESS, Positions, rounding_error
 from dassim_jax.grids.stencil import Stencil
 
 
@@ -62,17 +63,42 @@ class Cartesian(Grid, Storable):
     def areas(self) -> np.ndarray:
         return np.full(self.shape, np.prod(self.spacing))
 
-    def _stencil(self, points: Array) -> Stencil:
-        indices, weights = jnp.zeros((len(points), 1), jnp.int32), jnp.ones((len(points), 1), points.dtype)
-        for position, size, wraps in zip(self._embed(points, jnp).T, self.shape, self.periodic, strict=True):
+    def _stencil(self, points: Positions) -> Stencil:
+        count, dtype = len(points.rounded), points.rounded.dtype
+        indices = jnp.zeros((count, 1), jnp.int32)
+        weights = jnp.ones((count, 1), dtype)
+        for position, size, wraps in zip(self._in_cells(points).T, self.shape, self.periodic, strict=True):
             position = position % size if wraps else position
             low = jnp.clip(jnp.floor(position), 0, size - 1 if wraps else max(size - 2, 0))
             nodes = (low.astype(jnp.int32)[:, None] + jnp.arange(2, dtype=jnp.int32)) % size
             shares = jnp.stack([1 - (position - low), position - low], axis=1)
             width = 2 * indices.shape[1]
-            indices = (indices[:, :, None] * size + nodes[:, None]).reshape(len(points), width)
-            weights = (weights[:, :, None] * shares[:, None]).reshape(len(points), width)
+            indices = (indices[:, :, None] * size + nodes[:, None]).reshape(count, width)
+            weights = (weights[:, :, None] * shares[:, None]).reshape(count, width)
         return Stencil(indices, weights)
+
+    def _in_cells(self, points: Positions) -> Array:
+        if points.remainder is None:
+            return self._embed(points.rounded, jnp)
+        dtype = points.rounded.dtype
+        return points.minus(Positions.constant(self.origin, dtype)) / jnp.asarray(self.spacing, dtype)
+
+    def _rounding_in_cells(self, dtype: Any) -> float:
+        farthest = np.max(np.abs(self._corners()), axis=0)
+        return float(np.max(rounding_error(farthest, dtype) / self.spacing))
+
+    def _as_points(self, points: ArrayLike) -> Positions:
+        """On a periodic axis, a known point that is many periods away is first brought into the grid."""
+        positions = super()._as_points(points)
+        if not (any(self.periodic) and positions.is_known):
+            return positions
+        exact = Positions.split(points, positions.rounded).whole()
+        is_far = self.periodic & (rounding_error(exact, positions.rounded.dtype) > HARMLESS * np.array(self.spacing))
+        is_far &= np.isfinite(exact)
+        if not is_far.any():
+            return positions
+        wrapped = self.origin + (np.where(is_far, exact, 0) - self.origin) % np.multiply(self.shape, self.spacing)
+        return super()._as_points(np.where(is_far, wrapped, exact))
 
     def _embed(self, points: Any, xp: Any) -> Any:
         """Positions in cells, which makes axes with different units comparable."""

@@ -1,21 +1,20 @@
 """A grid of quadrilaterals on the sphere, such as any map projection makes."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 from scipy.spatial import KDTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax._blocks import map_blocks
 from dassim_jax._constants import EARTH_RADIUS
-from dassim_jax._inputs import as_float, as_indices
+from dassim_jax._inputs import as_indices
 from dassim_jax.errors import InputError
-from dassim_jax.grids.points import east_and_north, on_sphere
-from dassim_jax.grids.searched import Searched
+from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.positions import Positions, chords
+from dassim_jax.grids.searched import Searched, cell_positions
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.neighbors.nearest import nearest
 
@@ -31,13 +30,14 @@ class Curvilinear(Searched):
     ends meet, as in a tripolar ocean, wraps around.
 
     Args:
-        lat: An array of the grid's shape.
-        lon: Another.
+        lat: The latitudes, with the grid's shape.
+        lon: The longitudes, with the same shape.
     """
 
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: tuple[bool, ...] = eqx.field(static=True)
-    _points: Float[Array, "rows columns 2"] = eqx.field(repr=False)
+    _cells: Positions = eqx.field(repr=False)
+    _rounding: float = eqx.field(static=True, repr=False)
 
     def __init__(self, lat: ArrayLike, lon: ArrayLike):
         lat, lon = np.asarray(lat, float), np.asarray(lon, float)
@@ -48,39 +48,43 @@ class Curvilinear(Searched):
             )
         if np.abs(lat).max() > 90.001:
             raise InputError(f"lat reaches {np.abs(lat).max():g}°, beyond the pole. Are lat and lon swapped?")
-        self.shape, self._points = lat.shape, as_float(np.stack([lat, lon], axis=-1), "lat and lon")
-        positions = on_sphere(np.stack([lat, lon], axis=-1), np)
+        points = np.stack([lat, lon], axis=-1)
+        positions = on_sphere(points, np)
+        steps = [np.median(np.linalg.norm(np.diff(positions, axis=axis), axis=-1)) for axis in range(2)]
+        self.shape = lat.shape
+        self._cells, self._rounding = cell_positions(points, float(min(steps)))
         self.periodic = _ends_meet(positions), _ends_meet(positions.swapaxes(0, 1))
 
     def areas(self) -> np.ndarray:
         along_rows, along_columns = np.gradient(on_sphere(self.points(), np), axis=(0, 1))
         return np.linalg.norm(np.cross(along_rows, along_columns), axis=-1)
 
-    def _search(self, points: Any) -> Array:
+    def _search(self, points: Positions) -> Array:
         """The nearest cell. Where the grid folds onto itself, that may be on the wrong side, and the next are tried."""
         if not is_traced((self, points)):
             tree = KDTree(on_sphere(self.points(), np).reshape(-1, 3))
-            first, *others = nearest(tree, on_sphere(np.nan_to_num(points, posinf=0, neginf=0), np), 4)[1].T
+            first, *others = nearest(tree, on_sphere(np.nan_to_num(points.whole(), posinf=0, neginf=0), np), 4)[1].T
             for other in others if any(self.periodic) else []:
                 with jax.ensure_compile_time_eval():
-                    first = np.where(self._locate(as_float(points, "points"), as_indices(first))[1], first, other)
+                    first = np.where(self._locate(points, as_indices(first))[1], first, other)
             return as_indices(first)
-        cells = on_sphere(self._points, jnp).reshape(-1, 3)
+        cells = on_sphere(self._cells.rounded, jnp).reshape(-1, 3)
 
         def closest(block: Array) -> Array:
             return jnp.argmin(jnp.sum((block[:, None] - cells) ** 2, axis=-1), axis=1).astype(jnp.int32)
 
-        return map_blocks(closest, jax.lax.stop_gradient(on_sphere(points, jnp)), len(cells))
+        return map_blocks(closest, jax.lax.stop_gradient(on_sphere(points.rounded, jnp)), len(cells))
 
     @eqx.filter_jit
-    def _locate(self, points: Array, start: Array) -> tuple[Stencil, Array]:
+    def _locate(self, points: Positions, start: Array) -> tuple[Stencil, Array]:
         """Newton's method for each point's position in cells, which walks from cell to cell as it goes."""
-        finite = jnp.isfinite(points).all(axis=1) & (jnp.abs(points[:, 0]) <= 90)
-        points, last = jnp.where(finite[:, None], points, 0), jnp.array(self.shape, points.dtype) - 1
+        dtype = points.rounded.dtype
+        finite = jnp.isfinite(points.rounded).all(axis=1) & (jnp.abs(points.rounded[:, 0]) <= 90)
+        targets = points.zeroed(unless=finite[:, None]).take((slice(None), None))
         wraps, sizes = np.array(self.periodic), np.array(self.shape, "int32")
+        last = jnp.array(self.shape, dtype) - 1
         least, last = jnp.where(wraps, -jnp.inf, 0 * last), jnp.where(wraps, jnp.inf, last)
-        nodes = jax.lax.stop_gradient(self._points).reshape(-1, 2).astype(points.dtype)
-        target, axes = on_sphere(points, jnp)[:, None], jnp.stack(east_and_north(points, jnp), axis=1)
+        nodes = jax.tree.map(lambda part: part.reshape(-1, 2).astype(dtype), jax.lax.stop_gradient(self._cells))
 
         def stencil(position: Array) -> Stencil:
             low = jnp.clip(jnp.floor(position), least, last - 1)
@@ -91,16 +95,16 @@ class Curvilinear(Searched):
 
         def offset(position: Array) -> Array:
             corners, weights = stencil(position)
-            return jnp.sum(weights[..., None] * (on_sphere(nodes[corners], jnp) - target), axis=1)
+            return jnp.sum(weights[..., None] * chords(nodes.take(corners), targets), axis=1)
 
         def step(position: Array) -> Array:
-            miss, slope = jax.linearize(lambda at: jnp.sum(axes * offset(at)[:, None], axis=-1), position)
+            miss, slope = jax.linearize(lambda at: offset(at)[:, :2], position)
             a, b = (slope(jnp.zeros_like(position).at[:, axis].set(1)) for axis in range(2))
             area = _cross(a, b)[:, None]
             move = jnp.column_stack([_cross(b, miss), _cross(miss, a)]) / jnp.where(area == 0, jnp.inf, area)
             return jnp.clip(position + jnp.clip(move, -2, 2), least - 1, last + 1)
 
-        first = jnp.column_stack(jnp.divmod(start, self.shape[1])).astype(points.dtype)
+        first = jnp.column_stack(jnp.divmod(start, self.shape[1])).astype(dtype)
         near = jax.lax.stop_gradient(jax.lax.fori_loop(0, _STEPS, lambda _, position: step(position), first))
         position = step(near)
         inside = (position >= least - _SLACK) & (position <= last + _SLACK) & (jnp.abs(position - near) <= _SLACK)

@@ -12,9 +12,10 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from dassim_jax._arrays import is_traced
 from dassim_jax._inputs import as_float
 from dassim_jax._layout import Layout
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.grids.local import LocalOperator, place_in_state
 from dassim_jax.grids.points import require_latitude_first
+from dassim_jax.grids.positions import HARMFUL, HARMLESS, Positions
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.grids.variables import field_on
 from dassim_jax.neighbors.earlier import earlier_neighbors, earlier_on_curves
@@ -38,7 +39,7 @@ class Grid(eqx.Module):
         """The size of every cell, in m² on the sphere."""
 
     @abc.abstractmethod
-    def _stencil(self, points: Array) -> Stencil:
+    def _stencil(self, points: Positions) -> Stencil:
         """The interpolation to points inside the grid. It stays finite for any other point."""
 
     @abc.abstractmethod
@@ -53,18 +54,27 @@ class Grid(eqx.Module):
     def _extent(self) -> str:
         """The region covered, in words."""
 
-    def _search(self, points: Any) -> Array | None:
+    @abc.abstractmethod
+    def _rounding_in_cells(self, dtype: Any) -> float:
+        """By what share of a cell a position may move when it is rounded to this precision."""
+
+    def _search(self, points: Positions) -> Array | None:
         """Where `_locate` starts, on a grid that has to be searched. Known points are found on the host."""
         return None
 
-    def _locate(self, points: Array, start: Any) -> tuple[Stencil, Array]:
+    def _locate(self, points: Positions, start: Any) -> tuple[Stencil, Array]:
         """The stencil, and whether each point lies in the grid."""
-        return self._stencil(_finite(points)), self._inside(points, jnp)
+        return self._stencil(points.zeroed(unless=jnp.isfinite(points.rounded))), self._inside(points.rounded, jnp)
 
     def contains(self, points: ArrayLike) -> Any:
         """Whether each of the (m, dimensions) points can be interpolated to. NaN cannot."""
-        points = self._as_points(points)
-        return self._inside(points, jnp) if is_traced(points) else self._inside(np.asarray(points), np)
+        return self._contains(self._as_points(points))
+
+    def _contains(self, points: Positions) -> Any:
+        if not points.is_known:
+            return self._inside(points.rounded, jnp)
+        # Without remainders, the host has to round as the interpolator does, to agree with it at the edges.
+        return self._inside(np.asarray(points.rounded) if points.remainder is None else points.whole(), np)
 
     def interpolator(
         self,
@@ -84,12 +94,13 @@ class Grid(eqx.Module):
             neighbors: How many nearby points each point is tied to in the preconditioner of `PSAS`.
                 Zero skips the search, for an interpolator that only samples a field.
         """
-        points = self._as_points(points)
-        inside = self.contains(points)
+        positions = self._as_points(points)
+        inside = self._contains(positions)
+        self._warn_if_rounded(points, positions.rounded.dtype)
         if is_traced(inside):
-            found = earlier_on_curves(self._embed(_finite(points), jnp), inside, neighbors)
-            return Interpolator(points, found, self, variable, self._search(points))
-        known = np.asarray(points)
+            found = earlier_on_curves(self._embed(_finite(positions.rounded), jnp), inside, neighbors)
+            return Interpolator(positions.rounded, found, self, variable, self._search(positions), positions.remainder)
+        known = positions.whole()
         if not allow_outside and not inside.all():
             first = int(np.argmin(inside))
             raise InputError(
@@ -98,7 +109,17 @@ class Grid(eqx.Module):
             )
         self._check_units(known)
         found = earlier_neighbors(self._embed(np.nan_to_num(known), np), inside, neighbors)
-        return Interpolator(points, jnp.asarray(found), self, variable, self._search(known))
+        start = self._search(positions)
+        return Interpolator(positions.rounded, jnp.asarray(found), self, variable, start, positions.remainder)
+
+    def _warn_if_rounded(self, given: Any, dtype: Any) -> None:
+        """Warn of points that had lost their digits before they came here."""
+        is_single = getattr(given, "dtype", None) == np.float32
+        if is_single and (share := self._rounding_in_cells(dtype)) > HARMFUL:
+            warn(
+                f"The points are in float32, which places them only to {share:.2g} of a cell of this grid. Give them "
+                "as a NumPy array of float64, or count the grid and the points from an origin nearby."
+            )
 
     @property
     def _dimensions(self) -> int:
@@ -122,7 +143,14 @@ class Grid(eqx.Module):
     def _check_units(self, points: np.ndarray) -> None:
         """Warn of points that lie inside, but only just as they would in another unit."""
 
-    def _as_points(self, points: ArrayLike) -> Array:
+    def _as_points(self, points: ArrayLike) -> Positions:
+        """The points with shape (m, dimensions), and with their remainders if this grid is fine enough to need them."""
+        rounded = self._rounded(points)
+        if self._rounding_in_cells(rounded.dtype) <= HARMLESS:
+            return Positions(rounded)
+        return Positions.split(points, rounded)
+
+    def _rounded(self, points: ArrayLike) -> Array:
         if not self._is_flat:
             require_latitude_first(points)
         array, dimensions = as_float(points, "points"), self._dimensions
@@ -147,11 +175,13 @@ class Interpolator(LocalOperator):
     grid: Grid
     variable: Hashable | None = eqx.field(static=True)
     _start: Array | None = eqx.field(repr=False)
+    _remainder: Array | None = eqx.field(repr=False, default=None)
+    """What rounding took off the points, on a grid that is fine enough for that to matter."""
 
     @eqx.filter_jit
     def _located(self) -> tuple[Stencil, Array]:
         """The stencil, and whether each point lies in the grid. One that does not gets the mean of a cell."""
-        (indices, weights), inside = self.grid._locate(self.points, self._start)
+        (indices, weights), inside = self.grid._locate(Positions(self.points, self._remainder), self._start)
         return Stencil(indices, jnp.where(inside[:, None], weights, 1 / weights.shape[1])), inside
 
     def _earlier_neighbors(self) -> Array:

@@ -13,6 +13,7 @@ from dassim_jax.errors import InputError
 from dassim_jax.grids.grid import EDGE_RTOL, Grid
 from dassim_jax.grids.legendre import gauss_rule
 from dassim_jax.grids.points import on_sphere
+from dassim_jax.grids.positions import Positions, degrees_east, rounding_error
 from dassim_jax.grids.stencil import Stencil
 
 _SLACK = 360 * EDGE_RTOL
@@ -71,17 +72,35 @@ class LatLon(Grid, Storable):
     def _arguments(self) -> dict[str, Any]:
         return {"lat": np.array(self._lat), "lon": np.array(self._lon)}
 
-    def _stencil(self, points: Array) -> Stencil:
-        (lats, rows, turns), (lons, columns) = self._parallels(), self._meridians()
-        pair, row_weights = _bracket(lats, points[:, 0])
+    def _stencil(self, points: Positions) -> Stencil:
+        lats, rows, turns = self._parallels()
+        lons, columns = self._meridians()
+        lat, lon = points.rounded.T
+        dtype = lat.dtype
+        is_pole = jnp.abs(lat) == 90
+        prime_meridian = 0.0
+        if points.remainder is not None:  # Positions are counted from the middle of a fine grid.
+            middle = np.array([lats[0] + lats[-1], lons[0] + lons[-1]]) / 2
+            origin = Positions.constant(middle, dtype)
+            lat = points.minus(origin)[:, 0]
+            lon = degrees_east(points.take((..., 1)), origin.take(1))
+            lats, lons = lats - middle[0], lons - middle[1]
+            prime_meridian = -float(middle[1])
+        pair, row_weights = _bracket(lats, lat)
         # The pole is one place, so its value may not depend on the longitude that it was given with.
-        lon = jnp.where((jnp.abs(points[:, 0]) == 90) & jnp.asarray(turns)[pair].any(axis=1), 0, points[:, 1])
-        lon = lon[:, None] + jnp.asarray(turns, points.dtype)[pair]
+        lon = jnp.where(is_pole & jnp.asarray(turns)[pair].any(axis=1), prime_meridian, lon)
+        lon = lon[:, None] + jnp.asarray(turns, dtype)[pair]
         sides, column_weights = _bracket(lons, _wrap(lon, lons, jnp))
         indices = jnp.asarray(rows)[pair][..., None] * self.shape[1] + jnp.asarray(columns)[sides]
         return Stencil(
             indices.reshape(-1, 4).astype(jnp.int32), (row_weights[..., None] * column_weights).reshape(-1, 4)
         )
+
+    def _rounding_in_cells(self, dtype: Any) -> float:
+        northward = rounding_error(np.abs(self.lat).max(), dtype) / np.median(np.abs(np.diff(self.lat)))
+        farthest = 360 if self.lon.min() < 0 else self.lon.max()  # A point at 1°W may be given as 359°.
+        eastward = rounding_error(farthest, dtype) / np.median(np.abs(np.diff(self.lon)))
+        return float(max(northward, eastward))
 
     def _meridians(self) -> tuple[np.ndarray, np.ndarray]:
         """Rising longitudes and their columns, with the first repeated if that closes the circle."""
@@ -111,8 +130,10 @@ class LatLon(Grid, Storable):
         lats, lons = self._parallels()[0].clip(-90, 90), self._meridians()[0]
         finite = xp.all(xp.isfinite(points), axis=1)
         lat, lon = points[:, 0], _wrap(xp.where(finite, points[:, 1], 0), lons, xp)
-        south, north = float(lats[0] - _SLACK), float(lats[-1] + _SLACK)
-        west, east = float(lons[0] - _SLACK), float(lons[-1] + _SLACK)
+        # On a fine grid the slack would span whole cells. In a trace it has to, since the points are rounded there.
+        slack = _SLACK if xp is jnp else min(_SLACK, 0.1 * np.diff(lons).max())
+        south, north = float(lats[0] - slack), float(lats[-1] + slack)
+        west, east = float(lons[0] - slack), float(lons[-1] + slack)
         return finite & (lat >= south) & (lat <= north) & (lon >= west) & (lon <= east)
 
     def _embed(self, points: Any, xp: Any) -> Any:

@@ -62,7 +62,7 @@ class AreaMean(eqx.Module):
         cls, grid: Grid, points: ArrayLike, radius: ArrayLike, *, variable: Hashable | None = None
     ) -> "AreaMean":
         """Over the cells within a radius of each point: one for all, or one each, in metres on the sphere."""
-        cells, centers = grid.points().reshape(-1, grid._dimensions), np.asarray(grid._as_points(points), float)
+        cells, centers = grid.points().reshape(-1, grid._dimensions), grid._as_points(points).whole()
         if isinstance(grid, Cartesian):
             # The tree wraps every axis, so a bounded one gets a period that nothing reaches around.
             spans = np.array(grid.shape) * grid.spacing
