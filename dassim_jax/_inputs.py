@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import os
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax.core import Tracer
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import is_traced
+from dassim_jax._memory import MemoryLimit, host_limit
 from dassim_jax.errors import InputError
 
 
@@ -97,15 +97,15 @@ def as_share(value: Any, name: str) -> Array:
 
 def require_memory(entries: int, dtype: Any, what: str, remedy: str) -> None:
     """Refuse, before anything is allocated, work that cannot fit on the default device."""
-    chosen = jax.config.jax_default_device  # type: ignore
-    available = ((chosen if isinstance(chosen, jax.Device) else jax.local_devices()[0]).memory_stats() or {}).get(
-        "bytes_limit"
-    )
-    if available is None:
-        known = hasattr(os, "sysconf")
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if known else 16e9
-    needed = entries * np.dtype(dtype).itemsize
-    if needed > available:
-        raise InputError(
-            f"{what} needs about {needed / 1e9:,.0f} GB of memory, and there are {available / 1e9:,.0f}. {remedy}"
-        )
+    _device_limit().require(entries * np.dtype(dtype).itemsize, what, remedy)
+
+
+def _device_limit() -> MemoryLimit:
+    """The memory of the default device. A CPU states none, and has the host's."""
+    device = jax.config.jax_default_device  # type: ignore
+    if device is None or isinstance(device, str):
+        device = jax.local_devices(backend=device)[0]
+    size = (device.memory_stats() or {}).get("bytes_limit")
+    if not size:
+        return host_limit()
+    return MemoryLimit(size, "the device has")

@@ -1,6 +1,6 @@
 """Limits on size. They are checked before the memory is taken."""
 
-from dassim_jax._inputs import require_memory
+from dassim_jax._memory import require_host_memory
 from dassim_jax.errors import InputError
 
 MOST_ROWS = 20_000_000
@@ -26,4 +26,4 @@ def require_text(size: int, what: object) -> None:
 def _require(count: int, limit: int, size: int, fact: str, remedy: str) -> None:
     if count > limit:
         raise InputError(f"{fact}, and the limit is {limit:,}. {remedy}")
-    require_memory(count * size, "uint8", f"{fact}. That", remedy)
+    require_host_memory(count * size, f"{fact}. That", remedy)
