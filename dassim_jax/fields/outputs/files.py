@@ -1,12 +1,14 @@
 """Files out: all of them whole, or none."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
 
+from dassim_jax._files import held_open
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.cells import is_number
 
@@ -35,7 +37,17 @@ def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
             raise InputError(
                 f"The folder of {path} is not writable ({error.strerror}). Choose another path."
             ) from error
+        if sys.platform == "win32" and target.exists():
+            _require_closed(path)
         taken.append(path)
+
+
+def _require_closed(path: Path) -> None:
+    """Under Windows, a file that a program such as Excel has open can be neither changed nor replaced."""
+    try:
+        path.open("r+b").close()
+    except OSError as error:
+        raise held_open(path, error) from error
 
 
 def write_feedback(table: pd.DataFrame, path: Path) -> None:
