@@ -65,6 +65,8 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
             "Observations",
             f"{figures['used']:,} of {figures['rows']:,} used" + (f"; {reasons}" if reasons else ""),
         )
+        if "period" in figures:
+            table.add_row("Period", _inert(figures["period"]["description"]))
         for label, key in {"Background fit": "background", "Analysis fit": "analysis"}.items():
             table.add_row(label, _fit(figures[key], units))
         if withheld := figures.get("cross_validation"):

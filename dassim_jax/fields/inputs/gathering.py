@@ -15,7 +15,6 @@ from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.screening import Rows, screen
 from dassim_jax.fields.inputs.selection import Timing, at_time, selected
 from dassim_jax.fields.inputs.std_maps import std_on_grid
-from dassim_jax.fields.inputs.vertical import rows_have_levels
 from dassim_jax.fields.inputs.winds import Turn, turns_for
 from dassim_jax.fields.recognition.columns import Hints
 from dassim_jax.fields.recognition.coordinates import as_dataset, described
@@ -43,7 +42,7 @@ class Inputs:
 
     def field(self, name: str) -> Field:
         """One variable of the background."""
-        return Field.of(self.dataset, name, single_level=rows_have_levels(self.reports))
+        return Field.for_rows(self.dataset, name, self.reports)
 
     def rows(self, field: Field) -> Rows:
         """The tables' rows with their values of this field, and the status of each."""

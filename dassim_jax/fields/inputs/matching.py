@@ -8,7 +8,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.reports import Reports, Source
 from dassim_jax.fields.inputs.terrain import terrain_names
-from dassim_jax.fields.inputs.vertical import VERTICALS
+from dassim_jax.fields.inputs.vertical import sounding_verticals
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import wind_pairs
 from dassim_jax.fields.recognition.spelling import listed
@@ -69,7 +69,8 @@ def match_variables(
 
 def _likeliest(dataset: xr.Dataset, reports: Reports, names: list[str]) -> list[str]:
     names = [name for name in names if name not in terrain_names(dataset)] or names
-    has_column = any(table.role(kind.name, but=names) is not None for table in reports.tables for kind in VERTICALS)
+    roles = [kind.name for kind in sounding_verticals()]
+    has_column = any(table.role(role, but=names) is not None for table in reports.tables for role in roles)
     on_levels = [name for name in names if Field.among_others(dataset, name, single_level=has_column).has_levels]
     if on_levels and (has_column or on_levels == names):
         return on_levels

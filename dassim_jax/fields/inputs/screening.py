@@ -10,9 +10,11 @@ import pandas as pd
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.mistakes import require_same_unit, require_unswapped
+from dassim_jax.fields.inputs.periods import timing_for
 from dassim_jax.fields.inputs.reports import Measured, Reports
 from dassim_jax.fields.inputs.selection import Timing
-from dassim_jax.fields.inputs.vertical import VERTICALS
+from dassim_jax.fields.inputs.soundings import aloft
+from dassim_jax.fields.inputs.vertical import sounding_verticals
 from dassim_jax.fields.recognition.vertical import depth_range
 from dassim_jax.grids import LatLon
 from dassim_jax.quality.background import robust_std
@@ -22,7 +24,7 @@ REASONS = {
     "commented out": "its line starts with a comment mark, outside quotes",
     "unreadable row": "it does not have one cell for each column",
     FOREIGN: "it holds a variable that is not analyzed",
-    "no position": "its latitude or longitude is empty",
+    "no position": "its latitude or longitude is empty, or the station list does not place its station",
     "unreadable position": "its latitude or longitude is not a number",
     "impossible position": "its latitude or longitude is out of range",
     "outside the grid": "the background does not reach its position",
@@ -33,6 +35,7 @@ REASONS = {
     "unreadable value": "its value is not a finite number in a known unit",
     "unreadable error": "its error is not a positive number",
     "unreadable time": "its time is not one, or is empty among rows of other times",
+    "other period": "it is a total, a mean or an extreme over another period than the background's",
     "superseded": "a row at the same place is nearer in time",
     "duplicate": "an earlier row has the same position and value",
     "thinned": "an earlier row lies within the thinning distance",
@@ -65,6 +68,7 @@ class Rows:
 
 def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     """Give each row the first reason that keeps it out, if there is one."""
+    timing = timing_for(field, reports, timing)
     name, points, measured = str(field.source.name), reports.points, reports.measured(field.source)
     vertical = field.vertical
     level = vertical.of_rows(reports)
@@ -87,7 +91,9 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         "outside the grid": ~inside,
         "outside the time window": timing.outside,
         f"no {vertical.name}": ~vertical.is_valid(level),
-        "outside the levels": ~reached | (False if layer is None else (depths < layer[0]) | (depths > layer[1])),
+        "outside the levels": ~reached
+        | aloft(reports, field)
+        | (False if layer is None else (depths < layer[0]) | (depths > layer[1])),
         "background masked": np.isnan(background),
     }
     blank = measured.blank | _codes(measured, background, field)
@@ -95,6 +101,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     untimed = np.isnat(timing.times) & np.isin(reports.file, reports.file[timing.outside])
     reasons = {**unplaced, "no value": blank, "unreadable value": ~np.isfinite(values)}
     reasons |= {"unreadable error": measured.errors < 0, "unreadable time": timing.unreadable | untimed}
+    reasons["other period"] = timing.other_period
     status = np.select(list(reasons.values()), list(reasons), USED)
     located = ~np.isin(status, list(unplaced))
     status[_superseded(status == USED, points, level, timing)] = "superseded"
@@ -110,7 +117,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         located,
     )
     if name in reports.sources:
-        for kind in VERTICALS:
+        for kind in sounding_verticals():
             own = None if field.has_levels else kind.of_rows(reports)
             if own is not None:
                 _require_one_level(rows, own, name, kind.name)
@@ -120,7 +127,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         if not rows.used.any():
             levels = f", {vertical.describe_range()}" if field.has_levels else ""
             raise InputError(
-                f"No row of {name} can be used: {describe(status) or 'the table is empty'}. {timing.remedy}The grid "
+                f"No row of {name} can be used: {describe(status) or 'the table is empty'}. {timing.remedy}{vertical.remedy}The grid "
                 f"covers {field.grid._extent()}{levels}. Check the values and the positions."
             )
     return rows

@@ -120,7 +120,7 @@ class Columns:
         units = np.full(len(own), unit, object)
         if (own_units := self._units_column(label, target, is_stated=bool(unit))) is not None:
             units = np.where(cells.is_blank(self[own_units]), units, cells.as_text(self[own_units]))
-        return Series(*self._numbers(column), units, own)
+        return Series(*self.numbers(column), units, own)
 
     def directions(self, label: Hashable) -> Series:
         """In degrees, also from points of the compass."""
@@ -141,7 +141,7 @@ class Columns:
         return shared if "error" in self.hints.columns or not own else own[0]
 
     def errors(self, column: Hashable) -> tuple[np.ndarray, np.ndarray, str]:
-        return *self._numbers(column), self.unit(column)
+        return *self.numbers(column), self.unit(column)
 
     def pressures(self, analyzed: Collection[Hashable]) -> np.ndarray | None:
         """In Pa. With no unit they are in hPa, unless most are too large."""
@@ -149,20 +149,20 @@ class Columns:
             return None
         if "pressure" not in self.hints.columns and in_units(1.0, self.unit(column), "Pa") is None:
             return None  # Such as a water level, or a precipitation called p.
-        values = self._numbers(column)[0]
+        values = self.numbers(column)[0]
         return self._converted(values, column, "Pa") if self.unit(column) else values * guessed_pascals(values)
 
     def heights(self, analyzed: Collection[Hashable]) -> np.ndarray:
         """In metres, or NaN."""
         if (column := self.role("height", but=analyzed)) is None:
             return np.full(len(self.table), np.nan)
-        heights = self._converted(self._numbers(column)[0], column, "m")
+        heights = self._converted(self.numbers(column)[0], column, "m")
         return np.where((heights >= LOWEST) & (heights <= HIGHEST), heights, np.nan)
 
     def depths(self, analyzed: Collection[Hashable], unit: str) -> np.ndarray | None:
         """Whichever way is positive. With "" for a unit they stay in their own."""
         column = self.role("depth", but=analyzed)
-        return None if column is None else np.abs(self._converted(self._numbers(column)[0], column, unit))
+        return None if column is None else np.abs(self._converted(self.numbers(column)[0], column, unit))
 
     def stations(self) -> np.ndarray:
         column = self.role("station")
@@ -224,13 +224,16 @@ class Columns:
 
     def _required(self, axis: str) -> Hashable:
         if (column := self.role(axis)) is None:
-            raise InputError(f"In {self.name} there is no column {axis!r}. Give --column {axis}=NAME. {self._choices}")
+            raise InputError(
+                f"In {self.name} there is no column {axis!r}. Give --column {axis}=NAME. {self._choices} If another "
+                "file lists the stations' positions, give that file with --stations FILE, and not as a table."
+            )
         return column
 
     def _named(self, name: str) -> list[Hashable]:
         return named(name, self.table.columns)
 
-    def _numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
+    def numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
         values = cells.numbers(self[column], self._decimal)
         blank = (
             cells.is_blank(self[column]) | cells.looks_like_code(values)[0] | np.isin(values, list(self.hints.missing))

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
 from dassim_jax.fields.recognition.spelling import plain
-from dassim_jax.fields.recognition.units import is_unit
+from dassim_jax.fields.recognition.unit_names import is_duration, is_unit
 from dassim_jax.fields.recognition.zones import LOCAL, UNIVERSAL, ZONE_WORDS, names_zone
 
 UNPARSED = "unparsed"
@@ -16,19 +16,33 @@ COMMENT_MARKS = ("#", "%", "//", "!")
 
 ROLES = {
     "latitude": "latitude lat lats latdeg latitudedeg latdd declat breite latitud breitengrad",
-    "longitude": "longitude lon long lng lons londeg longitudedeg londd declon länge longitud längengrad",
+    "longitude": "longitude lon long lng lons londeg longitudedeg londd declon länge laenge longitud längengrad",
     "time": "time datetime validtime timestamp obstime observationtime valid utc zeit uhrzeit zeitstempel hhmm",
     "date": "date validdate obsdate datum yyyymmdd yyyymmddhh yyyymmddhhmm",
     "pressure": "pressure airpressure pressurelevel press pres plev isobaricinhpa level lev p",
     "height": "elevation elev altitude alt height heightofstation hoehe höhe",
-    "depth": "depth deph depthbelowsurface tiefe",
-    "station": "station stationid stid stn stnid wmo wmoid site siteid stationname stationcode stationnumber icao id",
+    "depth": "depth deph depthbelowsurface tiefe sampledepth depthbelowseasurface diepte profondeur",
+    "station": "station stationid stid stn stnid wmo wmoid site siteid stationname stationcode stationnumber icao id"
+    " stationsid stationidentification locationid platformnumber",
     "error": "error std sigma uncertainty stddev stdev err obserror observationerror obsstd observationstd errorstd",
     "variable": "variable parameter var param element quantity varname variablename",
     "value": "value obs observation observed obsvalue val",
-    "units": "units unit",
+    "units": "units unit uom unitsofmeasure unitofmeasure unitofmeasurement unitsofmeasurement measurementunit"
+    " measurementunits measureunit resultmeasuremeasureunitcode resultmeasureunit measureunitcode resultunit"
+    " resultunits valueunit valueunits reportingunits parameterunit parameterunits unitcode unitname einheit"
+    " masseinheit maßeinheit eenheid unite unité unidad unidades unità enhet",
+    "quality": "qc qcflag qualityflag quality qflag flag qualitycode qccode qaflag",
+    "speed": "",
+    "direction": "",
+    "period": "period duration accumulationperiod accumperiod accperiod timeperiod averagingperiod sampleduration"
+    " periodhours durationhours periodh durationh periodmin durationmin periodminutes durationminutes perioddays"
+    " durationdays",
+    "period_start": "periodstart starttime timestart startdatetime datetimestart datetimebegin begintime timebegin"
+    " startdate datestart begindate start begin validfrom timefrom datefrom from messdatumbeginn",
+    "period_end": "periodend endtime timeend enddatetime datetimeend enddate dateend end validto timeto dateto to"
+    " until messdatumende",
 }
-"""For each thing that a column can be, its names from the likeliest."""
+"""For each thing that a column can be, its names from the likeliest. A wind's are among the quantities."""
 
 _PARTS = {
     "year": "year yyyy yr yy jahr",
@@ -49,20 +63,37 @@ ERROR_ENDINGS = ("error", "err", "std", "sigma", "uncertainty", "stddev", "stdev
 
 QUANTITIES = {
     "t": "airtemperature t t2m 2t t2 tas ta air tair tmp temp temperature airtemp 2mtemperature temperature2m tmp2m"
-    " airtemperature2m temp2m",
-    "td": "dewpointtemperature d2m 2d td td2m dewpoint dewpt dpt tdew",
+    " airtemperature2m temp2m atmp tmpf tmpc",
+    "td": "dewpointtemperature d2m 2d td td2m dewpoint dewpt dpt tdew dew dewp dwpf dwpc",
     "u": "eastwardwind xwind grideastwardwind u u10 10u ua uas uwnd ugrd uwind ucomponentofwind zonalwind",
     "v": "northwardwind ywind gridnorthwardwind v v10 10v va vas vwnd vgrd vwind vcomponentofwind meridionalwind",
     "z": "geopotentialheight geopotential z zg gh hgt z3 height",
     "q": "specifichumidity humiditymixingratio q hus huss shum spfh qv",
-    "rh": "relativehumidity r rh r2 rh2m hur hurs rhum",
+    "rh": "relativehumidity r rh r2 rh2m hur hurs rhum relh",
     "ps": "surfaceairpressure ps sp psfc surfacepressure stationpressure",
     "msl": "airpressureatmeansealevel airpressureatsealevel msl mslp slp psl pmsl prmsl sealevelpressure qff",
-    "sst": "seasurfacetemperature sst tos",
-    "speed": "windspeed ws wspd ff si10 sfcwind speed",
-    "direction": "windfromdirection winddirection winddir wd wdir dd direction",
+    "sst": "seasurfacetemperature sst tos wtmp",
+    "speed": "windspeed ws wspd ff si10 sfcwind speed sknt sped smps",
+    "direction": "windfromdirection winddirection winddir wd wdir dd direction drct windtodirection",
+    "current_u": "eastwardseawatervelocity surfaceeastwardseawatervelocity uo ucur",
+    "current_v": "northwardseawatervelocity surfacenorthwardseawatervelocity vcur",
 }
 """Each one's CF standard names, and then its usual short ones."""
+
+_UNITS_IN_NAMES = {
+    "tmpf": "degF",
+    "tmpc": "degC",
+    "dwpf": "degF",
+    "dwpc": "degC",
+    "relh": "%",
+    "sknt": "knot",
+    "sped": "mph",
+    "smps": "m/s",
+    "p01i": "inch",
+    "p01m": "mm",
+    "vsby": "mile",
+}
+"""The names that GEMPAK gave its parameters and the Iowa Environmental Mesonet keeps. Each fixes its unit."""
 
 _BRACKETS = re.compile(r"(.*?\S)[\s_]*[(\[{]\s*(?:in\s+)?((?:[^()\[\]{}]|\([^()]*\))*?)\s*[)\]}]\s*")
 _ENDING = re.compile(r"\s+in\s+|\s*/\s*|,\s*|[\s_]+|(?=[°℃%])")
@@ -79,8 +110,12 @@ def heading(column: str) -> Heading:
     """A column's name apart from its unit, as in "t2m (K)", "T [°C]", "wind_kt" or "p / hPa"."""
     if len(column) > 200:
         return Heading(plain(column), "")
+    if column.lower() in _UNITS_IN_NAMES:
+        return Heading(column.lower(), _UNITS_IN_NAMES[column.lower()])
     if match := _BRACKETS.fullmatch(column):
-        if not re.fullmatch(r"\d+ ?m|\d+ ?hPa", match[2]):
+        if is_duration(match[2]):
+            return heading(match[1])
+        if not re.fullmatch(r"[1-9][\d.]* ?(m|cm|hPa)", match[2]):
             return Heading(plain(match[1]), match[2])
         rest = heading(match[1])
         return Heading(rest.name + plain(match[2]), rest.unit)
