@@ -27,7 +27,7 @@ def aloft(reports: Reports, field: Field) -> np.ndarray:
     is_sounding = _are_of_type(reports, SOUNDING)
     if not is_sounding.any() or field.has_levels:
         return np.zeros_like(is_sounding)
-    if _is_at_surface(field.source) or _are_of_type(reports, SURFACE).any():
+    if is_at_surface(field.source) or _are_of_type(reports, SURFACE).any():
         return is_sounding
     return np.zeros_like(is_sounding)
 
@@ -43,7 +43,7 @@ def _are_of_type(reports: Reports, report_type: str) -> np.ndarray:
     return np.concatenate(parts)
 
 
-def _is_at_surface(source: xr.DataArray) -> bool:
+def is_at_surface(source: xr.DataArray) -> bool:
     """Whether a field's name, description or coordinates place it at or just above the ground."""
     if _SURFACE_NAME.fullmatch(plain(source.name)) or source.attrs.get("GRIB_typeOfLevel") in _SURFACE_LEVELS:
         return True

@@ -43,7 +43,7 @@ def with_adjusted_values(table: pd.DataFrame) -> pd.DataFrame:
         mode = columns.get(f"{parameter}_DATA_MODE", columns.get("DATA_MODE"))
         if mode is None:
             continue
-        is_adjusted = as_text(table[mode]).isin(_ADJUSTED_MODES)
+        is_adjusted = as_text(table.loc[:, mode]).isin(_ADJUSTED_MODES)
         for ending in ("", "_QC"):
             raw = columns.get(parameter + ending)
             adjusted = columns.get(f"{parameter}_ADJUSTED{ending}")

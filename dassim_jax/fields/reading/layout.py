@@ -1,15 +1,24 @@
 """Rows of cells as a table: which row is the header, which holds the units, and which are data."""
 
-import re
+import itertools
 
 import pandas as pd
 
 from dassim_jax.errors import InputError, warn
+from dassim_jax.fields.reading.headings import names_station, names_time
+from dassim_jax.fields.reading.units_row import is_units_row, may_be_unit, units_by_column
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.units import is_unit
 from dassim_jax.fields.recognition.vocabulary import UNPARSED, role_of
 
 Rows = list[list[str]]
+
+HEAD_ROWS = 300
+"""The number of rows that the layout is judged by. Few providers' heads are longer than a hundred."""
+
+
+class Units(list[str]):
+    """A row that is known to hold the units."""
 
 
 class Commented(list[str]):
@@ -17,21 +26,70 @@ class Commented(list[str]):
 
 
 def header_row(rows: Rows, *, sure: bool = False) -> int | None:
-    """The row that names a latitude and a longitude. Unless it has to be `sure`, the fullest one before the data."""
-    best, most = None, 2
-    for i, row in enumerate(rows[:300]):
+    """The row that names a latitude and a longitude.
+
+    Unless it has to be `sure`, it may also be one that names a station or a time, or the fullest one before the data.
+    """
+    rows = rows[:HEAD_ROWS]
+    fullest = None
+    most_names = 2
+    is_past_head = False
+    for i, row in enumerate(rows):
         if sum(map(is_number, row)) >= max(2, len(row) // 4):
-            if best is not None:
-                break
+            is_past_head = fullest is not None
             continue
-        roles = [role_of(cell) for cell in row]
-        if "latitude" in roles and "longitude" in roles and len(row) >= 3 and not _is_prose(row, rows[i + 1 : i + 30]):
+        is_placed = {"latitude", "longitude"} <= set(map(role_of, row)) and len(row) >= 3
+        if is_placed and not _is_prose(row, rows[i + 1 : i + 30]) and (not is_past_head or data_below(rows, i)):
             return i
-        if (count := len({cell.strip() for cell in row if cell.strip() and not is_unit(cell)})) >= most + (
-            best is None
-        ):
-            best, most = i, count
-    return None if sure else best
+        names = len({cell.strip() for cell in row if cell.strip() and not is_unit(cell)})
+        if not is_past_head and names >= max(most_names, 3):
+            fullest = i
+            most_names = names
+    if sure:
+        return None
+    unplaced = unplaced_header_row(rows)
+    return fullest if unplaced is None else unplaced
+
+
+def unplaced_header_row(rows: Rows) -> int | None:
+    """The header of values whose positions are elsewhere: it names a station or a time, and has data below it."""
+    first_with_station = None
+    for i, row in enumerate(rows):
+        names = [cell.strip() for cell in row if cell.strip()]
+        if len(set(names)) < 2 or any(map(is_number, names)) or {":", "="} & set(names):
+            continue
+        if i and len(rows[i - 1]) == len(row) and _is_header(rows[i - 1]) and is_units_row(row, rows[i - 1]):
+            continue
+        if not (data := data_below(rows, i)):
+            continue
+        if {"latitude", "longitude"} <= set(map(role_of, names)):
+            continue
+        if names_time(names):
+            return i
+        if any(map(names_station, names)):
+            first_with_station = i if first_with_station is None else first_with_station
+        elif sum(map(is_number, data[0])) >= 3:
+            break  # These are positions and values under names that are not known.
+    return first_with_station
+
+
+def data_below(rows: Rows, header: int) -> Rows:
+    """The first few rows of data below a row, if most have a cell for each of its names. Otherwise none."""
+    names = rows[header]
+    below = [row for row in rows[header + 1 : header + 12] if any(cell.strip(" -=_") for cell in row)]
+    if below and is_units_row(below[0], names):
+        below = below[1:]
+    data = list(itertools.takewhile(lambda row: any(map(is_number, row)), below))
+    # A head may give one fact a line, as in "Latitude,52.1".
+    if any(role_of(row[0]) in ("latitude", "longitude", "height") for row in data):
+        return []
+    fitting = [row for row in data if len(row) == len(names)]
+    return fitting if data[:1] == fitting[:1] or len(fitting) > len(data) / 2 else []
+
+
+def _is_header(row: list[str]) -> bool:
+    """Whether a row is only names, and not a title that is padded with empty cells."""
+    return sum(bool(cell.strip()) for cell in row) > len(row) / 2 and not any(map(is_number, row))
 
 
 def _is_prose(row: list[str], later: Rows) -> bool:
@@ -40,22 +98,19 @@ def _is_prose(row: list[str], later: Rows) -> bool:
 
 
 def as_table(rows: Rows, name: object) -> pd.DataFrame:
-    """Every cell stays text, so that the feedback repeats it exactly. Rows with no content are no rows."""
+    """A header and the rows below it as a table.
+
+    Every cell stays text, so that the feedback repeats it exactly. Rows with no content are no rows.
+    """
     rows = [row for row in rows if any(cell.strip() for cell in row)]
-    if (first := header_row(rows)) is None and len(rows) > 1:
-        raise InputError(
-            f"{name} has no row of column names: it starts with {' '.join(rows[0])[:60]!r}. Add one that names a "
-            "latitude, a longitude and the values."
-        )
-    header, units = _trimmed(rows[first or 0]) if rows else [], {}
-    body, width = [row for row in rows[(first or 0) + 1 :] if row[: len(header)] != header], len(header)
-    if (
-        body
-        and not isinstance(body[0], Commented)
-        and not any(is_number(x) and x.strip() != "1" for x in body[0])
-        and any(map(_may_be_unit, body[0]))
-    ):
-        units = {column.strip(): x.strip() for column, x in zip(header, body.pop(0), strict=False) if x.strip()}
+    header = _trimmed(rows[0]) if rows else []
+    width = len(header)
+    body = [row for row in rows[1:] if row[:width] != header]
+    units = {}
+    if body and _holds_units(body[0], header):
+        units_row = body[0]
+        units = units_by_column(units_row, header)
+        body = [row for row in body if row != units_row]  # Files that were joined repeat it.
     if not body:
         raise InputError(f"{name} has no observations. It needs a row of column names, then one row for each.")
     # Some programs leave off the empty cells at a row's end. Where few rows are short, those have lost a cell.
@@ -83,8 +138,24 @@ def as_table(rows: Rows, name: object) -> pd.DataFrame:
     return table
 
 
-def _may_be_unit(cell: str) -> bool:
-    return is_unit(cell) or re.fullmatch(r"\s*(-|\[.*\]|\(.*\))\s*", cell) is not None
+def require_header(rows: Rows, name: object) -> int:
+    """The number of the header's row, as `header_row` finds it."""
+    first = header_row(rows)
+    is_two_columns = len(rows) > 1 and len(rows[0]) == 2 and _is_header(rows[0]) and data_below(rows, 0)
+    if first is None and len(rows) > 1 and not is_two_columns:
+        raise InputError(
+            f"{name} has no row of column names: it starts with {' '.join(rows[0])[:60]!r}. Add one that names a "
+            "latitude, a longitude and the values, or a station if --stations gives the positions."
+        )
+    return first or 0
+
+
+def _holds_units(row: list[str], header: list[str]) -> bool:
+    """Directly below the header, a row with no numbers needs only one unit."""
+    if isinstance(row, Commented):
+        return False
+    has_numbers = any(is_number(cell) and cell.strip() != "1" for cell in row)
+    return isinstance(row, Units) or is_units_row(row, header) or (not has_numbers and any(map(may_be_unit, row)))
 
 
 def _trimmed(row: list[str]) -> list[str]:

@@ -3,13 +3,16 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
 from dassim_jax.errors import InputError, warn
-from dassim_jax.fields.reading.layout import Commented, Rows, header_row
+from dassim_jax.fields.reading.layout import HEAD_ROWS, Commented, Rows, Units, header_row, require_header
+from dassim_jax.fields.reading.units_row import UNITS_LABEL, is_units_row, under_names
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.vocabulary import COMMENT_MARKS, role_of
 
@@ -19,11 +22,17 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_SAMPLE = 300
-"""The number of lines that the layout is judged by."""
-
+_COMMENT_MARK = re.compile(r"^\s*(#[#\s]*|%|//|!)\s*")
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!|```|[-=_+|: ]{4,}$)")
 _TOKEN = re.compile(r'"([^"]*)"|(\d{4}-\d\d-\d\d \d\d:\S+|\S+(?: [(\[][^)\]]*[)\]])?)')
+
+
+class Header(NamedTuple):
+    """Where a table starts, and how its lines are divided."""
+
+    line: int
+    delimiter: str | None
+    """None stands for blanks."""
 
 
 def decode(content: bytes, name: object, encoding: str | None) -> str:
@@ -49,38 +58,96 @@ def decode(content: bytes, name: object, encoding: str | None) -> str:
     return text
 
 
-def split(text: str) -> Rows:
-    """With the first delimiter that shows a latitude and a longitude, or else that divides the lines most evenly."""
-    lines = [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
-    start = [re.sub(r"^\s*(#+|%|//|!)\s*", "", line) for line in lines[:_SAMPLE]]
-    trials = {delimiter: [_cells(line, delimiter) for line in start] for delimiter in ("\t", ";", ",", "|", None)}
+def lines_of(text: str) -> list[str]:
+    """The lines that are not empty, with any system's line ends."""
+    return [line for line in re.split(r"\r\n|\r|\n", text) if line.strip()]
 
-    def merit(delimiter: str | None) -> tuple[bool, bool, bool]:
-        width, count = Counter(map(len, trials[delimiter][len(start) // 2 :])).most_common(1)[0] if start else (0, 0)
-        return header_row(trials[delimiter], sure=True) is not None, width >= 3, count > len(start) / 3
+
+def uncommented(line: str) -> str:
+    """A line without the comment mark at its start."""
+    return _COMMENT_MARK.sub("", line)
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line starts with a comment mark, or is a rule."""
+    return _COMMENT.match(line) is not None
+
+
+def trial_rows(lines: list[str]) -> dict[str | None, Rows]:
+    """The lines, with comments as rows, as each delimiter divides them. None stands for blanks."""
+    bare = [uncommented(line) for line in lines]
+    return {delimiter: [_cells(line, delimiter) for line in bare] for delimiter in ("\t", ";", ",", "|", None)}
+
+
+def find_header(lines: list[str], name: object) -> Header:
+    """With the first delimiter that shows a latitude and a longitude, or else that divides the lines most evenly."""
+    trials = trial_rows(lines[:HEAD_ROWS])
+
+    def merit(delimiter: str | None) -> tuple[bool, ...]:
+        rows = trials[delimiter]
+        widths = Counter(map(len, rows[len(rows) // 2 :]))
+        width, count = widths.most_common(1)[0] if rows else (0, 0)
+        return header_row(rows, sure=True) is not None, width >= 3, count > len(rows) / 3, width == 2
 
     delimiter = max(trials, key=merit)
-    if (first := header_row(trials[delimiter])) is None:
-        return trials[delimiter]
-    names, body, marked = trials[delimiter][first], [], []
-    for line in lines[first + 1 :]:
-        if not _COMMENT.match(line):
+    return Header(require_header(trials[delimiter], name), delimiter)
+
+
+def split(lines: list[str], delimiter: str | None, name: object) -> Rows:
+    """The header in the first line, and the rows below it. A comment that gives the units becomes the second row."""
+    if not lines:
+        return []
+    names = _cells(uncommented(lines[0]), delimiter)
+    body = []
+    marked = []
+    for line in lines[1:]:
+        if not is_comment(line):
             body.append(line)
         elif _is_row(line, delimiter, len(names)):
             marked.append((len(body), line))
+    comments = list(itertools.takewhile(is_comment, lines[1:HEAD_ROWS]))
     if not body:  # The mark is then part of every first cell, as in #1 and #2.
         body, marked = [line for _, line in marked], []
-    if _has_row_names(names, body[:_SAMPLE], delimiter):
+    if _has_row_names(names, body[:HEAD_ROWS], delimiter):
         rows = [["row", *names], *(_cells(line, delimiter) for line in body)]
     elif delimiter is None:
-        header = lines[first].replace(
-            lines[first].removesuffix(start[first]), " " * (len(lines[first]) - len(start[first])), 1
-        )
-        rows = _aligned([line.expandtabs() for line in (header, *body)])
+        rows = _aligned([line.expandtabs() for line in (_blanked(lines[0]), *body)])
     else:
         rows = [names, *_delimited(body, delimiter)]
-    placed = [*enumerate(rows), *((at + 0.5, Commented([line.strip()])) for at, line in marked)]
-    return [row for _, row in sorted(placed, key=lambda pair: pair[0])] if marked else rows
+
+    placed: list[tuple[float, list[str]]] = list(enumerate(rows))
+    if found := _commented_units(comments, lines[0], rows[0], delimiter, name):
+        units_line, units = found
+        placed.insert(1, (0, units))
+        marked = [(at, line) for at, line in marked if line != units_line]
+    placed += [(at + 0.5, Commented([line.strip()])) for at, line in marked]
+    return [row for _, row in sorted(placed, key=lambda pair: pair[0])]
+
+
+def _blanked(line: str) -> str:
+    """A line with blanks in place of its comment mark, so that its words stay above their columns."""
+    return uncommented(line).rjust(len(line))
+
+
+def _commented_units(
+    comments: list[str], header: str, names: list[str], delimiter: str | None, name: object
+) -> tuple[str, Units] | None:
+    """Of the comments directly below the header, the one with a unit for each column, and those units."""
+    for comment in comments:
+        line = uncommented(comment)
+        if delimiter is None:
+            cells = under_names(_blanked(comment).expandtabs(), _blanked(header).expandtabs(), names)
+        else:
+            cells = _cells(UNITS_LABEL.sub("", line), delimiter)
+            cells = cells[: len(names)] if not any(cells[len(names) :]) else cells
+        if len(cells) == len(names) and is_units_row(cells, names):
+            return comment, Units(cells)
+        if len(cells) > 1 and is_units_row(cells, []):
+            warn(
+                f"In {name} the comment {line.strip()[:60]!r} looks like units, but does not have one for each of the "
+                f"{len(names)} columns, and is not used. Give them with --units NAME=UNIT."
+            )
+    return None
 
 
 def _is_row(comment: str, delimiter: str | None, width: int) -> bool:

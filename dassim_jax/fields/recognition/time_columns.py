@@ -47,7 +47,13 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
 
 def _text(table: Columns) -> tuple[pd.Series, list[Hashable]] | None:
     """Each row's time as one text, and the columns that may name its zone."""
-    time, date, parts = table.role("time"), table.role("date"), time_parts(table.table.columns)
+    time = table.role("time")
+    date = table.role("date")
+    parts = time_parts(table.table.columns)
+    if date is not None and "hour" not in parts and (hour := _bare_hour(table, date)) is not None:
+        parts["hour"] = hour
+    if time is None and date is None and "day" not in parts:
+        time = _end_of_period(table)
 
     def whole(column: Hashable) -> pd.Series:
         return as_text(table[column]).str.removesuffix(".0")
@@ -76,6 +82,25 @@ def _text(table: Columns) -> tuple[pd.Series, list[Hashable]] | None:
     if is_typed and (days.str.endswith(" 00:00:00") | is_blank(days)).all():
         days = days.str.removesuffix(" 00:00:00")
     return days, [date]
+
+
+def _bare_hour(table: Columns, date: Hashable) -> Hashable | None:
+    """A column H of whole hours right after the date, as KNMI has it. Anywhere else H is a height."""
+    order = list(table.table.columns)
+    for column in order[order.index(date) + 1 :][:1]:
+        if plain(column) == "h" and not table.unit(column):
+            hours = as_text(table[column])
+            if hours.str.fullmatch(r"[01]?\d|2[0-4]|").all():
+                return column
+    return None
+
+
+def _end_of_period(table: Columns) -> Hashable | None:
+    """The column with the end of each row's period, or else with its start, if that holds dates."""
+    for role in ("period_end", "period_start"):
+        if (column := table.role(role)) is not None and are_dates(as_text(table[column])):
+            return column
+    return None
 
 
 def _zone(table: Columns, column: Hashable) -> str:
