@@ -116,7 +116,8 @@ def analyze(
         coordinates: The background's "LATITUDE,LONGITUDE", where their names and attributes do not tell.
         winds: "grid" if the background's winds follow a projected grid's axes, or "earth".
         column: The column for each role such as "latitude", "time" and "error", where their names do not tell.
-        units: The observations' units, by field or by column.
+            That for "quality" may end with the flags that are good, as in "temp_qc:1,2".
+        units: The observations' units, by field or by column. One may have a factor, as "0.1 degC" has.
         background_units: The background's, by field.
         missing: Further codes for a missing value.
         decimal: The decimal mark, where no cell tells it.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.matching import match_variables
 from dassim_jax.fields.inputs.region import constant_background, region_grid
@@ -16,8 +16,9 @@ from dassim_jax.fields.inputs.screening import Rows, screen
 from dassim_jax.fields.inputs.selection import Timing, at_time, selected
 from dassim_jax.fields.inputs.std_maps import std_on_grid
 from dassim_jax.fields.inputs.winds import Turn, turns_for
-from dassim_jax.fields.recognition.columns import Hints
 from dassim_jax.fields.recognition.coordinates import as_dataset, described
+from dassim_jax.fields.recognition.hints import Hints
+from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.settings.request import Request
 from dassim_jax.fields.settings.variable import Settings
 
@@ -77,6 +78,7 @@ def gather(options: Mapping[str, Any], described_fields: Callable[[xr.Dataset], 
         background, timing = at_time(selected(background, options["select"] or {}), reports, time, window)
         together = described_fields(background)
         reports.sources = match_variables(background, reports, options["variable"], among=together, coupled=is_coupled)
+    _warn_of_unused_units(reports, background)
     analyzed = [*reports.sources, *(name for name in together or [] if name in background)]
     turns = turns_for(background, analyzed, options["winds"], coupled=is_coupled)
     turned = background
@@ -100,6 +102,17 @@ def _reports(options: Mapping[str, Any]) -> Reports:
     )
     tables = options["table"]
     return Reports(tables if isinstance(tables, Sequence) else [tables], hints)
+
+
+def _warn_of_unused_units(reports: Reports, background: xr.Dataset) -> None:
+    """Of any unit that the user gave under a name that nothing has."""
+    columns = [column for table in reports.tables for column in table.table.columns]
+    known = {str(name) for name in (*background.data_vars, *reports.labels, *columns)}
+    if unknown := [name for name in reports.hints.units if name not in known]:
+        warn(
+            f"--units names {listed(unknown)}, which is neither a field nor a column, so that unit is not used. Give "
+            f"a name as it is written: {listed(dict.fromkeys([*reports.sources, *columns]))}."
+        )
 
 
 def settings_for(request: Request, field: Field, rows: Rows) -> Settings:

@@ -1,19 +1,26 @@
 """Which fields are analyzed, and which columns observe them."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
+import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.field import Field
-from dassim_jax.fields.inputs.reports import Reports, Source
+from dassim_jax.fields.inputs.reports import Reports
+from dassim_jax.fields.inputs.sources import Source
 from dassim_jax.fields.inputs.terrain import terrain_names
 from dassim_jax.fields.inputs.vertical import sounding_verticals
+from dassim_jax.fields.recognition import wind_columns
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import wind_pairs
 from dassim_jax.fields.recognition.spelling import listed
+from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, heading, role_of
 
 Variables = str | Sequence[str] | Mapping[str, str] | None
+
+_UNNAMED_BAND = "band_1"
+"""What the only band of a GeoTIFF is called if the file gives it no description."""
 
 
 def requested(wanted: Variables) -> dict[str, str | None]:
@@ -32,6 +39,8 @@ def observable(dataset: xr.Dataset, reports: Reports) -> dict[str, list[Source]]
     by_name = {name: found for name in fields if any(found := reports.find(dataset[name], by_name=True))}
     taken = {source for sources in by_name.values() for source in sources if source}
     everything = {name: reports.find(dataset[name]) for name in fields}
+    if not any(map(any, everything.values())):
+        everything = {name: reports.find(dataset[name], loosely=True) for name in fields}
     return {name: x for name, x in everything.items() if name in by_name or (any(x) and not taken & set(x))}
 
 
@@ -51,20 +60,42 @@ def match_variables(
         if names:
             return {name: found[name] for name in names}
         values = {table.value for table in reports.tables if not table.is_long}
+        if fields == [_UNNAMED_BAND] and None in values and len(labels := quantity_labels(reports)) == 1:
+            warn(
+                f"The background does not name its band, which is taken to hold {labels[0]!r}. Give --variable "
+                f"'{_UNNAMED_BAND}={labels[0]}' to settle that."
+            )
+            values = set(labels)
         if len(fields) > 1 or len(values) != 1 or None in values:
-            raise InputError(_undecided("No field has a column of its name", fields, reports))
+            raise InputError(
+                _undecided("No field has a column of its name", fields, reports) + _wind_remedy(dataset, fields)
+            )
         pairs = {fields[0]: str(values.pop())}
     sources = {}
     for name, label in pairs.items():
         if name not in fields:
             raise InputError(f"The background has no field {name!r}. Give --variable one of {listed(fields)}.")
-        sources[name] = reports.find(dataset[name], label)
+        sources[name] = reports.find(dataset[name], label, loosely=True)
         if not any(sources[name]):
             raise InputError(
                 f"The observations have no column {label or name!r}. Name it with --variable {name}=COLUMN. They have "
-                f"{listed(reports.labels)}."
+                f"{listed(reports.labels)}.{_wind_remedy(dataset, [name])}"
             )
     return sources
+
+
+def quantity_labels(reports: Reports) -> list[Hashable]:
+    """The labels that have numbers and no other role, such as a position, an error or a flag."""
+    labels = [
+        label
+        for table in reports.tables
+        for label in table.labels
+        if role_of(label) in (None, "value")
+        and label not in reports.hints.columns.values()
+        and not heading(str(label)).name.endswith((*ERROR_ENDINGS, "qc", "flag"))
+        and np.isfinite(table.series(label).values).any()
+    ]
+    return list(dict.fromkeys(labels))
 
 
 def _likeliest(dataset: xr.Dataset, reports: Reports, names: list[str]) -> list[str]:
@@ -82,6 +113,13 @@ def _likeliest(dataset: xr.Dataset, reports: Reports, names: list[str]) -> list[
     if names:
         raise InputError(_undecided(f"Several fields have a column: {listed(names)}", field_names(dataset), reports))
     return []
+
+
+def _wind_remedy(dataset: xr.Dataset, names: Sequence[str]) -> str:
+    """A further sentence if any of these fields is a component of a wind or a current."""
+    if any(wind_columns.component_of(dataset[name], loosely=True) for name in names):
+        return f" {wind_columns.REMEDY}"
+    return ""
 
 
 def _undecided(cause: str, fields: list[str], reports: Reports) -> str:

@@ -16,12 +16,13 @@ _TEMPERATURES = {
     "°F against °C": (1 / 1.8, -32 / 1.8),
     "°C against °F": (1.8, 32),
     "K against °F": (1.8, 32 - 1.8 * FREEZING),
+    "tenths of °C, whose unit is '0.1 degC', against K": (0.1, FREEZING),
 }
 _FACTORS = {
     "hPa against Pa, or a fraction against percent": 100,
     "Pa against hPa, or percent against a fraction": 0.01,
     "height against geopotential": GRAVITY,
-    "geopotential against height, or tenths": 1 / GRAVITY,
+    "geopotential against height, or tenths, whose unit is such as '0.1 degC' or '0.1 mm'": 1 / GRAVITY,
     "a unit 1,000 times too large": 1e3,
     "a unit 1,000 times too small, such as g/kg or mm": 1e-3,
 }

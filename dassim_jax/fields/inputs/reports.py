@@ -2,38 +2,33 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dassim_jax.errors import InputError
+from dassim_jax.errors import InputError, warn
 from dassim_jax.fields import limits
+from dassim_jax.fields.inputs import measuring
+from dassim_jax.fields.inputs.converting import Target, with_given_unit
+from dassim_jax.fields.inputs.measuring import Measured
+from dassim_jax.fields.inputs.sources import Source, source_in
 from dassim_jax.fields.network import station_numbers
+from dassim_jax.fields.recognition import isd
 from dassim_jax.fields.recognition.cells import looks_like_code
-from dassim_jax.fields.recognition.columns import Columns, Hints, Series
+from dassim_jax.fields.recognition.columns import Columns, Series
+from dassim_jax.fields.recognition.depths import depth_column, depths_in, upward_axis
+from dassim_jax.fields.recognition.hints import Hints
 from dassim_jax.fields.recognition.positions import points_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.time_columns import times_of
-from dassim_jax.fields.recognition.units import canonical, conversion
-from dassim_jax.fields.recognition.vocabulary import named, quantity_of
+from dassim_jax.fields.recognition.unit_names import parse_unit
+from dassim_jax.fields.recognition.units import canonical, unscaled
+from dassim_jax.fields.recognition.vocabulary import named
+from dassim_jax.fields.recognition.wind_columns import component_of
 
-Source = tuple[Hashable, ...]
-"""The label that holds a field's values in one table, or a wind's speed and direction, or nothing."""
-
-
-class Measured(NamedTuple):
-    """One field's values in its own units."""
-
-    values: np.ndarray
-    blank: np.ndarray
-    own: np.ndarray
-    """False for the rows of a long table that hold another variable."""
-    suspect: np.ndarray
-    """Which cells may be a code for a missing value."""
-    errors: np.ndarray
-    """From an error column. NaN where there is none, and −1 where it cannot be read."""
+_NEAR_GROUND = 700e2
+"""In Pa. Above this level, about 3 km, the air is over a quarter thinner than at the ground."""
 
 
 class Reports:
@@ -43,12 +38,14 @@ class Reports:
                 "Give the observations as a pandas DataFrame or a list of them, as from read_observations."
             )
         limits.require_rows(sum(map(len, tables)), "The table")
+        hints = hints.with_good_flags([str(column) for table in tables for column in table.columns])
         for role, name in hints.columns.items():
-            if name != "none" and not any(named(name, table.columns) for table in tables):
+            if name != "none" and not any(_has_column(table, role, name) for table in tables):
                 raise InputError(
                     f"There is no single column {name!r} for the {role}. There are {listed(tables[0].columns)}."
                 )
-        self.hints, self.tables = hints, [Columns(table, hints) for table in tables]
+        self.hints = hints
+        self.tables = [Columns(table, hints) for table in tables]
         self.points, self.unplaced = map(np.concatenate, zip(*map(points_of, self.tables), strict=True))
         self.broken = np.concatenate([table.broken() for table in self.tables])
         self.commented = np.concatenate([table.commented() for table in self.tables])
@@ -56,56 +53,84 @@ class Reports:
         self.sources: dict[str, list[Source]] = {}
         """For each field that is observed, one for each table."""
 
-    def find(self, array: xr.DataArray, label: str | None = None, *, by_name: bool = False) -> list[Source]:
-        """Where a field's values are: under a given label, its own name or, unless `by_name`, its quantity's."""
-        name, quantity = str(array.name), quantity_of(array.name, array.attrs.get("standard_name"))
-        sources = []
-        for table in self.tables:
-            found = table.labels_named(label or name)
-            if not found and not by_name and (label is None or len(self.tables) > 1):
-                found = table.labels_of(quantity)
-                wind = table.labels_of("speed"), table.labels_of("direction")
-                if not found and quantity in ("u", "v") and list(map(len, wind)) == [1, 1]:
-                    sources.append((wind[0][0], wind[1][0]))
-                    continue
-            if len(found) > 1:
-                raise InputError(
-                    f"In {table.name} several columns may observe {name}: {listed(found)}. "
-                    f"Give --variable {name}=COLUMN."
-                )
-            sources.append(tuple(found))
-        return sources
+    def find(
+        self, array: xr.DataArray, label: str | None = None, *, by_name: bool = False, loosely: bool = False
+    ) -> list[Source]:
+        """Where a field's values are in each table.
+
+        Args:
+            array: The field.
+            label: The column that the user named for it. In a table that has none such, the field's quantity counts.
+            by_name: Whether only a column of the field's own name counts.
+            loosely: Whether a wind's speed and direction may have unusual names.
+        """
+        by_meaning = not by_name and (label is None or len(self.tables) > 1)
+        return [source_in(table, array, label, by_meaning=by_meaning, loosely=loosely) for table in self.tables]
 
     @property
     def labels(self) -> list[Hashable]:
         return list(dict.fromkeys(label for table in self.tables for label in table.labels))
 
     def measured(self, array: xr.DataArray) -> Measured:
-        sources = self.sources.get(str(array.name), [()] * len(self.tables))
-        series = self._series(str(array.name), str(array.attrs.get("units", "")))
-        parts = [self._measured(self.tables[i], source, series.get(i), array) for i, source in enumerate(sources)]
+        """A field's values in all the tables, in its units."""
+        name = str(array.name)
+        sources = self.sources.get(name, [()] * len(self.tables))
+        if not canonical(array.attrs.get("units")) and (unit := self.unit_of(name)):
+            warn(
+                f"The background's {name} states no unit, and is taken to be in {unit} like its observations. Give "
+                f"--background-units {name}=UNIT to settle that."
+            )
+            array = array.assign_attrs(units=unit)
+        target = Target.of(array, self._are_near_ground)
+        series = self._series(target)
+        parts = [
+            self._measured(i, source, series[i], target, array) if source else measuring.unmeasured(self.tables[i])
+            for i, source in enumerate(sources)
+        ]
         return Measured(*map(np.concatenate, zip(*parts, strict=True)))
 
     def unit_of(self, name: str) -> str:
-        """The first that the tables state for a field."""
-        return next((unit for x in self._series(name).values() for unit in pd.unique(x.units[x.own]) if unit), "")
+        """The first that the tables state for a field, without any factor such as 0.1."""
+        series = self._series(Target(name, "", name, self._are_near_ground))
+        stated = (unit for own in series.values() for unit in pd.unique(own.units[own.own]) if canonical(unit))
+        return unscaled(next(stated, ""))
 
     @functools.cached_property
     def pressures(self) -> np.ndarray | None:
         """None if no table has a column of them. Ask only once the `sources` are known."""
-        parts = [table.pressures(self._analyzed(i)) for i, table in enumerate(self.tables)]
+        parts = [table.pressures(self.analyzed(i)) for i, table in enumerate(self.tables)]
         filled = [
             np.full(len(table.table), np.nan) if x is None else x for table, x in zip(self.tables, parts, strict=True)
         ]
         return None if all(x is None for x in parts) else np.concatenate(filled)
 
-    def depths(self, unit: str) -> np.ndarray:
+    def depths(self, *, needs_meters: bool) -> np.ndarray:
         """NaN in a table with no column of them, and infinite where a cell of one is not a number."""
-        parts = [(table.depths(self._analyzed(i), unit), len(table.table)) for i, table in enumerate(self.tables)]
-        return np.concatenate([np.full(n, np.nan) if x is None else np.where(np.isnan(x), np.inf, x) for x, n in parts])
+        depths = np.full(len(self.points), np.nan)
+        for number, table in enumerate(self.tables):
+            if (column := depth_column(table, self.analyzed(number))) is not None:
+                rows = self.file == number
+                own = depths_in(table, column, self.points[rows, 0], needs_meters=needs_meters)
+                depths[rows] = np.where(np.isnan(own), np.inf, own)
+        return depths
+
+    def altitudes(self) -> np.ndarray:
+        """The rows' heights in meters or NaN, as `heights` gives them and also where they are above any land."""
+        altitudes = np.full(len(self.points), np.nan)
+        for number, table in enumerate(self.tables):
+            if table.hints.columns.get("height") == "none":
+                continue
+            try:
+                column = upward_axis(table, self.analyzed(number)) or table.role("height", but=self.analyzed(number))
+                if column is not None:
+                    is_code = looks_like_code(table.numbers(column)[0])[1]
+                    altitudes[self.file == number] = np.where(is_code, np.nan, table.converted(column, "m"))
+            except InputError:
+                continue  # An analysis that needs the heights says what is wrong with them.
+        return altitudes
 
     def heights(self) -> np.ndarray:
-        return np.concatenate([table.heights(self._analyzed(i)) for i, table in enumerate(self.tables)])
+        return np.concatenate([table.heights(self.analyzed(i)) for i, table in enumerate(self.tables)])
 
     @functools.cached_property
     def stations(self) -> np.ndarray:
@@ -122,62 +147,72 @@ class Reports:
         frames = []
         for table in self.tables:
             names: list[Hashable] = []
-            for name in table.table.columns:
+            for name in table.given.columns:
                 while name in taken or name in names:
                     name = f"input_{name}"
                 names.append(name)
             frames.append(
-                table.table.set_axis(names, axis=1).assign(**{"file": table.name} if len(self.tables) > 1 else {})
+                table.given.set_axis(names, axis=1).assign(**{"file": table.name} if len(self.tables) > 1 else {})
             )
             frames[-1].attrs = {}
         return pd.concat(frames, ignore_index=True)
 
-    def _analyzed(self, table: int) -> list[Hashable]:
+    def analyzed(self, table: int) -> list[Hashable]:
+        """The labels that hold the fields' values in one table. They have no other role."""
         return [label for sources in self.sources.values() for label in sources[table]]
 
-    def _series(self, name: str, target: str = "") -> dict[int, Series]:
-        """By table. The user's unit overrides one that all rows share. Where they differ, it only fills the gaps."""
-        labels = {i: source[0] for i, source in enumerate(self.sources.get(name, [])) if source}
-        series = {i: self.tables[i].series(label, target) for i, label in labels.items()}
-        keys = {i: str(label) if str(label) in self.hints.units else name for i, label in labels.items()}
+    def _are_near_ground(self) -> bool:
+        pressures = [table.pressures(self.analyzed(i)) for i, table in enumerate(self.tables)]
+        return not any(own is not None and np.any((own > 0) & (own < _NEAR_GROUND)) for own in pressures)
+
+    def _units_key(self, name: str, table: int) -> str:
+        """Under which name the user would give the unit of a field's values in one table."""
+        source = self.sources[name][table]
+        columns = self.tables[table]
+        # Both components of a wind come from one speed, so a unit for either is that of both.
+        sharing = [other for other, sources in self.sources.items() if len(source) == 2 and sources[table] == source]
+        keys = [str(source[0]), name, *sharing]
+        if columns.is_long:
+            keys.append(str(columns.value))
+        return next((key for key in keys if key in self.hints.units), name)
+
+    def _series(self, target: Target) -> dict[int, Series]:
+        """By table, with the unit that the user gave for the column or else for the field."""
+        labels = {i: source[0] for i, source in enumerate(self.sources.get(target.name, [])) if source}
+        series = {i: self.tables[i].series(label, target.unit) for i, label in labels.items()}
+        keys = {i: self._units_key(target.name, i) for i in labels}
         for key in set(keys.values()) & set(self.hints.units):
-            given, own = self.hints.units[key], {i: x for i, x in series.items() if keys[i] == key}
-            stated = {unit for x in own.values() for unit in pd.unique(x.units[x.own & ~x.blank])}
-            differ = len(set(map(canonical, stated))) > 1
-            kept = [unit for unit in list(stated)[:100] if differ and canonical(unit) and conversion(unit, given)]
-            for i, x in own.items():
-                series[i] = x._replace(units=np.where(pd.Series(x.units).isin(kept), x.units, given))
+            given = self.hints.units[key]
+            own = [i for i in series if keys[i] == key and not _is_unpacked_to(self.tables[i], labels[i], given)]
+            series |= with_given_unit({i: series[i] for i in own}, given, target)
         return series
 
-    def _measured(self, table: Columns, source: Source, series: Series | None, array: xr.DataArray) -> Measured:
-        name, count = str(array.name), len(table.table)
-        errors, nowhere = np.full(count, np.nan), np.zeros(count, bool)
-        if series is None:
-            return Measured(errors, ~nowhere, nowhere | (not table.is_long), nowhere, errors)
-        values, suspect = _converted(series, source[0], array), looks_like_code(series.values)[1]
-        if len(source) == 2:
-            direction = self._direction(table, series, source[1])
-            angle = np.radians(np.where((direction >= 0) & (direction <= 360), direction, np.nan))
-            part = np.sin(angle) if quantity_of(name, array.attrs.get("standard_name")) == "u" else np.cos(angle)
-            values = np.where(values == 0, 0, -values * part)
-            series = series._replace(blank=series.blank | (np.isnan(angle) & (values != 0)))
-        if (column := table.error_column(source[0], is_only=len(self.sources) == 1 or len(source) == 2)) is not None:
-            sizes, blank, unit = table.errors(column)
-            own = series._replace(values=sizes, units=np.full(count, unit, object) if unit else series.units)
-            sizes = _converted(own, column, array) - _converted(own._replace(values=0 * sizes), column, array)
-            errors = np.where(blank, np.nan, np.where((sizes > 0) & (sizes < np.inf), sizes, -1))
-        return Measured(values, series.blank, series.own, suspect, errors)
+    def _measured(self, number: int, source: Source, series: Series, target: Target, array: xr.DataArray) -> Measured:
+        table = self.tables[number]
+        analyzed = self.analyzed(number)
+        levels = [depth_column(table, analyzed), table.role("pressure", but=analyzed)]
+        levels = [column for column in levels if column is not None]
+        measured = measuring.measure(table, source[0], series, target, levels)
+        is_wind = len(source) == 2
+        if is_wind and (component := component_of(array, loosely=True)):
+            measured = measuring.as_component(table, measured, source, component, levels)
+        column = table.error_column(source[0], is_only=len(self.sources) == 1 or is_wind)
+        if column is None:
+            return measured
+        return measured._replace(errors=measuring.errors_in(table, column, series, target))
 
-    def _direction(self, table: Columns, speed: Series, label: Hashable) -> np.ndarray:
-        """In a long table it is in another row, with the same place and time."""
-        direction = table.directions(label)
-        if not table.is_long:
-            return direction.values
-        shared = [table.lat, table.lon, *(table.role(role) for role in ("time", "date", "pressure"))]
-        report = pd.MultiIndex.from_arrays([table[x].astype(str) for x in shared if x is not None]).factorize()[0]
-        by_report = np.full(len(report), np.nan)
-        by_report[report[direction.own]] = direction.values[direction.own]
-        return by_report[report]
+
+def _has_column(table: pd.DataFrame, role: str, name: str) -> bool:
+    """In a long table, a speed or a direction is named by cells. ISD's has its direction only once it is unpacked."""
+    if named(name, table.columns) or named(name, isd.unpacked(table).columns):
+        return True
+    return role in ("speed", "direction") and bool(table.isin([name]).to_numpy().any())
+
+
+def _is_unpacked_to(table: Columns, label: Hashable, unit: str) -> bool:
+    """Whether ISD's tenths are already in a unit. The user may mean that by "degC" as well as by "0.1 degC"."""
+    is_unpacked = table.attributes(label).get("conventions") == isd.CONVENTION
+    return is_unpacked and parse_unit(table.table.attrs["units"].get(label)).symbols == parse_unit(unit).symbols
 
 
 def _times(table: Columns, near: np.ndarray | None, *, is_alone: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -195,19 +230,3 @@ def _times(table: Columns, near: np.ndarray | None, *, is_alone: bool) -> tuple[
             f"The dates in {table.name} may start on {one} or on {other}. Give --day-first or --month-first."
         )
     return readings[0], np.full(count, are_days), np.isnat(readings[0]) & ~blank
-
-
-def _converted(series: Series, label: Hashable, array: xr.DataArray) -> np.ndarray:
-    """A unit that does not fit is an error if it is the usual one, and else costs only its rows."""
-    values, target = np.full(len(series.values), np.nan), array.attrs.get("units", "")
-    codes, units = pd.factorize(np.where(series.own, series.units, ""))
-    for code, unit in enumerate(units[:100]):
-        rows = series.own & (codes == code)
-        if convert := conversion(unit, target):
-            values[rows] = convert(series.values[rows])
-        elif rows.sum() > series.own.sum() / 2:
-            raise InputError(
-                f"{label!r} is in {unit!r}, which cannot be converted to the {target!r} of {array.name}. If one of "
-                f"them is misspelled, give --units {array.name}=UNIT or --background-units {array.name}=UNIT."
-            )
-    return values

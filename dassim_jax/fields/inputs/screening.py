@@ -9,13 +9,12 @@ import pandas as pd
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.inputs.measuring import Measured
 from dassim_jax.fields.inputs.mistakes import require_same_unit, require_unswapped
 from dassim_jax.fields.inputs.periods import timing_for
-from dassim_jax.fields.inputs.reports import Measured, Reports
+from dassim_jax.fields.inputs.reports import Reports
+from dassim_jax.fields.inputs.row_levels import ALOFT, off_level, require_one_level
 from dassim_jax.fields.inputs.selection import Timing
-from dassim_jax.fields.inputs.soundings import aloft
-from dassim_jax.fields.inputs.vertical import sounding_verticals
-from dassim_jax.fields.recognition.vertical import depth_range
 from dassim_jax.grids import LatLon
 from dassim_jax.quality.background import robust_std
 
@@ -32,6 +31,8 @@ REASONS = {
     "outside the levels": "its depth or level is not among the background's",
     "background masked": "the background has no value around its position",
     "no value": "its value is empty, or a code for a missing one",
+    "flagged": "its provider's quality flag marks it as suspect or wrong",
+    "variable wind": "its wind has a speed but no steady direction, and so no components",
     "unreadable value": "its value is not a finite number in a known unit",
     "unreadable error": "its error is not a positive number",
     "unreadable time": "its time is not one, or is empty among rows of other times",
@@ -60,6 +61,8 @@ class Rows:
     status: np.ndarray
     located: np.ndarray
     """Where the background has a value, whether or not the row does."""
+    details: np.ndarray
+    """The reason for a row's status where more can be said than in `REASONS`, and else ""."""
 
     @property
     def used(self) -> np.ndarray:
@@ -69,17 +72,17 @@ class Rows:
 def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     """Give each row the first reason that keeps it out, if there is one."""
     timing = timing_for(field, reports, timing)
-    name, points, measured = str(field.source.name), reports.points, reports.measured(field.source)
+    points = reports.points
+    measured = reports.measured(field.source)
     vertical = field.vertical
     level = vertical.of_rows(reports)
     if level is None:
         raise InputError(
-            f"{name} has {field.shape[0]} levels, but the observations have no column {vertical.name!r}. Name it with "
-            f"--column {vertical.name}=NAME, or choose one level with --select {field.axes[0]}=VALUE."
+            f"{field.name} has {field.shape[0]} levels, but the observations have no column {vertical.name!r}. Name it "
+            f"with --column {vertical.name}=NAME, or choose one level with --select {field.axes[0]}=VALUE."
         )
-    inside, (background, reached) = field.grid.contains(points), field.at(points, level)
-    layer = depth_range(field.source)
-    depths = reports.depths("" if layer is None else "m")
+    background, reached = field.at(points, level)
+    other_level = off_level(reports, field, timing.times)
     widest = np.abs(field.grid.lon).max() if isinstance(field.grid, LatLon) else 360
     unplaced = {
         "commented out": reports.commented,
@@ -88,23 +91,28 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         "no position": reports.unplaced,
         "unreadable position": ~np.isfinite(points).all(axis=1),
         "impossible position": (np.abs(points[:, 0]) > 90) | (np.abs(points[:, 1]) > max(360, widest)),
-        "outside the grid": ~inside,
+        "outside the grid": ~field.grid.contains(points),
         "outside the time window": timing.outside,
         f"no {vertical.name}": ~vertical.is_valid(level),
-        "outside the levels": ~reached
-        | aloft(reports, field)
-        | (False if layer is None else (depths < layer[0]) | (depths > layer[1])),
+        "outside the levels": ~reached | (other_level != ""),
         "background masked": np.isnan(background),
     }
     blank = measured.blank | _codes(measured, background, field)
     values = np.where(blank | ~measured.own, np.nan, measured.values)
     untimed = np.isnat(timing.times) & np.isin(reports.file, reports.file[timing.outside])
-    reasons = {**unplaced, "no value": blank, "unreadable value": ~np.isfinite(values)}
-    reasons |= {"unreadable error": measured.errors < 0, "unreadable time": timing.unreadable | untimed}
-    reasons["other period"] = timing.other_period
+    reasons = unplaced | {
+        "no value": blank,
+        "flagged": measured.flags != "",
+        "variable wind": measured.variable,
+        "unreadable value": ~np.isfinite(values),
+        "unreadable error": measured.errors < 0,
+        "unreadable time": timing.unreadable | untimed,
+        "other period": timing.other_period,
+    }
     status = np.select(list(reasons.values()), list(reasons), USED)
     located = ~np.isin(status, list(unplaced))
     status[_superseded(status == USED, points, level, timing)] = "superseded"
+    details = {"outside the levels": other_level, "flagged": measured.flags, "unreadable value": measured.faults}
     rows = Rows(
         points,
         level,
@@ -115,21 +123,12 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
         np.where(located, background, np.nan),
         status,
         located,
+        np.select([status == name for name in details], list(details.values()), ""),
     )
-    if name in reports.sources:
-        for kind in sounding_verticals():
-            own = None if field.has_levels else kind.of_rows(reports)
-            if own is not None:
-                _require_one_level(rows, own, name, kind.name)
-        if layer is None and np.isfinite(depths).any():
-            _require_one_level(rows, np.where(np.isfinite(depths), depths, np.nan), name, "depth")
+    if field.name in reports.sources:
+        require_one_level(reports, field, rows.times, rows.values, rows.used)
         _require_sense(reports, rows, ~timing.outside, field)
-        if not rows.used.any():
-            levels = f", {vertical.describe_range()}" if field.has_levels else ""
-            raise InputError(
-                f"No row of {name} can be used: {describe(status) or 'the table is empty'}. {timing.remedy}{vertical.remedy}The grid "
-                f"covers {field.grid._extent()}{levels}. Check the values and the positions."
-            )
+        _require_some(rows, timing, field)
     return rows
 
 
@@ -153,15 +152,22 @@ def _superseded(used: np.ndarray, points: np.ndarray, level: np.ndarray, timing:
     return np.asarray(gaps > gaps.groupby([points[:, 0], points[:, 1], level]).transform("min"))
 
 
-def _require_one_level(rows: Rows, levels: np.ndarray, name: str, role: str) -> None:
-    """A station's own level hardly changes, and a sounding's values do."""
-    table = pd.DataFrame({"level": levels, "value": rows.values})[rows.used]
-    low, high = (table.groupby(rows.stations[rows.used]).transform(end) for end in ("min", "max"))
-    if np.sum((high["level"] > 1.1 * low["level"]) & (high["value"] > low["value"])) > len(table) / 2:
-        raise InputError(
-            f"The rows of {name} are soundings on several levels, but the background does not say which level it is. "
-            f"Keep that level's rows alone, or give --column {role}=none to use them all."
-        )
+def _require_some(rows: Rows, timing: Timing, field: Field) -> None:
+    """Stop if no row is left, with the counts by status and what may help."""
+    if rows.used.any():
+        return
+    counts = describe(rows.status) or "the table is empty"
+    example = next((f"One is left out since {detail}. " for detail in rows.details if detail), "")
+    remedies = timing.remedy + field.vertical.remedy
+    if np.any(rows.status == "flagged"):
+        remedies += "To use flagged rows, give --column quality=none. "
+    if np.any(rows.details == ALOFT):
+        remedies += "If their column is no level, give --column pressure=none or --column height=none. "
+    levels = f", {field.vertical.describe_range()}" if field.has_levels else ""
+    raise InputError(
+        f"No row of {field.name} can be used: {counts}. {example}{remedies}The grid covers {field.grid._extent()}"
+        f"{levels}. Check the values and the positions."
+    )
 
 
 def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Field) -> None:

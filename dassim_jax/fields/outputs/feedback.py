@@ -49,6 +49,7 @@ def feedback_columns(observed: Observed, increment: np.ndarray, std: np.ndarray,
     status[observed.chosen] = [REJECTED.get(flag, USED) for flag in judgment.flags]
     reasons = REASONS | vertical.reasons
     reason = np.array([reasons.get(text, "") for text in status], object)
+    reason = np.where(rows.details == "", reason, rows.details)
     reason[observed.chosen] = _explain(judgment, observed.innovations)
     columns = {
         "variable": observed.name,

@@ -8,8 +8,12 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.recognition.unit_names import is_unit
 
 _BLANKS = ["", "na", "n/a", "#n/a", "nan", "nat", "none", "null", "<na>", "missing", "-", "--", "m", "?", "."]
+_NO_NUMBER = re.compile(r"mm|nd|nr|/+|\*+|-+")
+"""Further ways to write that a number is missing, such as NDBC's MM. In another column "mm" is a unit."""
+
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−(]?[NSEW]?\s*[.,]?\d[\d.,'°′″\" \xa0]*([eEdD][-+]?\d+)?[-)]?\s*[NSEW]?\s*")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _ANGLE = re.compile(
@@ -31,6 +35,43 @@ def as_text(column: pd.Series) -> pd.Series:
 
 def is_blank(column: pd.Series) -> np.ndarray:
     return np.asarray(column.isna() if column.dtype.kind in "fiuM" else as_text(column).str.lower().isin(_BLANKS), bool)
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Which cells of a column of numbers are blank, or say in letters or signs that they have none."""
+    if column.dtype.kind in "fiuM":
+        return is_blank(column)
+    codes, distinct = pd.factorize(as_text(column))
+    has_none = [text.lower() in _BLANKS or _NO_NUMBER.fullmatch(text.lower()) is not None for text in distinct]
+    return np.array(has_none, bool)[codes]
+
+
+def with_units(column: pd.Series, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers and the units of cells such as "12.5 °C", and else NaN and "". A lone letter may be a flag."""
+    parts = as_text(column).str.extract(r"^([-+−]?[\d.,]{0,20}\d)\s*(%|[°℃℉].*|[^\W\d].+)$")
+    has_unit = parts[1].isin([unit for unit in parts[1].dropna().unique() if is_unit(unit)])
+    values = numbers(parts[0].where(has_unit).astype(object).rename(column.name), decimal)
+    return values, np.where(has_unit, parts[1], "")
+
+
+def flag_behind_comma(column: pd.Series, *, among_points: bool) -> str | None:
+    """A cell that shows a column to hold values with their flags, as "+0278,1" does, and not decimal commas.
+
+    Args:
+        column: The cells.
+        among_points: Whether other numbers of the table have decimal points.
+    """
+    if column.dtype.kind in "fiubM":
+        return None
+    text = as_text(column.iloc[:: max(len(column) // _SAMPLE, 1)])
+    parts = text[~is_missing(text)].str.extract(r"^([-+]?\d+),(\w)$")
+    if parts.empty or parts[0].isna().any():
+        return None
+    is_padded = parts[0].str.fullmatch(r"[-+]?0\d{3,}").any()
+    # Tenths take each digit about as often as another. Four of five different readings seldom share one, but for 0.
+    digits = parts.drop_duplicates()[1]
+    is_one_digit = len(digits) >= 5 and (digits[digits != "0"].value_counts() >= 0.8 * len(digits)).any()
+    return f"{parts.iloc[0, 0]},{parts.iloc[0, 1]}" if is_padded or (among_points and is_one_digit) else None
 
 
 def decimal_mark(columns: Iterable[pd.Series]) -> str | None:

@@ -1,53 +1,32 @@
 """One table: which column is which, and its cells as numbers in known units."""
 
-import dataclasses
 import functools
 from collections.abc import Collection, Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition import cells
+from dassim_jax.fields.recognition import cells, isd, unit_columns
+from dassim_jax.fields.recognition.hints import Hints
+from dassim_jax.fields.recognition.repeats import with_numbered_repeats
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.units import conversion, degrees_per, in_units
+from dassim_jax.fields.recognition.units import canonical, conversion, in_units
 from dassim_jax.fields.recognition.vertical import guessed_pascals
 from dassim_jax.fields.recognition.vocabulary import (
     COMMENT_MARKS,
     ERROR_ENDINGS,
-    ROLES,
     UNPARSED,
     heading,
     named,
     quantity_of,
     rank,
-    role_of,
     time_parts,
 )
 
 LOWEST, HIGHEST = -450, 8900
 """No land lies outside these, so a height that does is a code for a missing one."""
-
-
-@dataclasses.dataclass(frozen=True)
-class Hints:
-    """What the user said of the tables, where guessing fails."""
-
-    columns: Mapping[str, str]
-    """By role. "none" says that there is no such column."""
-    units: Mapping[str, str]
-    """By field or by column."""
-    missing: Collection[float]
-    decimal: str | None
-    day_first: bool | None
-    time_zone: str | None
-
-    def __post_init__(self) -> None:
-        if unknown := set(self.columns) - set(ROLES):
-            raise InputError(f"--column knows no {min(unknown)!r}. Give ROLE=NAME for one of {', '.join(ROLES)}.")
-        if self.decimal not in (None, ".", ","):
-            raise InputError(f"--decimal is {self.decimal!r}. Give a point or a comma.")
 
 
 class Series(NamedTuple):
@@ -65,7 +44,11 @@ class Columns:
     """A quantity's label is its column's name or, in a long table, what the variable column calls it."""
 
     def __init__(self, table: pd.DataFrame, hints: Hints):
-        self.table, self.hints, self.name = table, hints, table.attrs.get("source", "the table")
+        self.given = table
+        self.table = isd.unpacked(with_numbered_repeats(table))
+        """The same with one value in each cell."""
+        self.hints = hints
+        self.name = table.attrs.get("source", "the table")
         self.lat, self.lon = (self._required(axis) for axis in ("latitude", "longitude"))
         self.variable, self.value = self.role("variable"), self.role("value")
         self.is_long = self.variable is not None and self.value is not None
@@ -89,6 +72,8 @@ class Columns:
         marks = {"height": ("altitude", "surfacealtitude"), "pressure": ("airpressure",)}.get(role, (role,))
         ranks = {}
         for column in (column for column in self.table.columns if column not in but):
+            if role == "pressure" and self.is_sea_pressure(column):
+                continue
             is_marked = plain(self._attribute("standard_names", column)) in marks
             is_marked |= role == "station" and self._attribute("roles", column).endswith("_id")
             if (found := -1 if is_marked else rank(role, *heading(str(column)))) is not None:
@@ -112,23 +97,27 @@ class Columns:
 
         return [label for label in self.labels if quantity and meaning(label) == quantity]
 
-    def series(self, label: Hashable, target: str = "") -> Series:
-        """With the units that the table itself states. `target` is the unit that is wanted, if there is one."""
+    def series(self, label: Hashable, target: str = "", *, takes_shared_units: bool = True) -> Series:
+        """A quantity's cells, with the units that the table itself states for them.
+
+        Args:
+            label: The quantity.
+            target: The unit that is wanted, if there is one.
+            takes_shared_units: Whether a plain column of units may be this quantity's, in a wide table.
+        """
         column = self.value if self.is_long else label
         own = np.asarray(self._row_labels == label) if self.is_long else np.ones(len(self.table), bool)
         unit = heading(str(label)).unit or self._stated_unit(column)
         units = np.full(len(own), unit, object)
-        if (own_units := self._units_column(label, target, is_stated=bool(unit))) is not None:
-            units = np.where(cells.is_blank(self[own_units]), units, cells.as_text(self[own_units]))
-        return Series(*self.numbers(column), units, own)
-
-    def directions(self, label: Hashable) -> Series:
-        """In degrees, also from points of the compass."""
-        series, column = self.series(label), self.value if self.is_long else label
-        codes, units = pd.factorize(series.units)
-        factors = np.array([degrees_per(self.hints.units.get(str(label), unit)) for unit in units])
-        points = cells.compass(self[column])
-        return series._replace(values=np.where(np.isnan(points), series.values * factors[codes], points))
+        units_column = self._units_column(label, target, is_shared=takes_shared_units and not unit)
+        if units_column is not None:
+            by_row = unit_columns.stated_units(self[units_column])
+            units = np.where(by_row == "", units, by_row)
+        values, blank = self.numbers(column)
+        if (unread := np.isnan(values) & ~blank & own).any():
+            values[unread], in_cells = cells.with_units(self[column].loc[unread], self._decimal)
+            units[unread] = np.where(in_cells == "", units[unread], in_cells)
+        return Series(values, blank, units, own)
 
     def error_column(self, label: Hashable, *, is_only: bool) -> Hashable | None:
         """One named after the quantity. If no other quantity is analyzed, or the table is long, a plain one too."""
@@ -140,29 +129,37 @@ class Columns:
         shared = self.role("error", but=[label]) if is_only or self.is_long or "error" in self.hints.columns else None
         return shared if "error" in self.hints.columns or not own else own[0]
 
-    def errors(self, column: Hashable) -> tuple[np.ndarray, np.ndarray, str]:
-        return *self.numbers(column), self.unit(column)
-
     def pressures(self, analyzed: Collection[Hashable]) -> np.ndarray | None:
-        """In Pa. With no unit they are in hPa, unless most are too large."""
-        if (column := self.role("pressure", but=analyzed)) is None:
+        """The air's, in Pa. With no unit they are in hPa, unless most are too large."""
+        column = self.role("pressure", but=analyzed)
+        if column is None or self.is_sea_pressure(column):
             return None
-        if "pressure" not in self.hints.columns and in_units(1.0, self.unit(column), "Pa") is None:
+        units = set(pd.unique(self._level_units(column))) - {""}
+        if not units:
+            values = self.numbers(column)[0]
+            return values * guessed_pascals(values)
+        if "pressure" not in self.hints.columns and not any(conversion(unit, "Pa") for unit in units):
             return None  # Such as a water level, or a precipitation called p.
-        values = self.numbers(column)[0]
-        return self._converted(values, column, "Pa") if self.unit(column) else values * guessed_pascals(values)
+        return self.converted(column, "Pa")
+
+    def is_sea_pressure(self, column: Hashable) -> bool:
+        """Whether a column holds the water's pressure, and so tells a depth."""
+        if plain(self._attribute("standard_names", column)).startswith("seawaterpressure"):
+            return True
+        is_named = self.hints.columns.get("depth") == str(column)
+        return canonical(self.unit(column)) == "dbar" or (is_named and self.is_air_pressure(column))
+
+    def is_air_pressure(self, column: Hashable) -> bool:
+        """Whether a column's name or standard name is that of the air's pressure."""
+        is_named = heading(str(column)).name.startswith(("pres", "plev"))
+        return is_named or self._attribute("standard_names", column) == "air_pressure"
 
     def heights(self, analyzed: Collection[Hashable]) -> np.ndarray:
         """In metres, or NaN."""
         if (column := self.role("height", but=analyzed)) is None:
             return np.full(len(self.table), np.nan)
-        heights = self._converted(self.numbers(column)[0], column, "m")
+        heights = self.converted(column, "m")
         return np.where((heights >= LOWEST) & (heights <= HIGHEST), heights, np.nan)
-
-    def depths(self, analyzed: Collection[Hashable], unit: str) -> np.ndarray | None:
-        """Whichever way is positive. With "" for a unit they stay in their own."""
-        column = self.role("depth", but=analyzed)
-        return None if column is None else np.abs(self._converted(self.numbers(column)[0], column, unit))
 
     def stations(self) -> np.ndarray:
         column = self.role("station")
@@ -181,6 +178,31 @@ class Columns:
 
     def unit(self, column: Hashable) -> str:
         return self.hints.units.get(str(column)) or self._stated_unit(column)
+
+    def attributes(self, column: Hashable) -> Mapping[str, Any]:
+        """Those that a NetCDF file gave a column."""
+        standard_name = self._attribute("standard_names", column)
+        own = self.table.attrs.get("attributes", {}).get(column, {})
+        return {**own, "standard_name": standard_name} if standard_name else own
+
+    def numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
+        """A column's cells as numbers or NaN, and which of them are blank or a code for a missing value."""
+        values = cells.numbers(self[column], self._decimal)
+        blank = cells.looks_like_code(values)[0] | np.isin(values, list(self.hints.missing))
+        blank[np.isnan(values)] = cells.is_missing(self[column].loc[np.isnan(values)])
+        return np.where(blank, np.nan, values), blank
+
+    def converted(self, column: Hashable, target: str) -> np.ndarray:
+        """A column of heights, depths or pressures in the target's unit, which is taken for it if it states none."""
+        values = self.numbers(column)[0]
+        codes, units = pd.factorize(self._level_units(column))
+        for code, unit in enumerate(units):
+            if (own := in_units(values[codes == code], unit, target)) is None:
+                raise InputError(
+                    f"The column {column!r} is in {unit!r}, which is not like {target}. Give --units {column}=UNIT."
+                )
+            values[codes == code] = own
+        return values
 
     def __getitem__(self, column: Hashable) -> pd.Series:
         found = self.table[column]
@@ -205,22 +227,25 @@ class Columns:
     def _stated_unit(self, column: Hashable) -> str:
         return heading(str(column)).unit or self._attribute("units", column)
 
-    def _units_column(self, label: Hashable, target: str, *, is_stated: bool) -> Hashable | None:
-        """One named after the quantity, or a plain one. That serves the column before it, and all that it fits."""
-        names = [heading(str(label)).name + ending for ending in ROLES["units"].split()]
-        if own := [column for column in self.table.columns if plain(column) in names]:
-            return own[0]
-        if (column := self.role("units")) is None or self.is_long or label == self.value:
+    def _units_column(self, label: Hashable, target: str, *, is_shared: bool) -> Hashable | None:
+        """The quantity's own, or else the table's plain one if that serves it."""
+        if (own := unit_columns.own_units_column(self.table, label)) is not None:
+            return own
+        if self.is_long and (own := unit_columns.own_units_column(self.table, self.value)) is not None:
+            return own
+        column = self.role("units")
+        if column is None or self.is_long or label == self.value:
             return column
-        order = list(self.table.columns)
-        before, usual = (
-            order[order.index(column) - 1],
-            cells.as_text(self[column]).mask(cells.is_blank(self[column])).mode(),
-        )
-        is_other = before != label and role_of(before) in ("height", "depth", "pressure")
-        if is_stated or is_other or usual.empty or label in self.labels_of("direction"):
-            return None
-        return column if before == label or (target and conversion(usual.iloc[0], target)) else None
+        return column if is_shared and unit_columns.serves(self.table, column, label, target) else None
+
+    def _level_units(self, column: Hashable) -> np.ndarray:
+        """Each row's unit of a height, a depth or a pressure, or ""."""
+        units = np.full(len(self.table), self.unit(column), object)
+        units_column = unit_columns.of_level(self.table, column)
+        if units_column is None or str(column) in self.hints.units:
+            return units
+        by_row = unit_columns.stated_units(self[units_column])
+        return np.where(by_row == "", units, by_row)
 
     def _required(self, axis: str) -> Hashable:
         if (column := self.role(axis)) is None:
@@ -232,21 +257,6 @@ class Columns:
 
     def _named(self, name: str) -> list[Hashable]:
         return named(name, self.table.columns)
-
-    def numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
-        values = cells.numbers(self[column], self._decimal)
-        blank = (
-            cells.is_blank(self[column]) | cells.looks_like_code(values)[0] | np.isin(values, list(self.hints.missing))
-        )
-        return np.where(blank, np.nan, values), blank
-
-    def _converted(self, values: np.ndarray, column: Hashable, target: str) -> np.ndarray:
-        if (converted := in_units(values, self.unit(column), target)) is None:
-            raise InputError(
-                f"The column {column!r} is in {self.unit(column)!r}, which is not like {target}. "
-                f"Give --units {column}=UNIT."
-            )
-        return converted
 
     def _attribute(self, kind: str, column: Hashable) -> str:
         return str(self.table.attrs.get(kind, {}).get(column, ""))

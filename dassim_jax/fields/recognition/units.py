@@ -161,11 +161,3 @@ def _registry() -> Any:
     import pint  # It is slow to load, and most files agree in their units.
 
     return pint.UnitRegistry()
-
-
-_DEGREES = {r"^rad": 180 / np.pi, r"tenth|0\.1|1/10": 0.1, r"tens|^10 ?(s|deg|°)|de[ck]adeg|[x*] ?10": 10, "^gon": 0.9}
-
-
-def degrees_per(unit: str) -> float:
-    """For a direction. Whatever is not known counts as degrees, which have many spellings, such as "deg true"."""
-    return next((size for pattern, size in _DEGREES.items() if re.search(pattern, unit.lower())), 1.0)
