@@ -45,7 +45,8 @@ def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tm
     np.testing.assert_allclose(analysis.values_of(stored[f"{name}_increment"]).ravel()[cells], 0.5, atol=1e-3)
     np.testing.assert_array_equal(np.isnan(analysis.values), np.isnan(field.values))
     np.testing.assert_array_equal(analysis.grid.points(), field.grid.points())
-    assert (stored[name].dims, analysis.units) == (dataset[name].dims, field.units)
+    assert stored[name].dims == dataset[name].dims
+    assert analysis.units == {"gpm": "m"}.get(field.units, field.units)  # CF does not know gpm.
 
 
 @pytest.mark.exhaustive

@@ -7,7 +7,7 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
-from dassim_jax.fields.recognition.coordinates import horizontal_of
+from dassim_jax.fields.recognition.coordinates import candidates, horizontal_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.units import conversion
 from dassim_jax.fields.settings.request import StdMap
@@ -47,6 +47,7 @@ def std_on_grid(given: StdMap, field: Field) -> np.ndarray:
 
 def _map_among(dataset: xr.Dataset, field: Field) -> xr.DataArray:
     """With the variables that place the background's cells as its coordinates, where it has those too."""
+    dataset = _with_axes_named_as(dataset, field)
     dataset = dataset.set_coords([name for name in _place_names(field) if name in dataset.data_vars])
     horizontal = set(field.axes[-len(field.grid.shape) :])
     maps = [name for name, array in dataset.data_vars.items() if horizontal <= set(array.dims)]
@@ -59,6 +60,16 @@ def _map_among(dataset: xr.Dataset, field: Field) -> xr.DataArray:
             f"{field.name} {field.name}_std, and give it the background's dimensions."
         )
     return dataset[maps[0]]
+
+
+def _with_axes_named_as(dataset: xr.Dataset, field: Field) -> xr.Dataset:
+    """A map on a regular grid may call its axes otherwise than the background does, as one from a GeoTIFF must."""
+    for axis, wanted in zip(("latitude", "longitude"), _place_names(field), strict=False):
+        own = [name for name in candidates(dataset, axis) if name in dataset.dims]
+        is_free = wanted not in dataset.variables and wanted not in dataset.dims
+        if len(own) == 1 and is_free and wanted in field.axes and wanted in candidates(field.dataset, axis):
+            dataset = dataset.rename({own[0]: wanted})
+    return dataset
 
 
 def _place_names(field: Field) -> list[Hashable]:

@@ -46,18 +46,33 @@ def turns_for(dataset: xr.Dataset, analyzed: Collection[str], winds: str | None,
     for name in analyzed:
         field = Field.among_others(dataset, name)
         quantity = quantity_of(name, field.source.attrs.get("standard_name"))
-        if quantity not in ("u", "v") or not isinstance(field.grid, Curvilinear):
+        if quantity not in ("u", "v"):
+            continue
+        if not isinstance(field.grid, Curvilinear):
+            _require_no_turn(field, winds)
             continue
         if (along := follows_grid(field.source) if winds is None else winds == "grid") is None:
             warn(f"{name} is taken to point east or north. If it follows the grid, give --winds grid.")
         pair = next((pair for pair in pairs if name in pair and set(pair) <= set(analyzed)), None)
         if along and pair is None:
             raise InputError(
-                f"{name} follows the grid's axes, so both components are needed. Give --variable for each."
+                f"{name} follows the grid's axes, so both components are needed, on one grid. Give --variable for "
+                "each. If they are staggered, interpolate them to the cells' centers first."
             )
         if along and pair and quantity == "u":
             turns.append(Turn(*pair, _angle(field)))
     return turns
+
+
+def _require_no_turn(field: Field, winds: str | None) -> None:
+    """Some of GRIB's grids are read as a list of cells, though their axes do not point east and north."""
+    kind = field.source.attrs.get("GRIB_gridType")
+    is_along_grid = follows_grid(field.source) if winds is None else winds == "grid"
+    if is_along_grid and kind in ("reduced_rotated_gg", "space_view", "transverse_mercator"):
+        raise InputError(
+            f"{field.name} follows the axes of a grid of the type {kind}, on which winds are not turned. Turn them "
+            "to east and north first, and give --winds earth."
+        )
 
 
 def _angle(field: Field) -> xr.Variable:

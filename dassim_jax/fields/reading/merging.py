@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from dassim_jax._inputs import require_memory
+from dassim_jax._memory import require_host_memory
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.spelling import listed
 
@@ -49,10 +49,10 @@ def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
         raise ValueError(f"they differ in {listed(sorted(map(str, axes or differing)))}")
     (axis,) = axes
     for name in differing:
-        if len({_scale_of(part.variables[name]) for part in parts}) > 1:
+        if len({_scale_of(part.variables[name]) for part in parts if name in part.variables}) > 1:
             raise ValueError(f"they give {name} in different units")
     size = sum(part.nbytes for part in parts)
-    require_memory(2 * size, "uint8", "Joining the archive's files", "Unpack it, and give the file that is meant.")
+    require_host_memory(2 * size, "Joining the archive's files", "Unpack it, and give the file that is meant.")
     whole = xr.concat(parts, axis, data_vars="different", coords="different", compat="equals", join="exact")
     if len(np.unique(whole[axis])) < whole.sizes[axis]:
         raise ValueError(f"they overlap in {axis}")

@@ -23,8 +23,7 @@ def remove(folder: Path) -> None:
 
 
 @atexit.register
-def remove_all() -> None:
-    """Remove every folder. It takes no lock and raises nothing, so any thread may call it before `os._exit`."""
+def _remove_all() -> None:
+    """Remove the folders of lazy datasets that were never closed."""
     for folder in _folders.copy():
         remove(folder)
-        remove(folder)  # Another thread may have been unpacking, and have added a file meanwhile.

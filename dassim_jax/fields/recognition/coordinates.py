@@ -2,14 +2,14 @@
 
 import functools
 from collections.abc import Hashable, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from dassim_jax.errors import InputError
+from dassim_jax.fields.recognition.placement import CHOSEN, Horizontal, cell_positions, cells_in_space, no_positions
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.grids import Curvilinear, LatLon, Unstructured
 
 Sphere = LatLon | Curvilinear | Unstructured
@@ -36,17 +36,27 @@ _UNITS = {
     "longitude": ("degreeseast", "degreeeast", "degreese", "degreee"),
 }
 _PLANE = {
-    "X": ("projectionxcoordinate", "gridlongitude", "x", "rlon", "xc", "easting", "westeast"),
-    "Y": ("projectionycoordinate", "gridlatitude", "y", "rlat", "yc", "northing", "southnorth"),
+    "X": (
+        "projectionxcoordinate",
+        "projectionxangularcoordinate",
+        "gridlongitude",
+        "x",
+        "rlon",
+        "xc",
+        "easting",
+        "westeast",
+    ),
+    "Y": (
+        "projectionycoordinate",
+        "projectionyangularcoordinate",
+        "gridlatitude",
+        "y",
+        "rlat",
+        "yc",
+        "northing",
+        "southnorth",
+    ),
 }
-
-
-class Horizontal(NamedTuple):
-    """The two variables that place a field: latitude and longitude, or y and x in a grid mapping."""
-
-    first: Hashable
-    second: Hashable
-    mapping: Hashable | None = None
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -66,6 +76,8 @@ def described(dataset: xr.Dataset, coordinates: str | None, units: Mapping[str, 
     for name, variable in dataset.variables.items():
         if pair and (variable.attrs.get("standard_name") in _NAMES or name in pair):
             variable.attrs["standard_name"] = dict(zip(pair, _NAMES, strict=True)).get(str(name), "unknown")
+        if name in pair:
+            variable.encoding[CHOSEN] = True
         variable.attrs |= {"units": units[str(name)]} if name in units else {}
     return dataset
 
@@ -80,9 +92,15 @@ def candidates(dataset: xr.Dataset, axis: str) -> list[Hashable]:
             plain(name) in _NAMES[axis],
         )
         for name, x in dataset.variables.items()
-        if name not in bounds and x.attrs.get("standard_name") != f"grid_{axis}" and x.dtype.kind in "fiu"
+        if name not in bounds and not is_rotated(x) and x.dtype.kind in "fiu"
     }
     return sorted((name for name in ranks if any(ranks[name])), key=lambda name: ranks[name], reverse=True)
+
+
+def is_rotated(position: xr.Variable) -> bool:
+    """Whether a latitude or longitude is about another pole. ICON marks its true ones so too, but in radians."""
+    is_in_radians = plain(position.attrs.get("units")).startswith("rad")
+    return position.attrs.get("standard_name") in ("grid_latitude", "grid_longitude") and not is_in_radians
 
 
 def field_names(dataset: xr.Dataset) -> list[str]:
@@ -94,18 +112,17 @@ def field_names(dataset: xr.Dataset) -> list[str]:
         return names
     for axis in _NAMES:
         if not candidates(dataset, axis):
-            raise InputError(
-                f"The background has no coordinate for {axis} among {listed(dataset.variables)}, and no grid mapping. "
-                "Name them with --coordinates LATITUDE,LONGITUDE."
-            )
+            among = listed(dataset.variables)
+            problem = f"The background has no coordinate for {axis} among {among}, and no grid mapping."
+            raise no_positions(dataset, numeric, problem)
     raise InputError("The background has no numeric variable on its latitudes and longitudes. Check the file.")
 
 
 def horizontal_of(dataset: xr.Dataset, name: Hashable) -> Horizontal | None:
     variable = dataset.variables[name]
-    mapping = str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", ""))).split(":")[0]
+    mapping = _mapping_name(variable)
     kind = dataset[mapping].attrs.get("grid_mapping_name") if mapping in dataset.variables else "latitude_longitude"
-    stated = str(variable.attrs.get("coordinates", variable.encoding.get("coordinates", ""))).split()
+    stated = stated_coordinates(variable)
     found = []
     for axis in _NAMES:
         own = [x for x in candidates(dataset, axis) if set() < set(dataset.variables[x].dims) <= set(variable.dims)]
@@ -118,8 +135,7 @@ def horizontal_of(dataset: xr.Dataset, name: Hashable) -> Horizontal | None:
         found += [x for x in own if x in stated][:1] or own[:1]
     if len(found) == 2:
         return Horizontal(*found)
-    y, x = (plane_axis(dataset, variable.dims, axis) for axis in "YX")
-    return Horizontal(y, x, mapping) if {y, x, mapping} <= set(dataset.variables) else None
+    return _mapped(dataset, name)
 
 
 def plane_axis(dataset: xr.Dataset, dimensions: tuple[Hashable, ...], axis: str) -> Hashable | None:
@@ -135,8 +151,8 @@ def plane_axis(dataset: xr.Dataset, dimensions: tuple[Hashable, ...], axis: str)
 def grid_of(dataset: xr.Dataset, name: Hashable) -> tuple[Sphere, tuple[Hashable, ...]]:
     """A field's horizontal grid, and its dimensions. It is a `LatLon` even where the file spells out every cell."""
     if (found := horizontal_of(dataset, name)) is None:
-        raise InputError(f"{name!r} has no latitude and longitude. Name them with --coordinates LATITUDE,LONGITUDE.")
-    lat, lon = _unprojected(dataset, found) if found.mapping else (_degrees(dataset.variables[x]) for x in found[:2])
+        raise no_positions(dataset, [name], f"{name!r} has no latitude and longitude.")
+    lat, lon = cell_positions(dataset, name, found, _mapped(dataset, name))
     if lat.ndim == 2 and set(lat.dims) == set(lon.dims):
         lon = lon.transpose(*lat.dims)
         for row, column in (lat.dims, lat.dims[::-1]):
@@ -155,8 +171,8 @@ def grid_of(dataset: xr.Dataset, name: Hashable) -> tuple[Sphere, tuple[Hashable
 def axes_of(grid: LatLon) -> dict[str, Any]:
     """The other way around: a grid's coordinates, as CF marks them."""
     return {
-        "latitude": ("latitude", grid.lat, {"units": "degrees_north", "standard_name": "latitude"}),
-        "longitude": ("longitude", grid.lon, {"units": "degrees_east", "standard_name": "longitude"}),
+        "latitude": ("latitude", grid.lat, position_attributes("latitude")),
+        "longitude": ("longitude", grid.lon, position_attributes("longitude")),
     }
 
 
@@ -166,29 +182,31 @@ def _grid(kind: Any, *coordinates: tuple[tuple[int, ...], bytes]) -> Sphere:
     return kind(*(np.frombuffer(values).reshape(shape) for shape, values in coordinates))
 
 
-def _degrees(variable: xr.Variable) -> xr.Variable:
-    """Some models store a copy of their coordinates for each time."""
-    variable = variable.squeeze()
-    while variable.ndim > 2 and (variable == variable[0]).all():
-        variable = variable[0]
-    return variable * (180 / np.pi) if plain(variable.attrs.get("units", "")).startswith("rad") else variable
+def off_earth(dataset: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """Which cells of a geostationary satellite's field look into space. None for any other field."""
+    found = horizontal_of(dataset, name)
+    if found is None:
+        return None
+    return cells_in_space(dataset, found, _mapped(dataset, name))
 
 
-def _unprojected(dataset: xr.Dataset, found: Horizontal) -> tuple[xr.Variable, xr.Variable]:
-    import pyproj  # It is slow to load, and most files hold their latitudes.
+def position_attributes(axis: str) -> dict[str, str]:
+    """How CF marks a "latitude" or a "longitude" in degrees."""
+    return {"units": "degrees_north" if axis == "latitude" else "degrees_east", "standard_name": axis}
 
-    attributes = dict(dataset.variables[found.mapping].attrs)
-    try:
-        text = attributes.get("proj4") or attributes.get("proj4_params") or attributes.get("epsg_code")
-        has_cf = {"grid_mapping_name", "crs_wkt", "spatial_ref"} & set(attributes)
-        crs = pyproj.CRS.from_cf(attributes) if has_cf else pyproj.CRS.from_user_input(text)
-        globe = crs.source_crs if crs.is_derived and crs.is_geographic else crs.geodetic_crs
-        transformer = pyproj.Transformer.from_crs(crs, globe, always_xy=True)
-    except (RuntimeError, KeyError) as error:
-        raise InputError(
-            f"The grid mapping {found.mapping!r} cannot be read ({error}). Add latitudes and longitudes."
-        ) from error
-    y, x = (dataset.variables[name] for name in found[:2])
-    metres = 1.0 if crs.is_geographic else in_units(1.0, x.attrs.get("units"), crs.axis_info[0].unit_name) or 1.0
-    lon, lat = transformer.transform(*np.meshgrid(metres * x.values.astype(float), metres * y.values.astype(float)))
-    return xr.Variable(y.dims + x.dims, lat), xr.Variable(y.dims + x.dims, lon)
+
+def stated_coordinates(variable: xr.Variable) -> list[str]:
+    """The names in a variable's attribute `coordinates`, which xarray may have moved to its encoding."""
+    return str(variable.attrs.get("coordinates", variable.encoding.get("coordinates", ""))).split()
+
+
+def _mapping_name(variable: xr.Variable) -> str:
+    return str(variable.attrs.get("grid_mapping", variable.encoding.get("grid_mapping", ""))).split(":")[0]
+
+
+def _mapped(dataset: xr.Dataset, name: Hashable) -> Horizontal | None:
+    """A field's y, x and grid mapping, if it has all three."""
+    variable = dataset.variables[name]
+    y, x = (plane_axis(dataset, variable.dims, axis) for axis in "YX")
+    mapping = _mapping_name(variable)
+    return Horizontal(y, x, mapping) if {y, x, mapping} <= set(dataset.variables) else None

@@ -22,6 +22,9 @@ def masked(values: np.ndarray, variable: xr.DataArray | xr.Variable, name: objec
     stated = attributes.get("valid_range", [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)])
     if len(ends := _numbers(stated)) != 2 or not np.isfinite(ends).any():
         return values
+    if str(encoding.get("_Unsigned")).lower() == "true" and "dtype" in encoding:
+        # GOES stores unsigned counts, and their range too, in a signed type.
+        ends = np.where(np.isfinite(ends) & (ends < 0), ends + 256.0 ** np.dtype(encoding["dtype"]).itemsize, ends)
     # CF wants a packed variable's range in packed units. Many files give it unpacked, and then in floats.
     is_packed = any(np.asarray(attributes.get(f"valid_{x}")).dtype.kind in "iu" for x in ("range", "min", "max"))
     readings, is_partly_met = [np.sort(ends * scale + offset), ends], False
