@@ -12,6 +12,8 @@ from dassim_jax._files import require_readable
 from dassim_jax.errors import InputError
 
 FORMAT_VERSION = 1
+ORIGINAL_UNITS = "dassim_units"
+"""The attribute that keeps a unit as its source spelled it, where CF needs another. The summary shows it."""
 
 
 def stamp() -> dict[str, Any]:
@@ -32,6 +34,7 @@ def recorded(dataset: xr.Dataset, name: str) -> dict[str, Any]:
     attributes = dataset[name].attrs
     found = {key[7:]: np.asarray(value).tolist() for key, value in attributes.items() if key.startswith("dassim_")}
     try:
-        return {"units": str(attributes.get("units", "")), **found, "statistics": json.loads(found["statistics"])}
+        nested = {key: json.loads(found[key]) for key in ("statistics", "period") if key in found}
+        return {"units": str(attributes.get("units", "")), **found, **nested}
     except ValueError as error:
         raise InputError(f"The statistics of {name} are damaged ({error}). Fit them again.") from error

@@ -10,8 +10,10 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
+from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, Vertical
-from dassim_jax.fields.recognition.coordinates import Sphere, grid_of
+from dassim_jax.fields.recognition.coordinates import Sphere, grid_of, off_earth
+from dassim_jax.fields.recognition.parametric import formula_along
 from dassim_jax.fields.recognition.times import describe
 from dassim_jax.fields.recognition.validity import masked
 from dassim_jax.grids import Levels
@@ -33,34 +35,54 @@ class Field:
 
     @classmethod
     def of(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
-        """A single level counts as a surface, unless `single_level` is true."""
-        field = cls.among_others(dataset, name, single_level=single_level)
-        for dimension in [dim for dim, size in field.source.sizes.items() if dim not in field.axes and size != 1]:
-            raise InputError(
-                f"{name} has {field.source.sizes[dimension]} fields along {dimension}: {describe(dataset[dimension])}. "
-                f"Choose one with --select {dimension}=VALUE, or by its index as in --select {dimension}=#0."
-            )
-        limits.require_cells(field.source.size, name)
-        return field
+        """A single level counts as a surface, unless it is one of pressure and `single_level` is true."""
+        return cls.among_others(dataset, name, single_level=single_level)._alone()
+
+    @classmethod
+    def for_rows(cls, dataset: xr.Dataset, name: str, reports: Reports) -> "Field":
+        """A single level counts as one if the rows have a column of its kind, and else as a surface."""
+        return cls._recognized(dataset, name, lambda kind: kind.of_rows(reports) is not None)._alone()
 
     @classmethod
     def among_others(cls, dataset: xr.Dataset, name: str, *, single_level: bool = False) -> "Field":
         """The source may have further dimensions, such as times or members."""
-        (grid, axes), source = grid_of(dataset, name), dataset[name]
-        others: list[Hashable | None] = [
-            dim for dim, size in source.sizes.items() if dim not in axes and (size > 1 or single_level)
-        ]
-        if single_level:
-            others.append(None)
+        return cls._recognized(dataset, name, lambda kind: single_level and kind.marks_soundings)
+
+    @classmethod
+    def _recognized(cls, dataset: xr.Dataset, name: str, counts_singly: Callable[[type[Vertical]], bool]) -> "Field":
+        """With the first levels that are found: several along a dimension, or one of a kind that `counts_singly`."""
+        grid, axes = grid_of(dataset, name)
+        source = dataset[name]
+        others = [dim for dim in source.dims if dim not in axes]
+        several = [dim for dim in others if source.sizes[dim] > 1]
+        single = [*(dim for dim in others if dim not in several), None]
 
         def read_map(array: xr.DataArray) -> np.ndarray:
-            return cls.of(dataset.assign(_map=array), "_map").values
+            return cls.of(dataset.assign(_map=_placed_like(array, source)), "_map").values
 
-        for dimension, kind in itertools.product(others, VERTICALS):
+        candidates = itertools.chain(
+            itertools.product(several, VERTICALS),
+            ((dimension, kind) for kind in VERTICALS if counts_singly(kind) for dimension in single),
+        )
+        for dimension, kind in candidates:
             vertical = kind.along(dataset, source, dimension, read_map)
             if vertical is not None:
                 return cls(dataset, source, grid, axes if dimension is None else (dimension, *axes), vertical)
         return cls(dataset, source, grid, axes, NoLevels())
+
+    def _alone(self) -> "Field":
+        """This field, if it is one state and not too large."""
+        for dimension, size in self.source.sizes.items():
+            if dimension in self.axes or size == 1:
+                continue
+            formula = formula_along(self.dataset, self.source, dimension)
+            obstacle = f"{formula.obstacle} " if formula and formula.obstacle else ""
+            raise InputError(
+                f"{self.name} has {size} fields along {dimension}: {describe(self.dataset[dimension])}. {obstacle}"
+                f"Choose one with --select {dimension}=VALUE, or by its index as in --select {dimension}=#0."
+            )
+        limits.require_cells(self.source.size, self.name)
+        return self
 
     @property
     def name(self) -> str:
@@ -97,13 +119,20 @@ class Field:
 
     @functools.cached_property
     def values(self) -> np.ndarray:
-        return self.values_of(self.source)
+        """With NaN for masked cells, and for those of a satellite's image that look past the earth."""
+        values = self.values_of(self.source)
+        in_space = off_earth(self.dataset, self.source.name)
+        if in_space is None:
+            return values
+        return np.where(in_space.transpose(*self.axes[-2:]).values, np.nan, values)
 
     def values_of(self, array: xr.DataArray) -> np.ndarray:
         """NetCDF's default fill value counts as missing, though no attribute may say so."""
         try:
             values = array.transpose(..., *self.axes).values.reshape(self.shape).astype(float)
-        except (OSError, RuntimeError) as error:
+        except InputError:
+            raise
+        except (OSError, RuntimeError, ValueError) as error:
             raise InputError(f"The values of {array.name} cannot be read ({error}). Fetch the file again.") from error
         return masked(np.where(np.abs(values) < 1e35, values, np.nan), array, array.name)
 
@@ -135,3 +164,9 @@ class Field:
             return np.sum(weights * np.where(weights, np.ravel(values)[indices], 0), axis=1) / total
 
         return sample, inside
+
+
+def _placed_like(array: xr.DataArray, source: xr.DataArray) -> xr.DataArray:
+    """A map that a field's levels refer to lies on the field's grid, though it need not name the grid mapping."""
+    described = source.encoding | source.attrs
+    return array.assign_attrs({key: described[key] for key in ("grid_mapping", "coordinates") if key in described})

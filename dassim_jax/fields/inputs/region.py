@@ -11,14 +11,17 @@ import xarray as xr
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields import limits
-from dassim_jax.fields.inputs.matching import Variables, requested
+from dassim_jax.fields.inputs.matching import Variables, quantity_labels, requested
 from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.recognition.cells import angles
 from dassim_jax.fields.recognition.coordinates import axes_of
 from dassim_jax.fields.recognition.spelling import listed
-from dassim_jax.fields.recognition.vocabulary import ERROR_ENDINGS, heading, role_of
+from dassim_jax.fields.recognition.vocabulary import heading
 from dassim_jax.fields.settings.request import metres
 from dassim_jax.grids import LatLon
+
+FROM_ROWS = "dassim_from_rows"
+"""The key in a background's encoding which says that it was made from the rows, and so has their time."""
 
 _REMEDY = "Give SOUTH,NORTH,WEST,EAST in degrees, such as 45,55,-5,20."
 
@@ -57,26 +60,19 @@ def constant_background(grid: LatLon, reports: Reports, wanted: Variables, timel
     pairs = requested(wanted) or _only_quantity(reports)
     for name, label in pairs.items():
         array = xr.DataArray(np.zeros(grid.shape), dims=list(axes), name=name)
-        reports.sources[name] = reports.find(array, label)
+        reports.sources[name] = reports.find(array, label, loosely=True)
         if not any(reports.sources[name]):
             raise InputError(f"The observations have no column {label or name!r}. They have {listed(reports.labels)}.")
         array = array.assign_attrs({"units": unit} if (unit := reports.unit_of(name)) else {})
         measured = reports.measured(array)
         values = measured.values[inside & measured.own & ~measured.suspect & np.isfinite(measured.values)]
         dataset[name] = array.copy(data=np.full(grid.shape, np.median(values) if len(values) else 0.0))
+    dataset.encoding[FROM_ROWS] = True
     return dataset
 
 
 def _only_quantity(reports: Reports) -> dict[str, str | None]:
-    labels = [
-        label
-        for table in reports.tables
-        for label in table.labels
-        if role_of(label) in (None, "value")
-        and label not in reports.hints.columns.values()
-        and not heading(str(label)).name.endswith(ERROR_ENDINGS)
-        and np.isfinite(table.series(label).values).any()
-    ]
+    labels = quantity_labels(reports)
     if len({heading(str(label)).name for label in labels}) != 1:
         raise InputError(f"Choose what to map with --variable, from {listed(dict.fromkeys(labels or reports.labels))}.")
     name = re.sub(r"\W+", "_", re.sub(r"\s*[(\[].*", "", str(labels[0]))).strip("_")

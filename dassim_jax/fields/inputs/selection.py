@@ -12,8 +12,10 @@ from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.recognition.coordinates import horizontal_of
 from dassim_jax.fields.recognition.dates import parse_times
+from dassim_jax.fields.recognition.periods import HOUR
+from dassim_jax.fields.recognition.row_periods import spans_of
 from dassim_jax.fields.recognition.spelling import listed, plain
-from dassim_jax.fields.recognition.times import decoded, describe, periods_of, valid_and_lead
+from dassim_jax.fields.recognition.times import decoded, describe, periods_of, valid_and_lead, warn_of_unread_times
 from dassim_jax.fields.recognition.units import in_units
 
 _WINDOW = np.timedelta64(3 * 3600, "s")
@@ -34,6 +36,14 @@ class Timing(NamedTuple):
     unreadable: np.ndarray
     remedy: str
     """For the case that no row is left."""
+    are_days: np.ndarray
+    """Which rows have a date alone."""
+    window: np.timedelta64 | None
+    """How far from the analysis a row may be, if the user has said."""
+    reach: np.timedelta64 | None = None
+    """The same for a field of one instant, if the rows were chosen by the background's time bounds."""
+    other_period: np.ndarray | bool = False
+    """Which rows state a period that is not the field's."""
 
 
 def selected(dataset: xr.Dataset, choices: Mapping[str, object]) -> xr.Dataset:
@@ -80,16 +90,20 @@ def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object)
     times, are_days, unreadable = reports.times(
         np.array([center]) if center is not None else likely if len(likely) else None
     )
-    reach = _reach(offered) if window is None else _as_duration(window)
+    if valid is None and center is None and not np.isnat(times).all():
+        warn_of_unread_times(dataset)
+    given_reach = None if window is None else _as_duration(window)
+    reach = _reach(offered) if given_reach is None else given_reach
     known, is_day, period = ~np.isnat(times), False, None
+    stamps = times if periods is None else _at_middles(reports, times, periods)
     is_guess = center is None and known.any() and len(offered) != 1
     if is_guess:
-        middle = np.argsort(times)[known.sum() // 2]
-        center, is_day = times[middle], bool(are_days[middle])
+        middle = np.argsort(stamps)[known.sum() // 2]
+        center, is_day = stamps[middle], bool(are_days[middle])
     elif center is None and len(offered) == 1:
         center = offered[0]
     if center is None:
-        return dataset, Timing(None, times, np.full(len(times), np.nan), known, unreadable, "")
+        return dataset, Timing(None, times, np.full(len(times), np.nan), known, unreadable, "", are_days, given_reach)
     fits = _fitting(center, is_day, offered, periods, reach)
     if fits:
         center = offered[fits[0]] if len(offered) > 1 else center
@@ -97,7 +111,7 @@ def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object)
     elif periods is not None:
         period = periods[0] + (center - _middle(periods[0]))
     period = period if window is None else None
-    outside = known & ~_within(times, are_days, center, period, reach)
+    outside = known & ~_within(stamps, are_days, center, period, reach)
     if is_guess and 1 - outside[known].mean() < _MOST and (window is None or valid is not None):
         raise InputError(
             f"The observations run from {times[known].min()} to {times[known].max()}"
@@ -112,7 +126,23 @@ def at_time(dataset: xr.Dataset, reports: Reports, time: object, window: object)
     hours = reach / np.timedelta64(1, "h")
     span = f"{center}, give or take {hours:g} h" if period is None else f"{period[0]} to {period[1]}"
     remedy = f"The analysis is for {span}: see --time and --window. " * bool(outside.any())
-    return dataset, Timing(center, times, _gaps(times, are_days, center), outside, unreadable, remedy)
+    timing = Timing(center, times, _gaps(times, are_days, center), outside, unreadable, remedy, are_days, given_reach)
+    return dataset, timing if period is None else timing._replace(reach=reach)
+
+
+def are_as_long(hours: np.ndarray, other: float) -> np.ndarray:
+    """Whether periods have one length. All months do, and so does a day on which the clocks change."""
+    are_months = (hours >= 28 * 24) & (hours <= 31 * 24) & (28 * 24 <= other <= 31 * 24)
+    return are_months | (np.abs(hours - other) <= other / 24)
+
+
+def _at_middles(reports: Reports, times: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The rows' times, with each row that states a start and an end like the background's at the middle of those."""
+    spans = [spans_of(table, times[reports.file == number]) for number, table in enumerate(reports.tables)]
+    hours, ends, are_days = map(np.concatenate, zip(*spans, strict=True))
+    is_like = are_as_long(hours, float(np.nanmedian((periods[:, 1] - periods[:, 0]) / HOUR))) & ~are_days
+    middles = ends - np.rint(1800 * hours).astype("m8[s]")
+    return np.where(is_like & ~np.isnat(times), middles, times)
 
 
 def _valid_times(dataset: xr.Dataset) -> xr.Variable | None:

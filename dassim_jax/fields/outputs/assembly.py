@@ -6,6 +6,7 @@ import numpy as np
 
 from dassim_jax.fields.inputs.gathering import Inputs
 from dassim_jax.fields.inputs.mistakes import warn_if_negative
+from dassim_jax.fields.inputs.region import FROM_ROWS
 from dassim_jax.fields.inputs.screening import USED
 from dassim_jax.fields.outputs.feedback import feedback_table
 from dassim_jax.fields.outputs.records import assemble
@@ -14,7 +15,8 @@ from dassim_jax.fields.outputs.result import Outcome, Result
 
 def result_of(inputs: Inputs, outcomes: Mapping[str, Outcome]) -> Result:
     """The analysis file, with its winds along the background's own axes, and the feedback table."""
-    dataset = assemble(outcomes, inputs.background)
+    time = inputs.timing.time if inputs.background.encoding.get(FROM_ROWS) else None
+    dataset = assemble(outcomes, inputs.background, time)
     for turn in inputs.turns:
         dataset = turn.undone(dataset)
     feedback = feedback_table(inputs.reports, [outcome.columns for outcome in outcomes.values() if outcome.columns])

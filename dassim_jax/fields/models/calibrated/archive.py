@@ -10,7 +10,8 @@ import xarray as xr
 from dassim_jax.calibration.spectral import Calibrated
 from dassim_jax.covariances import Covariance, RegressedBalance
 from dassim_jax.errors import InputError
-from dassim_jax.fields.formats import require_known_format, stamp
+from dassim_jax.fields.conventions import conforming
+from dassim_jax.fields.formats import require_known_format
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.recognition.coordinates import axes_of, field_names
 from dassim_jax.fields.recognition.spelling import listed
@@ -34,7 +35,7 @@ def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) ->
         dims = ("level", "latitude", "longitude")[-std.ndim :]
         kept = [dim for dim, size in zip(dims, std.shape, strict=True) if size > 1 or dim == "level"]
         units = _UNITS[name] if name in _UNITS else fields[name].units
-        attributes = {"long_name": f"std of the unbalanced error of {name}", "units": units}
+        attributes = {"long_name": f"std of the unbalanced error of {name}", "units": units or "1"}
         arrays[f"{name}_std"] = xr.DataArray(std, dims=dims, attrs=attributes).squeeze(
             [x for x in dims if x not in kept]
         )
@@ -46,13 +47,18 @@ def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) ->
         arrays[f"{name}_balance"] = dims, np.asarray(values), {"long_name": f"regression of {name} on psi"}
     coordinates = axes_of(found.grid) | {"wavenumber": np.arange(len(next(iter(found.spectra.values()))))}
     if found.balance:
-        coordinates["band"] = "band", np.array(found.balance.bands), {"units": "degrees_north"}
+        coordinates["band"] = (
+            "band",
+            np.array(found.balance.bands),
+            {"units": "degree", "long_name": "latitude of each band"},
+        )
     if levels:
         coordinates["a"] = "level", np.array(levels.a), {"units": "Pa", "long_name": "pressure = a + b * ps"}
         coordinates["b"] = "level", np.array(levels.b), {"units": "1"}
     variables = {key: {"name": x.source.name, "units": x.units, "levels": bool(x.levels)} for key, x in fields.items()}
     record |= {"kind": _KIND, "variables": json.dumps(variables), "samples": found.samples}
-    return xr.Dataset(arrays, coordinates, {**stamp(), **{f"dassim_{key}": value for key, value in record.items()}})
+    archive = xr.Dataset(arrays, coordinates, {f"dassim_{key}": value for key, value in record.items()})
+    return conforming(archive, "Background error statistics")
 
 
 def variables_of(archive: xr.Dataset) -> dict[str, dict[str, Any]]:
