@@ -6,7 +6,8 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
-from tests.fields.screened import field_of, rows_of, screened, table_of
+from tests.fields.screened import rows_of
+from tests.fields.small_tables import field_of, rows_by_field, table_of
 from tests.fields.test_tables import GIVEN
 
 AIR = field_of("t2m", 300, "K")
@@ -133,7 +134,7 @@ def test_flags_of_no_known_scheme_are_not_judged_in_silence():
     both = SEA.merge(field_of("salt", 35, "psu"))
     with pytest.warns(UserWarning, match="--column 'quality=temp_qc:0'"):
         assert rows_of(SEA, table).used.all()
-    rows = screened(both, table, variable=["temp", "salt"], column={"quality": "temp_qc:0"})
+    rows = rows_by_field(both, table, variable=["temp", "salt"], column={"quality": "temp_qc:0"})
     assert rows["temp"].status.tolist() == [USED, USED, FLAGGED]
     assert rows["salt"].used.all()
 

@@ -7,7 +7,8 @@ import xarray as xr
 import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.fields.recognition.sea_pressure import depth_at
-from tests.fields.screened import field_of, rows_of, table_of
+from tests.fields.screened import rows_of
+from tests.fields.small_tables import field_of, table_of
 
 SEA = field_of("temp", 20, "degC")
 AT_100_M = SEA.assign_coords(depth=100.0)
@@ -56,6 +57,13 @@ def test_a_pressure_with_no_unit_against_a_depth_is_asked_about():
     rows = rows_of(AT_100_M, table, column={"depth": "PRES"}, units={"PRES": "dbar"})
     assert rows.status.tolist() == [OFF, USED, OFF]
     assert rows.details[0] == "its depth is not within 85 to 115 m, as the background's is"
+
+
+def test_the_deepest_sample_is_not_taken_for_the_sea_s_surface():
+    surface = field_of("sst", 25, "degC", standard_name="sea_surface_temperature")
+    table = table_of("lat|lon|PRES|sst", "50|1|5|25", "50|1|300|12", "50|1|990|4")
+    with pytest.raises(dassim.InputError, match="sea's pressure"):
+        rows_of(surface, table)
 
 
 def test_a_buoy_s_air_pressure_is_no_depth():

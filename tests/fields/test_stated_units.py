@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 import dassim_jax as dassim
 from dassim_jax.fields.recognition.units import in_units
-from tests.fields.screened import field_of, rows_of, table_of
+from tests.fields.screened import rows_of
+from tests.fields.small_tables import field_of, table_of
 
 KNOT = 1852 / 3600
 WIND = field_of("wind_speed", 4, "m s-1")

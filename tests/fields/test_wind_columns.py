@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import dassim_jax as dassim
-from tests.fields.screened import field_of, rows_of, screened, table_of
+from tests.fields.screened import rows_of
+from tests.fields.small_tables import field_of, rows_by_field, table_of
 
 U = field_of("u10", 1, "m s-1")
 WIND = U.merge(field_of("v10", -3, "m s-1"))
@@ -28,7 +29,7 @@ CURRENT = field_of("uo", 0.1, "m s-1", standard_name="eastward_sea_water_velocit
 )
 @pytest.mark.parametrize("variable", [None, ["u10", "v10"]])
 def test_names_of_a_speed_and_a_direction(header, row, variable):
-    rows = screened(WIND, table_of(header, row), variable=variable)
+    rows = rows_by_field(WIND, table_of(header, row), variable=variable)
     np.testing.assert_allclose([rows["u10"].values[0], rows["v10"].values[0]], [2.315, -4.010], atol=1e-3)
 
 
@@ -58,14 +59,14 @@ def test_a_speed_that_is_named_for_a_component_is_not_the_component():
 
 
 def test_a_unit_for_one_component_is_that_of_the_speed():
-    rows = screened(WIND, table_of("wspd|wdir", "9|330"), units={"u10": "kt"})
+    rows = rows_by_field(WIND, table_of("wspd|wdir", "9|330"), units={"u10": "kt"})
     np.testing.assert_allclose(rows["v10"].values, -4.010, atol=1e-3)
 
 
 def test_variable_winds_are_no_northerlies():
     cells = ["5|360", "0|0", "0|VRB", "calm|", "2|0", "2|VRB", "2|Variable", "2|990", "2|999", "99.0|999", "2|"]
     table = table_of("wspd|wdir", *cells)
-    rows = screened(WIND, table)["v10"]
+    rows = rows_by_field(WIND, table)["v10"]
     assert rows.status.tolist() == ["used"] * 4 + ["variable wind"] * 5 + ["no value"] * 2
     np.testing.assert_allclose(rows.values[:4], [-5, 0, 0, 0])
     speeds = rows_of(field_of("si10", 3, "m/s"), table)
@@ -75,7 +76,7 @@ def test_variable_winds_are_no_northerlies():
 @pytest.mark.parametrize("directions", [["0", "90"], ["N", "360"]])
 def test_north_is_north_where_nothing_says_otherwise(directions):
     table = table_of("wspd|wdir", *(f"5|{direction}" for direction in directions))
-    np.testing.assert_allclose(screened(WIND, table)["v10"].values[0], -5)
+    np.testing.assert_allclose(rows_by_field(WIND, table)["v10"].values[0], -5)
 
 
 def test_a_long_table_pairs_the_rows_of_a_report():

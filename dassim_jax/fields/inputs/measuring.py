@@ -92,6 +92,7 @@ def as_component(
         flags = np.where(rows < 0, "", flags[rows])
     angle = np.radians(degrees)
     share = np.sin(angle) if component.is_eastward else np.cos(angle)
+    share = np.where(speed.values < 0, np.nan, share)  # No speed is negative.
     is_calm = speed.values == 0
     is_variable = is_variable & (speed.values > 0) & ~speed.suspect
     lacks_direction = np.isnan(degrees) & np.isfinite(speed.values) & ~is_calm & ~is_variable

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.soundings import aloft, is_at_surface
 from dassim_jax.fields.inputs.vertical import sounding_verticals
 from dassim_jax.fields.recognition.cells import looks_like_code
+from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.vertical import depth_range
 
 ALOFT = "it was measured aloft, and the background is at the surface"
@@ -45,7 +47,7 @@ def off_level(reports: Reports, field: Field, times: np.ndarray) -> np.ndarray:
         depths = reports.depths(needs_meters=True)
         is_off = (depths < layer[0]) | (depths > layer[1])
         reasons[is_off] = f"its depth is not within {max(layer[0], 0):.4g} to {layer[1]:.4g} m, as the background's is"
-    elif not field.has_levels:
+    elif not field.has_levels and not _is_of_sea(field):
         if is_at_surface(field.source):
             reasons[_are_aloft(reports, times)] = ALOFT
         reasons[aloft(reports, field)] = "it is a level of a sounding, and the background is at the surface"
@@ -61,6 +63,8 @@ def require_one_level(reports: Reports, field: Field, times: np.ndarray, values:
         if layer[1] - layer[0] >= _MIXED_LAYER:  # A layer of soil is thinner.
             _require_depths(reports, field, used)
         return
+    if _is_of_sea(field):
+        _require_depths(reports, field, used)
     depths = reports.depths(needs_meters=False)
     levels = {kind.name: kind.of_rows(reports) for kind in sounding_verticals()}
     levels["depth"] = np.where(np.isfinite(depths), depths, np.nan)
@@ -78,7 +82,16 @@ def require_one_level(reports: Reports, field: Field, times: np.ndarray, values:
             "since the background states no depth. Keep one depth's rows alone, or give --column depth=none if the "
             "column is not the depth of the sample."
         )
-    _warn_if_aloft(reports, field, times, used)
+    if not _is_of_sea(field):
+        _warn_if_aloft(reports, field, times, used)
+
+
+def _is_of_sea(field: Field) -> bool:
+    """Whether a field describes the water, so that a column of pressures may be the sea's."""
+    standard_name = str(field.source.attrs.get("standard_name", ""))
+    description = f"{standard_name} {field.source.attrs.get('long_name', '')}"
+    is_described = re.search(r"(?i)sea.(water|surface)|salinity", description) is not None
+    return is_described or plain(field.name) in ("sst", "sss", "tos", "sos", "analysedsst")
 
 
 def _are_aloft(reports: Reports, times: np.ndarray) -> np.ndarray:
@@ -173,7 +186,7 @@ def _require_depths(reports: Reports, field: Field, used: np.ndarray) -> None:
         if np.sum(own & is_of_sea) > own.sum() / 4:
             column = table.role("pressure", but=reports.analyzed(number))
             raise InputError(
-                f"{field.name} is at one depth, and {table.name} has no depths but a column {column!r}. If that is "
+                f"{field.name} is in the sea, and {table.name} has no depths but a column {column!r}. If that is "
                 f"the sea's pressure, give --column 'depth={column}'"
                 + ("." if table.unit(column) else f" --units '{column}=dbar'.")
                 + " If it is no level, give --column pressure=none."

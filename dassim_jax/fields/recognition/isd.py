@@ -81,7 +81,7 @@ def _element_in(name: Hashable, column: pd.Series) -> _Element | None:
     if element is None or column.dtype.kind in "fiubM":
         return None
     first = column.iloc[:10_000]
-    text = as_text(first)[~is_blank(first)]
+    text = as_text(first).loc[~is_blank(first)]
     return element if text.str.fullmatch(element.pattern).sum() > len(text) / 2 else None
 
 

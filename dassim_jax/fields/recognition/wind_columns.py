@@ -116,7 +116,7 @@ def directions(table: Columns, label: Hashable, *, is_current: bool) -> Directio
         rows = series.own & (series.units == unit)
         degrees[rows] = series.values[rows] * _degrees_in(given_unit or unit, label)
     is_variable = np.isin(degrees, _VARIABLE_CODES)
-    if np.any(degrees == 360):
+    if np.any(degrees == 360) and not is_current:
         is_variable |= degrees == 0  # By WMO's rule, a table that has 360 for north keeps 0 for no direction.
     if column.dtype.kind not in "fiu":
         is_variable |= cells.as_text(column).str.fullmatch(r"(?i)vrbl?|var\.?|variab\w+|v|calm|c").to_numpy(bool)
