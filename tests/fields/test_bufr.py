@@ -37,8 +37,8 @@ def sounding(latitude, **keys):
 
 
 def statuses(dataset, path, name):
-    prepared = fields.analyze(dataset, fields.read_observations(path), variable=name, **GIVEN)
-    return prepared.feedback["status"].tolist()
+    result = fields.analyze(dataset, fields.read_observations(path), variable=name, **GIVEN)
+    return result.feedback["status"].tolist()
 
 
 def test_direction_zero_is_calm_or_variable_and_north_is_360(tmp_path):
@@ -49,12 +49,13 @@ def test_direction_zero_is_calm_or_variable_and_north_is_360(tmp_path):
     assert statuses(background(v10=(-2.0, "m/s")), path, "v10") == ["used", "variable wind"]
 
 
-@pytest.mark.parametrize("name", ["u10", "u"])
+@pytest.mark.parametrize("name", ["u10", pytest.param("u", marks=pytest.mark.exhaustive)])
 def test_a_wind_at_the_surface_takes_no_sounding(name, tmp_path):
     path = written(tmp_path / "b", surface(51.0, 270, 3.0) + sounding(52.0))
     assert statuses(background(**{name: (2.0, "m/s")}), path, name) == ["used", "outside the levels"]
 
 
+@pytest.mark.exhaustive
 def test_soundings_alone_serve_a_level_and_never_the_surface(tmp_path):
     path = written(tmp_path / "b", sounding(52.0))
     with pytest.raises(dassim.InputError, match="1 outside the levels"):
@@ -62,6 +63,7 @@ def test_soundings_alone_serve_a_level_and_never_the_surface(tmp_path):
     assert statuses(background(u=(39.0, "m/s")), path, "u") == ["used"]
 
 
+@pytest.mark.exhaustive
 def test_a_field_on_a_level_takes_only_the_soundings(tmp_path):
     path = written(tmp_path / "b", surface(51.0, 270, 3.0) + sounding(52.0))
     dataset = background(u=(39.0, "m/s")).assign_coords(level=((), 250.0, {"units": "hPa"}))

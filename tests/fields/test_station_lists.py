@@ -101,6 +101,16 @@ def test_lists_and_values_in_formats_with_types(ending, tmp_path):
     assert_placed(reports_in(tmp_path / f"values.{ending}", stations=tmp_path / f"list.{ending}"))
 
 
+def test_ghcn_with_no_header_in_either_file(tmp_path):
+    values = written(
+        tmp_path / "2020.csv", "NLE00000260,20200801,TMAX,234,,,E,\nNLM00000007,20200801,TMAX,-5,,,E,0700\n"
+    )
+    reports = reports_in(values, stations=written(tmp_path / "list", PROVIDERS["GHCN"][1]))
+    np.testing.assert_array_equal(reports.points, POINTS)
+    np.testing.assert_array_equal(times(reports), [NOON, NOON])
+    assert reports.tables[0].series("TMAX").values.tolist() == [234, -5]
+
+
 def test_a_list_on_another_sheet(tmp_path):
     path = tmp_path / "book.xlsx"
     with pd.ExcelWriter(path) as book:

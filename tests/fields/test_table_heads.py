@@ -20,6 +20,7 @@ UNITS_APART = {
     "commented, with commas": "# lat,lon,wspd,temp\n# deg,deg,kt,degF\n52,5,10,68\n",
     "commented, below a plain header": "lat;lon;wspd;temp\n#;;kt;°F\n52;5;10;68\n",
     "labeled": "# lat lon wspd temp\n# units: deg deg kt degF\n52 5 10 68\n",
+    "above the header": "# Units: deg, deg, kt, degF\n# checked\nlat,lon,wspd,temp\n52,5,10,68\n",
     "in brackets": "% lat lon wspd temp\n% [deg N] [deg E] [kt] [deg F]\n52 5 10 68\n",
     "only below some names": "# lat  lon  wspd  temp\n#           kt    degF\n  52   5    10    68\n",
     "ERDDAP": "time,latitude,longitude,wspd,temp,salinity\n"
@@ -168,3 +169,31 @@ def test_the_analysis_takes_the_hour_of_the_background(tmp_path):
     feedback = fields.analyze(background(t2m=(296.0, "K")), table, variable="t2m=T", **GIVEN).feedback
     assert feedback["status"].tolist() == ["outside the time window", "used", "outside the time window"]
     assert feedback["observed"][1] == pytest.approx(295.85)
+
+
+def test_a_row_of_units_is_not_taken_for_a_header(tmp_path):
+    content = "time,lat,lon,temp\nUTC,WGS84,WGS84,degC\n2020-08-01 12:00,52,5,20\n"
+    assert measured(reports_in(written(tmp_path / "t", content)), "t2m", "K").values == pytest.approx([293.15])
+
+
+def test_a_first_value_that_is_missing_does_not_hide_the_header(tmp_path):
+    content = "Latitude: 52\nLongitude: 5\ntime,temp\n2020-08-01 11:00,\n2020-08-01 12:00,280\n"
+    np.testing.assert_array_equal(times(reports_in(written(tmp_path / "t", content))), [NOON - HOUR, NOON])
+
+
+@pytest.mark.parametrize("header", ["YYYYMMDD,HH", "period_start,period_end"])
+def test_the_time_from_a_date_in_floats_or_from_the_end_of_a_period(header, tmp_path):
+    cells = {"YYYYMMDD,HH": "20200801.0,12.0", "period_start,period_end": "2020-08-01 06:00,2020-08-01 12:00"}[header]
+    reports = reports_in(written(tmp_path / "t", f"lat,lon,{header},rain\n52,5,{cells},1\n"))
+    np.testing.assert_array_equal(times(reports), [NOON])
+
+
+def test_a_sheet_with_its_position_and_its_units_above_the_values(tmp_path):
+    book = openpyxl.Workbook()
+    head = [["Station", "Aber"], ["Latitude", 52.5], ["Longitude", -4.25], ["temp", "air temperature (°C)"]]
+    for row in [*head, ["time", "temp", "rain"], ["2020-08-01 12:00", 20, 0]]:
+        book.active.append(row)
+    book.save(tmp_path / "t.xlsx")
+    reports = reports_in(tmp_path / "t.xlsx")
+    np.testing.assert_array_equal(reports.points, [[52.5, -4.25]])
+    assert measured(reports, "t2m", "K").values == pytest.approx([293.15])

@@ -1,11 +1,12 @@
 """Rows of cells as a table: which row is the header, which holds the units, and which are data."""
 
 import itertools
+import re
 
 import pandas as pd
 
 from dassim_jax.errors import InputError, warn
-from dassim_jax.fields.reading.headings import names_station, names_time
+from dassim_jax.fields.reading.headings import names_position, names_station, names_time
 from dassim_jax.fields.reading.units_row import is_units_row, may_be_unit, units_by_column
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.units import is_unit
@@ -15,6 +16,9 @@ Rows = list[list[str]]
 
 HEAD_ROWS = 300
 """The number of rows that the layout is judged by. Few providers' heads are longer than a hundred."""
+
+
+_DATE = re.compile(r"\s*\d{1,4}[-/.]\d\d?[-/.]\d")
 
 
 class Units(list[str]):
@@ -33,16 +37,20 @@ def header_row(rows: Rows, *, sure: bool = False) -> int | None:
     rows = rows[:HEAD_ROWS]
     fullest = None
     most_names = 2
+    has_names = False
     is_past_head = False
     for i, row in enumerate(rows):
         if sum(map(is_number, row)) >= max(2, len(row) // 4):
-            is_past_head = fullest is not None
+            is_past_head = has_names
             continue
-        is_placed = {"latitude", "longitude"} <= set(map(role_of, row)) and len(row) >= 3
+        is_placed = len(row) >= 3 and names_position(row)
         if is_placed and not _is_prose(row, rows[i + 1 : i + 30]) and (not is_past_head or data_below(rows, i)):
             return i
+        has_names = has_names or len({cell.strip() for cell in row} - {""}) >= 3
+        if sure or (is_past_head and fullest is not None):
+            continue
         names = len({cell.strip() for cell in row if cell.strip() and not is_unit(cell)})
-        if not is_past_head and names >= max(most_names, 3):
+        if names >= max(most_names, 3):
             fullest = i
             most_names = names
     if sure:
@@ -62,7 +70,7 @@ def unplaced_header_row(rows: Rows) -> int | None:
             continue
         if not (data := data_below(rows, i)):
             continue
-        if {"latitude", "longitude"} <= set(map(role_of, names)):
+        if names_position(names):
             continue
         if names_time(names):
             return i
@@ -79,12 +87,19 @@ def data_below(rows: Rows, header: int) -> Rows:
     below = [row for row in rows[header + 1 : header + 12] if any(cell.strip(" -=_") for cell in row)]
     if below and is_units_row(below[0], names):
         below = below[1:]
-    data = list(itertools.takewhile(lambda row: any(map(is_number, row)), below))
+    data = list(itertools.takewhile(_is_data, below))
     # A head may give one fact a line, as in "Latitude,52.1".
     if any(role_of(row[0]) in ("latitude", "longitude", "height") for row in data):
         return []
     fitting = [row for row in data if len(row) == len(names)]
     return fitting if data[:1] == fitting[:1] or len(fitting) > len(data) / 2 else []
+
+
+def _is_data(row: list[str]) -> bool:
+    """Whether a row has a number or a date, or is a station's whose only value is missing."""
+    if any(is_number(cell) or _DATE.match(cell) for cell in row):
+        return True
+    return len(row) == 2 and row[1].strip().lower() in ("", "na", "n/a", "nan")
 
 
 def _is_header(row: list[str]) -> bool:

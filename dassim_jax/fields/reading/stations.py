@@ -162,7 +162,7 @@ def _only_station(table: pd.DataFrame, stations: pd.DataFrame, name: object, lis
 def _chosen_entries(table: pd.DataFrame, entries: pd.DataFrame, match: Match) -> np.ndarray:
     """For each row the number of the entry that places it, if one does."""
     usable = entries.assign(station=match.entries).dropna(subset="latitude")
-    usable = usable.loc[usable["station"].isin(pd.unique(match.rows)) & (usable["station"] != "")]
+    usable = usable.loc[usable["station"].isin(list(set(match.rows))) & (usable["station"] != "")]
     is_repeated = usable.duplicated("station", keep=False)
     once = usable.loc[~is_repeated]
     single = pd.Series(once.index, once["station"])

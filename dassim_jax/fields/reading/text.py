@@ -12,7 +12,7 @@ import numpy as np
 
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.reading.layout import HEAD_ROWS, Commented, Rows, Units, header_row, require_header
-from dassim_jax.fields.reading.units_row import UNITS_LABEL, is_units_row, under_names
+from dassim_jax.fields.reading.units_row import UNITS_LABEL, is_units_row, under_names, units_by_column
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.vocabulary import COMMENT_MARKS, role_of
 
@@ -115,13 +115,24 @@ def split(lines: list[str], delimiter: str | None, name: object) -> Rows:
     else:
         rows = [names, *_delimited(body, delimiter)]
 
-    placed: list[tuple[float, list[str]]] = list(enumerate(rows))
-    if found := _commented_units(comments, lines[0], rows[0], delimiter, name):
-        units_line, units = found
-        placed.insert(1, (0, units))
-        marked = [(at, line) for at, line in marked if line != units_line]
-    placed += [(at + 0.5, Commented([line.strip()])) for at, line in marked]
-    return [row for _, row in sorted(placed, key=lambda pair: pair[0])]
+    found = _commented_units(comments, lines[0], rows[0], delimiter, name)
+    if marked:
+        kept = [(at + 0.5, Commented([line.strip()])) for at, line in marked if not found or line != found[0]]
+        rows = [row for _, row in sorted([*enumerate(rows), *kept], key=lambda pair: pair[0])]
+    if found:
+        rows.insert(1, found[1])
+    return rows
+
+
+def units_above(head: list[str], names: list[str], delimiter: str | None) -> dict[str, str]:
+    """Each column's unit from a row above the header: the last one, or one that starts with "Units:"."""
+    labeled = [line for line in head if UNITS_LABEL.match(line)]
+    for line in labeled + head[-1:]:
+        bare = UNITS_LABEL.sub("", line)
+        cells = under_names(bare, "", names) if delimiter is None else _cells(bare, delimiter)
+        if len(cells) == len(names) and is_units_row(cells, names):
+            return units_by_column(cells, names)
+    return {}
 
 
 def _blanked(line: str) -> str:

@@ -22,6 +22,7 @@ from dassim_jax.fields.reading.station_text import leading_columns, provider_row
 from dassim_jax.fields.reading.stations import with_positions
 from dassim_jax.fields.recognition.cells import as_text, is_number
 from dassim_jax.fields.recognition.spelling import plain
+from dassim_jax.fields.recognition.vocabulary import UNPARSED
 
 _LONGEST_HEAD = 3000
 """In lines. KNMI's list of rain gauges, the longest head that is known, has about 700."""
@@ -40,6 +41,8 @@ def read_text(content: str, name: object, *, uses_head: bool = True) -> pd.DataF
     below = lines[header.line + 1 :]
     table = as_table(text.split(lines[header.line :], header.delimiter, name), name)
     comments = [text.uncommented(line) for line in itertools.takewhile(text.is_comment, below)]
+    names = [column for column in table.columns if column != UNPARSED]
+    table.attrs["units"] = table.attrs["units"] or text.units_above(head, names, header.delimiter)
     table = with_legend(table, head + comments)
     if names_position(table.columns) or not uses_head:
         return table
@@ -61,10 +64,10 @@ def read_list(content: str, name: object) -> pd.DataFrame:
         lines = lines[: header.line]
         header = listed
     lines = lines[header.line :]
-    if all(map(text.is_comment, lines)):
+    if lines and all(map(text.is_comment, lines)):
         return as_table(_list_rows([text.uncommented(line) for line in lines], header.delimiter, name), name)
     rows = None
-    if header.delimiter is None:
+    if lines and header.delimiter is None:
         entries = [line for line in lines[1:] if not text.is_comment(line)]
         rows = leading_columns(text.trial_rows(lines[:1])[None][0], entries)
     return as_table(rows or text.split(lines, header.delimiter, name), name)
@@ -73,11 +76,14 @@ def read_list(content: str, name: object) -> pd.DataFrame:
 def _headers(lines: list[str], name: object) -> tuple[text.Header, text.Header | None]:
     """The header of the values, and that of a station list above them if there is one."""
     placed = None
+    placed_width = 0
     for delimiter, rows in text.trial_rows(lines[:HEAD_ROWS]).items():
         if (line := header_row(rows, sure=True)) is not None:
             if names_observations(rows[line]) and data_below(rows, line):
                 return text.find_header(lines, name), None
-            placed = placed or text.Header(line, delimiter)
+            if placed is None:
+                placed = text.Header(line, delimiter)
+                placed_width = len(rows[line])
 
     start = 0 if placed is None else placed.line + 1
     trials = text.trial_rows(lines[start : HEAD_ROWS if placed is None else _LONGEST_HEAD])
@@ -89,6 +95,8 @@ def _headers(lines: list[str], name: object) -> tuple[text.Header, text.Header |
     if placed is None:
         return unplaced, None
 
+    if line == 0 and delimiter == placed.delimiter and len(trials[delimiter][0]) == placed_width:
+        return text.find_header(lines, name), None  # It is a second row of the same header.
     between = trials[placed.delimiter][:line]
     entries = [i for i, row in enumerate(between[:3]) if sum(map(is_number, row)) >= 2]
     if not entries:  # The latitude and the longitude are only mentioned.

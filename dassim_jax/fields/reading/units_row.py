@@ -36,10 +36,10 @@ def is_units_row(row: list[str], names: list[str]) -> bool:
     if any(is_number(cell) and not _SCALE.fullmatch(cell) for cell in cells):
         return False
     positions = [cell for cell, name in zip(cells, names, strict=False) if role_of(name) in ("latitude", "longitude")]
-    if any(positions) and not all(cell in ("", "-") or _is_like_unit(cell) for cell in positions):
-        return False
-    if positions and all(re.match(r"(?i)[(\[]?(deg|°)", cell) for cell in positions):
+    if any(re.match(r"(?i)[(\[]?(deg|°)", cell) for cell in positions):
         return True
+    if not all(cell == "" or _is_like_unit(cell) for cell in positions):
+        return False
     words = [cell for cell in cells if cell and not is_number(cell)]
     # A lone "M", "C" or "F" beside a number is a flag in a row of data.
     has_numbers = any(map(is_number, cells))

@@ -59,7 +59,7 @@ def _text(table: Columns) -> tuple[pd.Series, list[Hashable]] | None:
         return as_text(table[column]).str.removesuffix(".0")
 
     if date is not None:
-        days = as_text(table[date])
+        days = as_text(table[date]).str.replace(r"^(\d{8})\.0+$", r"\1", regex=True)
     elif "day" in parts:
         date, days = parts["day"], joined_parts(*(whole(parts[name]) for name in ("year", "month", "day")))
     else:
