@@ -116,6 +116,8 @@ def test_latitudes_that_the_mapping_contradicts_are_refused_until_one_is_chosen(
     assert_known(wrong_latitudes.drop_vars(["lat", "lon"]), "t")
     right["crs"].attrs["earth_radius"] = 6378137
     assert_known(right, "t")
+    right["crs"].attrs = {"grid_mapping_name": "latitude_longitude"}
+    assert_known(right, "t")
 
 
 def seen_from_space(x, y, sweep, height, radius):
@@ -296,3 +298,19 @@ def test_nemo_fields_take_the_positions_of_their_own_staggered_grid(tmp_path):
     dataset = fields.read_background(tmp_path / "f.nc", grid_file=tmp_path / "mesh.nc")
     assert_known(dataset, "thetao")
     assert_known(dataset, "uo")
+
+
+def test_an_axis_in_an_unknown_unit_warns_until_its_unit_is_given():
+    dataset = projected(origin=(0, 0))
+    dataset["x"].attrs["units"] = "grid units"
+    with pytest.warns(UserWarning, match="--background-units x=km"):
+        Field.of(dataset, "t")
+    assert_known(described(dataset, None, {"x": "km"}), "t")
+
+
+def test_a_plain_tiff_takes_its_positions_from_a_grid_file(tmp_path):
+    path = write_tiff(tmp_path / "f.tif", None, (1, 0, 0, 0, 1, 0), true_crs="EPSG:4326")
+    with pytest.raises(InputError, match="--grid-file"):
+        fields.read_background(path)
+    xr.Dataset(coords={"lat": np.arange(4) + 0.5, "lon": np.arange(5) + 0.5}).to_netcdf(tmp_path / "grid.nc")
+    assert_known(fields.read_background(path, grid_file=tmp_path / "grid.nc"), "t2m")

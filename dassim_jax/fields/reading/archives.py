@@ -18,7 +18,7 @@ from typing import Any
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.reading import scratch
-from dassim_jax.fields.reading.files import HEAD_BYTES, ZARR_MARKS, InputFile, identify, kind_of
+from dassim_jax.fields.reading.files import HEAD_BYTES, ZARR_MARKS, InputFile, explaining_damage, identify, kind_of
 
 MOST_UNPACKED = 32_000_000_000
 """In bytes: eight fields of the largest size that is analyzed, in double precision."""
@@ -32,7 +32,6 @@ _MOST_LAYERS = 5
 _BLOCK_BYTES = 2**22
 _STREAMS = {"gzip": gzip.open, "bzip2": bz2.open, "xz": lzma.open}
 _ARCHIVES = ("zip", "tar")
-_DAMAGE = (OSError, EOFError, ValueError, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError)
 
 _SYSTEM_FILE = re.compile(r"(^|/)(__MACOSX/|\._|\.DS_Store$|Thumbs\.db$|desktop\.ini$)")
 _DOCUMENT = re.compile(
@@ -85,16 +84,11 @@ class _Unpacker:
             raise InputError(f"{self.given} is packed more than {_MOST_LAYERS} times over. Unpack it first.")
         target = Path(tempfile.mkdtemp(dir=self.folder))
         unpack = self._decompressed if file.kind in _STREAMS else self._extracted
-        try:
-            inner = unpack(file, target)
-        except InputError:
-            raise
-        except _DAMAGE as error:
-            raise InputError(
-                f"{file} cannot be read as {file.kind} ({file.cause(error)}). If it was cut short, fetch it again."
-            ) from error
-        except RuntimeError as error:  # A password, or a method of compression that Python lacks.
-            raise InputError(f"{file} cannot be unpacked ({error}). Unpack it with another program first.") from error
+        with explaining_damage(file, zipfile.BadZipFile, tarfile.TarError, zlib.error, lzma.LZMAError):
+            try:
+                inner = unpack(file, target)
+            except RuntimeError as error:  # A password, or a method of compression that Python lacks.
+                raise InputError(f"{file} cannot be unpacked ({error}). Unpack it with another program.") from error
         return [found for member in inner for found in self.contents(member, layers + 1)]
 
     def _decompressed(self, file: InputFile, target: Path) -> list[InputFile]:

@@ -1,9 +1,11 @@
 """What kind of file a path is, by its contents."""
 
+import contextlib
 import importlib
 import os
 import re
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -76,6 +78,19 @@ class InputFile(NamedTuple):
         """What a library said about this file, with no temporary path in it."""
         said = getattr(error, "strerror", None) or error
         return str(said).replace(str(self.path), self.name)
+
+
+@contextlib.contextmanager
+def explaining_damage(file: InputFile, *errors: type[Exception]) -> Iterator[None]:
+    """Turn what a library raises for a damaged file into a message. `errors` are those of its own, if it has any."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, EOFError, RuntimeError, ValueError, KeyError, *errors) as error:
+        raise InputError(
+            f"{file} cannot be read as {file.kind} ({file.cause(error)}). If it was cut short, fetch it again."
+        ) from error
 
 
 def identify(path: str | os.PathLike, role: str) -> tuple[Path, str]:

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.formats import require_known_format
 from dassim_jax.fields.reading.archives import unpacked
 from dassim_jax.fields.reading.completeness import require_whole
-from dassim_jax.fields.reading.files import InputFile
+from dassim_jax.fields.reading.files import InputFile, explaining_damage
 from dassim_jax.fields.reading.geotiff import open_geotiff
 from dassim_jax.fields.reading.grib.datasets import open_grib
 from dassim_jax.fields.reading.grid_files import with_positions
@@ -72,7 +71,7 @@ def read_statistics(path: str | os.PathLike) -> xr.Dataset | dict[str, Any] | Co
 
 def open_gridded(file: InputFile) -> xr.Dataset:
     """Open one NetCDF file or Zarr store lazily, with its times as stored. Close the dataset afterward."""
-    with _reading(file):
+    with explaining_damage(file):
         if file.kind == "Zarr":
             return xr.open_dataset(file.path, engine="zarr", consolidated=False, **_DECODING)
         require_whole(file)
@@ -101,13 +100,13 @@ def _open_all(
     """The gridded ones among some files, as one lazy dataset. Closing `opened` closes them."""
     parts = {}
     if grib_files := [file for file in files if file.kind == "GRIB"]:
-        with _reading(grib_files[0]):
+        with explaining_damage(grib_files[0]):
             parts[grib_files[0].name] = open_grib(grib_files, _DECODING)
     for file in files:
         if file.kind in ("NetCDF", "Zarr"):
             parts[file.name] = opened.enter_context(open_gridded(file))
         elif file.kind == "GeoTIFF":
-            with _reading(file):
+            with explaining_damage(file):
                 require_whole(file)
                 parts[file.name] = opened.enter_context(open_geotiff(file, needs_positions=needs_positions))
     if not parts:
@@ -133,21 +132,8 @@ def _not_gridded(file: InputFile, remedy: str) -> InputError:
 def _loaded(dataset: xr.Dataset, path: str | os.PathLike, files: list[InputFile]) -> xr.Dataset:
     require_host_memory(2 * dataset.nbytes, f"All of {path}", "Read it with lazy=True, or cut it.")
     first = next(file for file in files if file.kind in _GRIDDED)
-    with _reading(first._replace(name=str(path))):
+    with explaining_damage(first._replace(name=str(path))):
         return dataset.load()
-
-
-@contextlib.contextmanager
-def _reading(file: InputFile) -> Iterator[None]:
-    """Turn what a library raises about a file into a message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError, KeyError) as error:
-        raise InputError(
-            f"{file} cannot be read as {file.kind} ({file.cause(error)}). If it was cut short, fetch it again."
-        ) from error
 
 
 def _saved_covariance(file: InputFile) -> Covariance:

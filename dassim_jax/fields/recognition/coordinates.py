@@ -86,21 +86,24 @@ def candidates(dataset: xr.Dataset, axis: str) -> list[Hashable]:
     """By standard name, then by units, then by name. One that is marked as rotated, or as bounds, is none."""
     bounds = {variable.attrs.get("bounds") for variable in dataset.variables.values()}
     ranks = {
-        name: (
-            x.attrs.get("standard_name") == axis,
-            plain(x.attrs.get("units")) in _UNITS[axis],
-            plain(name) in _NAMES[axis],
-        )
+        name: _signs(axis, str(x.attrs.get("standard_name")), str(x.attrs.get("units")), str(name))
         for name, x in dataset.variables.items()
         if name not in bounds and not is_rotated(x) and x.dtype.kind in "fiu"
     }
     return sorted((name for name in ranks if any(ranks[name])), key=lambda name: ranks[name], reverse=True)
 
 
+@functools.lru_cache(4096)
+def _signs(axis: str, standard_name: str, units: str, name: str) -> tuple[bool, bool, bool]:
+    """Which of a variable's marks are a latitude's or a longitude's. Each field of a file asks about every variable."""
+    return standard_name == axis, plain(units) in _UNITS[axis], plain(name) in _NAMES[axis]
+
+
 def is_rotated(position: xr.Variable) -> bool:
     """Whether a latitude or longitude is about another pole. ICON marks its true ones so too, but in radians."""
-    is_in_radians = plain(position.attrs.get("units")).startswith("rad")
-    return position.attrs.get("standard_name") in ("grid_latitude", "grid_longitude") and not is_in_radians
+    if position.attrs.get("standard_name") not in ("grid_latitude", "grid_longitude"):
+        return False
+    return not plain(position.attrs.get("units")).startswith("rad")
 
 
 def field_names(dataset: xr.Dataset) -> list[str]:

@@ -82,13 +82,15 @@ def disagreement(
 
     A mapping that cannot be read, or whose axes state no unit and may be mere indices, contradicts nothing.
     """
-    if not ("units" in x.attrs and "units" in y.attrs) or min(x.size, y.size) < 2:
+    if any(str(axis.attrs.get("units", "")) in ("", "1") or axis.size < 2 for axis in (x, y)):
         return None
     try:
         with warnings.catch_warnings(action="error", category=UserWarning):
             plane = plane_of(mapping, x, y, "")
     except (InputError, UserWarning):
         return None
+    if plane.crs.is_geographic and not (plane.crs.is_derived and _radians_per_unit(x)):
+        return None  # Such a mapping only names the earth's shape, and says nothing of x and y.
     # The corners, the middles of the edges and the center show any shift, flip or stretch.
     rows, columns = (np.array([0, size // 2, size - 1]) for size in (y.size, x.size))
     sample = {y.dims[0]: rows, x.dims[0]: columns}
