@@ -5,7 +5,6 @@ import os
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator
 
 import pandas as pd
 
@@ -16,7 +15,7 @@ from dassim_jax.fields.reading.archives import unpacked
 from dassim_jax.fields.reading.argo import with_adjusted_values
 from dassim_jax.fields.reading.bufr import read_bufr
 from dassim_jax.fields.reading.excel import read_listing_sheet, read_workbook
-from dassim_jax.fields.reading.files import BACKGROUND_FIRST, InputFile
+from dassim_jax.fields.reading.files import BACKGROUND_FIRST, InputFile, explaining_damage
 from dassim_jax.fields.reading.groups import read_points
 from dassim_jax.fields.reading.members import as_one_table, observations_among
 from dassim_jax.fields.reading.stations import is_station_list, with_positions
@@ -25,6 +24,8 @@ from dassim_jax.fields.reading.text_tables import read_list, read_text
 from dassim_jax.fields.recognition.spelling import listed
 
 _TABLE_KINDS = ("text", "Excel", "Parquet", "NetCDF", "Zarr", "BUFR")
+_WORKBOOK_DAMAGE = (SyntaxError, zipfile.BadZipFile, zlib.error)
+"""A workbook is XML in a zip archive, and these are their errors."""
 
 
 def read_observations(
@@ -66,7 +67,7 @@ def read_observations(
 def _read(file: InputFile, encoding: str | None, sheet: str | None, *, has_list: bool) -> pd.DataFrame:
     """The table in one file. If the caller `has_list` of stations, that holds against any in the file."""
     _require_table(file)
-    with _reading(file):
+    with explaining_damage(file, *_WORKBOOK_DAMAGE):
         if file.kind == "text":
             table = read_text(_content(file, encoding), file, uses_head=not has_list)
         elif file.kind == "Excel":
@@ -117,7 +118,7 @@ def _read_station_list(path: str | os.PathLike, encoding: str | None) -> pd.Data
 
 def _listing(file: InputFile, encoding: str | None) -> pd.DataFrame:
     """One file as a station list."""
-    with _reading(file):
+    with explaining_damage(file, *_WORKBOOK_DAMAGE):
         if file.kind == "Excel":
             return read_listing_sheet(file)
         if file.kind == "text":
@@ -136,28 +137,6 @@ def _require_table(file: InputFile) -> None:
         raise InputError(f"{file} is {file.kind}, from which observations are not read. Save it as .xlsx or as CSV.")
     if file.description() in ("a web page", "a Git LFS pointer"):
         raise InputError(f"{file} is {file.description()}, and not a table. Fetch the data itself.")
-
-
-@contextlib.contextmanager
-def _reading(file: InputFile) -> Iterator[None]:
-    """Turn what a library raises for a damaged file into a message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (
-        OSError,
-        EOFError,
-        KeyError,
-        ValueError,
-        RuntimeError,
-        SyntaxError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
-        raise InputError(
-            f"{file} cannot be read as {file.kind} ({file.cause(error)}). If it was cut short, fetch it again."
-        ) from error
 
 
 def _content(file: InputFile, encoding: str | None) -> str:
