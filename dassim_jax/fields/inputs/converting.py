@@ -47,8 +47,11 @@ class Target:
         return None, ""
 
 
-def converted(series: Series, label: Hashable, target: Target) -> np.ndarray:
-    """The values in the field's unit. A unit that does not fit stops the run, unless other rows' units do."""
+def converted(series: Series, label: Hashable, target: Target, *, is_quiet: bool = False) -> np.ndarray:
+    """The values in the field's unit, with a warning of what that assumes unless it `is_quiet`.
+
+    A unit that does not fit stops the run, unless other rows' units do.
+    """
     values = np.full(len(series.values), np.nan)
     codes, units = pd.factorize(np.where(series.own, series.units, ""))
     unfit = {}
@@ -61,7 +64,7 @@ def converted(series: Series, label: Hashable, target: Target) -> np.ndarray:
             continue
         values[rows] = convert(series.values[rows])
         is_any_fit |= bool(canonical(unit))
-        if assumption:
+        if assumption and not is_quiet:
             warn(
                 f"{label!r} is in {unit!r}, and was converted to the {target.unit!r} of {target.name} with "
                 f"{assumption}. For another factor than {convert(np.ones(1))[0]:.4g}, give {_factor_flag(target)}."

@@ -110,8 +110,9 @@ def errors_in(table: Columns, column: Hashable, series: Series, target: Target) 
     if unit := table.unit(column):
         series = series._replace(units=np.full(len(sizes), unit, object))
     series = series._replace(blank=blank)
-    offset = converted(series._replace(values=0 * sizes), column, target)  # As from °C to K, which a std has not.
-    sizes = converted(series._replace(values=sizes), column, target) - offset
+    # A std has no offset, as from °C to K.
+    offset = converted(series._replace(values=0 * sizes), column, target, is_quiet=True)
+    sizes = converted(series._replace(values=sizes), column, target, is_quiet=True) - offset
     return np.where(blank, np.nan, np.where((sizes > 0) & (sizes < np.inf), sizes, -1))
 
 

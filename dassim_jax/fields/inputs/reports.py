@@ -114,8 +114,9 @@ class Reports:
                 depths[rows] = np.where(np.isnan(own), np.inf, own)
         return depths
 
+    @functools.cached_property
     def altitudes(self) -> np.ndarray:
-        """The rows' heights in meters or NaN, as `heights` gives them and also where they are above any land."""
+        """The rows' heights in meters or NaN, also where they are above any land. Ask once the `sources` are known."""
         altitudes = np.full(len(self.points), np.nan)
         for number, table in enumerate(self.tables):
             if table.hints.columns.get("height") == "none":

@@ -101,7 +101,7 @@ def _are_aloft(reports: Reports, times: np.ndarray) -> np.ndarray:
 
 def _aloft_by_altitude(reports: Reports, times: np.ndarray) -> np.ndarray:
     """The rows above all stations, and those above the lowest of a mast's or a balloon's."""
-    altitudes = reports.altitudes()
+    altitudes = reports.altitudes
     if not np.any(altitudes > 0):
         return np.zeros(len(altitudes), bool)
     ascents = pd.Series(altitudes).groupby([*reports.points.T, reports.file, times.astype("i8")])
@@ -147,7 +147,7 @@ def _air_pressures(reports: Reports) -> np.ndarray:
 def _warn_if_aloft(reports: Reports, field: Field, times: np.ndarray, used: np.ndarray) -> None:
     """Of used rows that may be aloft, where that or the field's own level is not sure."""
     pressures = _air_pressures(reports)
-    altitudes = reports.altitudes()
+    altitudes = reports.altitudes
     if is_at_surface(field.source):
         # The standard atmosphere's pressure at each station, which is taken to be at 1,000 m if it states no height.
         heights = np.clip(np.nan_to_num(altitudes, nan=1000.0), 0, _HIGHEST_STATION)

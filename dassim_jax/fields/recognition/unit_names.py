@@ -20,6 +20,7 @@ _WHOLE_UNITS = {
     "knot": "kt kts kn knot knots knoten knopen",
     "km/hour": "km/h kmh kph kmph km/hr kmh-1 km/u",
     "mile/hour": "mph",
+    "beaufort": "bft beaufort",
     "m": "m gpm meter meters metre metres geopotentialmeters geopotentialmetres masl mamsl mofwaterequivalent",
     "decameter": "dam gpdam",
     "km": "km",
@@ -89,7 +90,7 @@ _WORDS = {
 
 _CASE_MATTERS = {"Mg": "Mg", "dB": "dB", "NM": "nautical_mile"}
 _SCALE_WORDS = {"tenth": 0.1, "zehntel": 0.1, "tiende": 0.1, "hundredth": 0.01, "thousandth": 0.001}
-_SCALE_WORDS |= {"tens": 10.0, "hundreds": 100.0, "thousands": 1000.0}
+_SCALE_WORDS |= {"okta": 1 / 8, "tens": 10.0, "hundreds": 100.0, "thousands": 1000.0}
 _CONDITIONS = re.compile(r"(?i)(?<=\S)\s*(\((\d+ ?°?C|LC|STP|TSP)\)|\s(LC|STP|at \d+ ?°?C))$")
 """What air-quality networks add to a concentration, such as "(25 C)"."""
 
