@@ -14,9 +14,10 @@ def main() -> None:
 
 
 def _run_command() -> None:
-    from dassim_jax.cli.process import prepare_process
+    from dassim_jax.cli.process import prepare_process, reporting_a_full_disk
 
     prepare_process()
     from dassim_jax.cli.commands import app
 
-    app(prog_name="dassim")
+    with reporting_a_full_disk():
+        app(prog_name="dassim")

@@ -1,9 +1,13 @@
 """Settings for a short-lived process that is the command's own. The library changes none of them."""
 
+import contextlib
 import ctypes
+import errno
 import gc
 import os
 import platform
+import sys
+from collections.abc import Iterator
 
 _TRIM_THRESHOLD, _MMAP_MAX, _ARENA_MAX = -1, -4, -8
 
@@ -20,3 +24,24 @@ def prepare_process() -> None:
         # Keep freed memory. Otherwise each step of a fit pays the kernel to map and clear the same pages again.
         for option, value in {_TRIM_THRESHOLD: 2**30, _MMAP_MAX: 0, _ARENA_MAX: 1}.items():
             ctypes.CDLL(None).mallopt(option, value)
+
+
+@contextlib.contextmanager
+def reporting_a_full_disk() -> Iterator[None]:
+    """For what is not among the outputs: the summary, if it is sent to a file, and temporary files."""
+    try:
+        try:
+            yield
+        finally:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except OSError as error:
+        if error.errno == errno.EPIPE:  # Its reader has left, as head does.
+            sys.stdout = None
+            sys.exit(1)
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        what = error.filename or "Standard output or a temporary file"
+        print(f"Error: {what} cannot be written: {error.strerror}. Free some space.", file=sys.stderr)
+        sys.stdout = None  # Python would try to flush it again.
+        sys.exit(2)

@@ -162,7 +162,8 @@ def test_the_worker_does_not_outlive_a_killed_command(start, folder):
     assert contents(folder) == before
 
 
-@pytest.mark.parametrize("stage", ["computing", pytest.param("writing", marks=pytest.mark.exhaustive)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("stage", ["computing", "writing"])
 def test_the_real_command_ends_inside_xla(stage, start, folder):
     before = contents(folder)
     process, _ = start(COMPILED, stage, *f"analyze f.nc s.csv -o out.nc {STATISTICS}".split())
@@ -185,3 +186,11 @@ def test_a_disk_that_fills_up_gets_a_message(folder):
     assert "Error: out.nc cannot be written" in run.stderr
     assert "Traceback" not in run.stderr
     assert (run.returncode, contents(folder)) == (2, before)
+
+
+@pytest.mark.exhaustive
+def test_standard_output_on_a_full_disk_gets_a_message():
+    with open("/dev/full", "w") as full:
+        command = [sys.executable, "-m", "dassim_jax.cli", "--version"]
+        run = subprocess.run(command, stdout=full, stderr=subprocess.PIPE, text=True, timeout=PATIENCE)
+    assert (run.returncode, "No space left" in run.stderr, "Traceback" in run.stderr) == (2, True, False)

@@ -227,3 +227,13 @@ def test_only_rows_near_the_selected_depth_count(levels, attributes):
     dataset = xr.Dataset({"temp": (("p", *MAP), np.full((2, 3, 4), 15.0))}, {"p": ("p", levels, attributes), **AXES})
     table = pd.DataFrame({"lat": 41.0, "lon": 1.0, "depth": [10.0, 98, 500], "temp": [15.5, 15, 14]})
     assert rows_of(dataset, table, select={"p": levels[1]}).used.tolist() == [False, True, False]
+
+
+@pytest.mark.exhaustive
+def test_samples_on_levels_of_height_are_not_calibrated_as_a_surface():
+    axes = {"member": np.arange(8), "lev": ("lev", [500.0, 3000], {"standard_name": "altitude", "units": "m"})}
+    axes |= {"lat": np.linspace(-90, 90, 13), "lon": np.arange(0, 360, 15)}
+    samples = xr.Dataset({"t": (tuple(axes), np.random.default_rng(0).normal(size=(8, 2, 13, 24)))}, axes)
+    with pytest.raises(InputError, match=r"levels of height.*keep one level"):
+        fields.calibrate([samples])
+    assert "t_std" in fields.calibrate([samples.isel(lev=0)])

@@ -146,6 +146,11 @@ def test_a_stations_years_of_record_are_no_period():
     assert rows_of(daily(), table).used.all()
 
 
+def test_the_rains_period_does_not_concern_a_temperature():
+    dataset = xr.Dataset({"t2m": (tuple(AXES), np.full((3, 4), 280.0))}, AXES)
+    assert rows_of(dataset, gauges(t2m=[280.0, 281], rain=[1, 2], period=[6, 12])).used.all()
+
+
 def test_what_cannot_be_checked_is_warned_of():
     table = gauges(tp=[1.0, 1.1], period=[6, 24], time="2024-03-01 12:00")
     unbounded = daily().isel(time=[0]).drop_vars("time_bnds")

@@ -14,12 +14,15 @@ from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.periods import HOUR, INSTANT, Period, describe_hours, period_of
 from dassim_jax.fields.recognition.row_periods import hours_in_name, spans_of, stated_hours
 from dassim_jax.fields.recognition.times import decoded
+from dassim_jax.fields.recognition.vocabulary import quantity_of
 
 _OVERRIDE = "--column period=none to use the rows as they are"
 _SHIFT = 1 / 6
 """The share of its length by which a period may be shifted: hourly reports are made up to 10 minutes early."""
 _SEVERAL_DAYS = 5 * 24
 """In hours. Longer periods are labeled with any of their days, so a row's time does not tell their end."""
+_STATES = ("t", "td", "u", "v", "z", "q", "rh", "ps", "msl", "sst", "speed")
+"""The quantities that are of an instant unless a file says otherwise."""
 _STATISTIC = re.compile("(?i)mean|avg|average|max|min(?!ute)|sum|total|daily|monthly")
 
 
@@ -42,6 +45,8 @@ def timing_for(field: Field, reports: Reports, timing: Timing) -> Timing:
         timing = timing._replace(outside=timing.outside | (timing.gaps > 3600 * (timing.reach / HOUR)))
     if field.name not in reports.sources or reports.hints.columns.get("period") == "none":
         return timing
+    if period is None and quantity_of(field.name, field.source.attrs.get("standard_name")) in _STATES:
+        return timing  # A column of periods beside a temperature is that of the rain.
     outside = timing.outside.copy()
     gaps = timing.gaps.copy()
     other_period = np.zeros(len(outside), bool)

@@ -111,8 +111,9 @@ def _from_column(table: Columns, label: Hashable) -> np.ndarray:
     hours = np.where(np.isfinite(values), unit * np.abs(values), _each(cells, lambda cell: hours_in_cell(cell, unit)))
     hours = np.where(blank, np.nan, hours)
     if (unread := np.isnan(hours) & ~blank).any():
+        example = cells.iloc[np.argmax(unread)][:40]
         warn(
-            f"In {table.name} some cells of {column!r}, such as {cells.iloc[np.argmax(unread)][:40]!r}, are no length of time, "
+            f"In {table.name} some cells of {column!r}, such as {example!r}, are no length of time, "
             "so those rows' periods are not checked. Write them as 24h, or give --column period=none."
         )
     return hours

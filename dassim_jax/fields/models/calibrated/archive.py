@@ -29,13 +29,15 @@ def is_archive(statistics: object) -> TypeGuard[xr.Dataset]:
 
 def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) -> xr.Dataset:
     """`fields` holds a sample of each variable, under its key in the state."""
+    for field in fields.values():
+        _require_pressure_levels(field)
     levels = next((field.levels for field in fields.values() if field.levels), None)
     arrays: dict[str, Any] = {}
     for name, std in found.std.items():
         dims = ("level", "latitude", "longitude")[-std.ndim :]
         kept = [dim for dim, size in zip(dims, std.shape, strict=True) if size > 1 or dim == "level"]
         units = _UNITS[name] if name in _UNITS else fields[name].units
-        attributes = {"long_name": f"std of the unbalanced error of {name}", "units": units or "1"}
+        attributes = {"long_name": f"std of the unbalanced error of {name}", "units": units}
         arrays[f"{name}_std"] = xr.DataArray(std, dims=dims, attrs=attributes).squeeze(
             [x for x in dims if x not in kept]
         )
@@ -58,7 +60,10 @@ def to_dataset(found: Calibrated, fields: Mapping[str, Field], **record: Any) ->
     variables = {key: {"name": x.source.name, "units": x.units, "levels": bool(x.levels)} for key, x in fields.items()}
     record |= {"kind": _KIND, "variables": json.dumps(variables), "samples": found.samples}
     archive = xr.Dataset(arrays, coordinates, {f"dassim_{key}": value for key, value in record.items()})
-    return conforming(archive, "Background error statistics")
+    archive = conforming(archive, "Background error statistics")
+    for name in found.std:
+        archive[f"{name}_std"].attrs.setdefault("units", "1")  # The samples stated none.
+    return archive
 
 
 def variables_of(archive: xr.Dataset) -> dict[str, dict[str, Any]]:
@@ -87,6 +92,14 @@ def covariance_of(statistics: xr.Dataset, background: xr.Dataset) -> Covariance:
     return fitted_to(statistics, background)[0].covariance()
 
 
+def _require_pressure_levels(field: Field) -> None:
+    if field.has_levels and field.levels is None:
+        raise InputError(
+            f"{field.name} is on levels of {field.vertical.name}, and a calibrated B needs pressure or hybrid "
+            "pressure levels. Interpolate it to those, or keep one level."
+        )
+
+
 def _matching_field(background: xr.Dataset, name: str, units: str, levels: bool) -> Field:
     if name not in field_names(background):
         raise InputError(
@@ -94,6 +107,7 @@ def _matching_field(background: xr.Dataset, name: str, units: str, levels: bool)
             f"{listed(field_names(background))}. Calibrate with --variable for those."
         )
     field = Field.of(background, name, single_level=levels)
+    _require_pressure_levels(field)
     if units and field.units and canonical(units) != canonical(field.units):
         raise InputError(
             f"The statistics of {name} are in {units}, but the background is in {field.units}. Convert one."
