@@ -1,5 +1,6 @@
 """Seeded problems that strain single precision, and their answers from dense NumPy in double precision."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +64,7 @@ def plane(rng, std, repeats):
     return Geometry(covariance, grid.interpolator(origin + places), (12, 12), b, interpolation_matrix((12, 12), places))
 
 
+@functools.cache
 def draw(geometry, seed, is_robust=False):
     """A problem whose most precise observations have 1 to 1e-6 of the background's std."""
     rng = np.random.default_rng(seed)

@@ -73,3 +73,19 @@ def test_different_functions_never_share_a_program(pair):
     run = jax.jit(lambda lifted: jax.jvp(lifted, (X,), (X,)))
     run(first)
     np.testing.assert_allclose(run(second), jax.jvp(pair[1], (X,), (X,)))
+
+
+@pytest.mark.parametrize(
+    ("step", "is_linear"),
+    [
+        (lambda carry, force: ((0.9 * carry[0] + force, carry[1]), carry[0]), True),
+        (lambda carry, force: ((carry[0] * force, carry[1] + 1), carry[0] * carry[1]), True),
+        (lambda carry, _: ((carry[0], carry[0]), carry[0] * carry[1]), False),  # Only from the second step on.
+    ],
+)
+def test_a_loop_is_linear_if_every_step_is(step, is_linear):
+    def scanned(x):
+        return jax.lax.scan(step, (x, jnp.ones(3)), jnp.arange(12.0).reshape(4, 3))[1]
+
+    assert is_affine(scanned, jnp.ones(3)) == is_linear
+    assert is_affine(lambda x: jax.lax.fori_loop(0, 3, lambda i, x: jnp.roll(x, 1) * i, x), jnp.ones(3))

@@ -72,7 +72,12 @@ def fit(
         if optimum.inverse_hessian is None:
             start = _resized(objective, start, build)
         optimum = maximize(
-            objective, start, tolerance=1e-3, max_iterations=max_iterations, inverse_hessian=optimum.inverse_hessian
+            objective,
+            start,
+            tolerance=1e-3,
+            max_iterations=max_iterations,
+            inverse_hessian=optimum.inverse_hessian,
+            logarithms=[name for name, _, is_log in build._places if is_log],
         )
         return build(optimum.parameters)
 

@@ -3,7 +3,7 @@
 Each evaluation is compiled, and the search runs on the host.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,6 +19,15 @@ from dassim_jax.errors import InputError
 from dassim_jax.problem import Problem, layout_of, lift_problem
 
 Parameters = dict[str, np.ndarray]
+
+
+_LONGEST_STEP = 5.0
+"""In a logarithm: a factor of 150. From a start far too small, as gross errors make it, the slope is so steep that one
+step could leap to where rounding is all that is left of the likelihood."""
+
+
+class UnusableStart(InputError):
+    """The likelihood cannot be evaluated where a search was to start."""
 
 
 class Prior(NamedTuple):
@@ -83,8 +92,21 @@ def maximize(
     tolerance: float,
     max_iterations: int,
     inverse_hessian: np.ndarray | None = None,
+    logarithms: Collection[str] | None = None,
 ) -> Optimum:
-    """BFGS, until three steps together gain less than `tolerance`, which is in nats and so free of units."""
+    """BFGS, until three steps together gain less than `tolerance`, which is in nats and so free of units.
+
+    Args:
+        objective: What to maximize.
+        start: The first parameters.
+        tolerance: The gain at which it stops.
+        max_iterations: The limit on steps.
+        inverse_hessian: That of an earlier search nearby.
+        logarithms: The parameters that are logarithms, whose steps are limited. The default is all.
+
+    Raises:
+        UnusableStart: The objective is not finite at the start.
+    """
     if not start:
         return Optimum(start, objective(start)[0], None, True)
     cuts = np.cumsum([np.size(value) for value in start.values()])[:-1]
@@ -108,19 +130,26 @@ def maximize(
     origin = flatten(start)
     first = evaluate(origin)
     if first is None:
-        raise InputError(
-            "The likelihood is not finite at the starting statistics. Call dassim.analyze(problem) for the "
-            "cause; if that works, start from larger observation errors or use float64."
+        is_single = any(value.dtype == np.float32 for value in start.values())
+        raise UnusableStart(
+            "The likelihood is not finite at the starting statistics. Call dassim.analyze(problem) for the cause. If "
+            f"that works, start from larger observation errors{', or use float64' if is_single else ''}."
         )
     first_cost, first_slope = first
     if inverse_hessian is not None and first_slope @ inverse_hessian @ first_slope / 2 < tolerance:
         return Optimum(start, -first_cost, inverse_hessian, True)
     wall = first_cost + abs(first_cost) + 1e3, np.zeros_like(origin)  # The line search backs off from it.
     costs = [first_cost]
+    reached = [origin]
+    is_logarithm = flatten(
+        {name: np.full(np.shape(x), logarithms is None or name in logarithms) for name, x in start.items()}
+    )
 
     def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
         if np.array_equal(x, origin):
             return first_cost, first_slope
+        if np.max(is_logarithm * np.abs(x - reached[-1])) > _LONGEST_STEP:
+            return wall
         return evaluate(x) or wall
 
     def has_leveled() -> bool:
@@ -128,6 +157,7 @@ def maximize(
 
     def watch(intermediate_result: Any) -> None:
         costs.append(intermediate_result.fun)
+        reached.append(np.array(intermediate_result.x))
         if has_leveled():
             raise StopIteration
 

@@ -46,7 +46,8 @@ def square_root(matrix: Array) -> Array:
     definite = jnp.isfinite(cholesky(jax.lax.stop_gradient(correlation))).all()
 
     def from_eigenvectors(correlation: Array) -> Array:
-        values, vectors = eigh(correlation)
+        # Under `vmap` both branches run, and the identity's eigenvectors take the least time.
+        values, vectors = eigh(jnp.where(definite, jnp.eye(len(matrix), dtype=matrix.dtype), correlation))
         return vectors * safe_sqrt(values)
 
     return std[:, None] * jax.lax.cond(definite, cholesky, from_eigenvectors, correlation)

@@ -28,4 +28,4 @@ class EnKF(EnsembleFilter):
         noise = centered(jax.random.normal(self._key(Draw.PERTURBATION), signal.shape, signal.dtype))[1]
         targets, identity = gain * (innovation - signal) + noise, jnp.eye(len(signal), dtype=signal.dtype)
         deviations = combined(problem, gain * signal, targets, lambda _, fits: identity + fits, self.neighbors)
-        return one_step(problem, *self._finished(problem, deviations))
+        return one_step(problem, *self._finished(problem, deviations), signal / (len(signal) - 1) ** 0.5)

@@ -35,7 +35,7 @@ class ETKF(EnsembleFilter):
     def solve(self, problem: Problem) -> Estimate:
         innovation, signal, gain = departures(self, problem)
         deviations = combined(problem, gain * signal, (gain * innovation)[None], lambda t, fit: t + fit, self.neighbors)
-        return one_step(problem, *self._finished(problem, deviations))
+        return one_step(problem, *self._finished(problem, deviations), signal / (len(signal) - 1) ** 0.5)
 
 
 class LETKF(ETKF):

@@ -9,14 +9,23 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import is_traced, replace
-from dassim_jax._derivatives import Function
+from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import as_number, require_key
+from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance
 from dassim_jax.errors import InputError, warn
 from dassim_jax.methods import Estimate, Method
+from dassim_jax.methods.accuracy import share_of
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem, penalty_of
-from dassim_jax.solvers import Status
+from dassim_jax.solvers import Status, vectors
+from dassim_jax.solvers.solution import first_status
+
+_TOLERATED = 3e-3
+"""The share of an update that may be rounding. The estimate of that is good to a factor of about 3."""
+
+_MILD = 30
+"""Up to this ratio of the background's std to an observation's, pulls that cancel leave no more than rounding does."""
 
 
 def as_inflation(inflation: ArrayLike) -> Array:
@@ -64,10 +73,43 @@ class Filter(Method):
         return penalty_of(problem)
 
 
-def one_step(problem: Problem, increment: PyTree, covariance: Covariance) -> Estimate:
-    """The result of a linear update."""
-    status = Status.CONVERGED if penalty_of(problem).is_quadratic else Status.LINEARIZED
+def one_step(
+    problem: Problem, increment: PyTree, covariance: Covariance, signal: Array, *, is_refined: bool = False
+) -> Estimate:
+    """The result of a linear update, which has stalled if rounding may have spoiled it.
+
+    Args:
+        problem: The problem.
+        increment: The change of the mean.
+        covariance: The analysis error.
+        signal: The background's error patterns as the observations see them, whitened, with shape (patterns, m).
+        is_refined: Whether the update keeps its digits beside precise observations that agree with each other.
+    """
+    penalty = penalty_of(problem)
+    status = Status.LINEARIZED
+    if penalty.is_quadratic:
+        error = _rounding_error(*stop_gradient((problem, increment, covariance, signal)), is_refined=is_refined)
+        status = first_status((error > _TOLERATED, Status.STALLED), otherwise=Status.CONVERGED)
     return Estimate.from_increment(problem, increment, status=status, covariance=covariance)
+
+
+def _rounding_error(
+    problem: Problem, increment: PyTree, covariance: Covariance, signal: Array, *, is_refined: bool
+) -> Array:
+    """About what share of a linear update is rounding."""
+    penalty = penalty_of(problem)
+    eps = jnp.finfo(penalty.dtype).eps
+    signal_std = jnp.sqrt(jnp.sum(signal**2, axis=0))
+    # Each observation pulls by its residual times its signal. Large pulls cancel, and leave their rounding to act on
+    # whatever the observations have not fixed.
+    pulls = vectors.largest(penalty.residual(increment) * signal_std)
+    assert problem.covariance is not None
+    before, after = ravel(problem.covariance.variance()), ravel(covariance.variance())
+    unfixed = jnp.max(jnp.where(before > 0, after / before, 0))
+    size = vectors.largest(jnp.where(signal_std > 0, penalty.effect(increment) / signal_std, 0))
+    largest_signal = vectors.largest(signal_std)
+    cancellation = jnp.where(largest_signal > _MILD, share_of(eps * pulls * unfixed, size), 0)
+    return cancellation if is_refined else jnp.maximum(cancellation, eps * largest_signal)
 
 
 def robust_gain(penalty: Penalty, innovation: Array, signal: Array) -> Array:

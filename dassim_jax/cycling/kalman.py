@@ -1,5 +1,7 @@
 """The Kalman filter and the extended one, in square-root form."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
@@ -14,8 +16,13 @@ from dassim_jax.covariances.factored import Factored
 from dassim_jax.covariances.factors import square_root
 from dassim_jax.cycling.filter import Filter, as_inflation, one_step, robust_gain
 from dassim_jax.methods import Estimate
+from dassim_jax.methods.precision import is_single
 from dassim_jax.problem import Problem, layout_of, observation_count
-from dassim_jax.solvers.factorizations import qr
+from dassim_jax.solvers import vectors
+from dassim_jax.solvers.factorizations import qr, solve_lower
+
+_PRECISE = 30
+"""From this ratio of the background's std to an observation's, one factorization in float32 loses 1e-4 of the error."""
 
 
 class Kalman(Filter):
@@ -29,6 +36,7 @@ class Kalman(Filter):
     """
 
     inflation: Array
+    _pools_repeats: ClassVar[bool] = True
 
     def __init__(self, *, inflation: ArrayLike = 1.0):
         self.inflation = as_inflation(inflation)
@@ -47,13 +55,15 @@ class Kalman(Filter):
         assert isinstance(prior, Factored)
         innovation, tangent = jax.linearize(penalty.residual, layout.zeros())
         signal = -_each_row(tangent, prior)
-        gain = robust_gain(penalty, innovation, signal)
-        # With [HL; I] = [Q₁; Q₂] R, the analysis error's root is L Q₂, and the gain is L Q₂ Q₁ᵀ.
-        stacked = jnp.vstack([(gain * signal).T, jnp.eye(len(signal), dtype=layout.dtype)])
-        upper, lower = jnp.split(qr(stacked)[0], [len(innovation)])
-        rows = matmul(lower.T, prior._rows)
-        increment = layout.unravel(matmul(matmul(gain * innovation, upper), rows))
-        return one_step(problem, increment, replace(prior, _rows=self.inflation.astype(layout.dtype) * rows))
+        sqrt_weights = robust_gain(penalty, innovation, signal)
+
+        def observe(pattern: Array) -> Array:
+            return -sqrt_weights * tangent(layout.unravel(pattern))
+
+        update = _update_in_single if is_single(problem) else _update
+        change, rows = update(prior._rows, sqrt_weights * signal, sqrt_weights * innovation, observe)
+        error = replace(prior, _rows=self.inflation.astype(layout.dtype) * rows)
+        return one_step(problem, layout.unravel(change), error, signal, is_refined=is_single(problem))
 
     def forecast(
         self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
@@ -64,6 +74,43 @@ class Kalman(Filter):
         if model_error is not None:
             rows = qr(jnp.vstack([rows, square_root(model_error.to_dense()).T]))[1]
         return state, replace(covariance, _rows=rows)
+
+
+def _update(rows: Array, signal: Array, innovation: Array, _observe: Function) -> tuple[Array, Array]:
+    """The increment and the analysis error's root, from the forecast error's L = rowsᵀ and the whitened HL = signalᵀ.
+
+    With [HL; I] = [Q₁; Q₂] R, the new root is L R⁻¹, and the gain is L R⁻¹ Q₁ᵀ.
+    """
+    q, r = qr(jnp.vstack([signal.T, jnp.eye(len(rows), dtype=rows.dtype)]))
+    rows = solve_lower(r.T, rows)
+    return matmul(matmul(innovation, q[: len(innovation)]), rows), rows
+
+
+def _update_in_single(rows: Array, signal: Array, innovation: Array, observe: Function) -> tuple[Array, Array]:
+    """The same as `_update`, with the digits that precise observations would cost in single precision.
+
+    The control variable is first turned so that the most precise observations see only its first entries. With its
+    rows and columns in that order, Householder's factorization keeps each row's digits (Powell and Reid, 1969). The
+    increment then gets one step of iterative refinement.
+    """
+    count, size = len(innovation), len(rows)
+    known = jax.lax.stop_gradient(signal)
+    is_stiff = vectors.largest(known) > _PRECISE
+    order = jax.lax.cond(is_stiff, lambda: jnp.argsort(-jnp.sum(known**2, axis=0)), lambda: jnp.arange(count))
+    identity = jnp.eye(size, dtype=rows.dtype)
+
+    def rotation() -> Array:
+        return qr(jnp.hstack([known[:, order], identity])[:, :size])[0].T
+
+    rows = matmul(jax.lax.cond(is_stiff, rotation, lambda: identity), rows)
+    turned_signal = by_rows(jax.vmap(observe)(rows))
+    q, r = qr(jnp.vstack([turned_signal.T[order], identity]))
+    upper, lower = jnp.split(q, [count])
+    rows = solve_lower(r.T, rows)
+    weights = matmul(innovation[order], upper)
+    residual = innovation - observe(matmul(weights, rows))
+    correction = matmul(residual[order], upper) - matmul(matmul(lower, weights), lower)
+    return matmul(weights + correction, rows), rows
 
 
 def _each_row(tangent: Function, covariance: Factored) -> Array:

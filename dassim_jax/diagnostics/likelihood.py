@@ -15,7 +15,7 @@ from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.innovations.departures import Innovations, require_sound
 from dassim_jax.innovations.neighbor_sets import conditioning_sets
 from dassim_jax.problem import Problem
-from dassim_jax.solvers.factorizations import cholesky, solve_factored, solve_lower
+from dassim_jax.solvers.factorizations import resolved_cholesky, solve_factored, solve_lower
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
@@ -61,14 +61,14 @@ def log_density(
 @jax.custom_jvp
 def _joint(total: Array, d: Array) -> Array:
     """−½ dᵀT⁻¹d − ½ log det T."""
-    root = cholesky(total)
+    root = resolved_cholesky(total)
     return -jnp.sum(solve_lower(root, d) ** 2 / 2 + jnp.log(jnp.diag(root)))
 
 
 @_joint.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     (total, d), (d_total, d_d) = primals, tangents
-    root = cholesky(total)
+    root = resolved_cholesky(total)
     inverse = solve_factored(root, jnp.eye(len(d), dtype=d.dtype))
     b = matmul(inverse, d)
     value = -jnp.sum(b * d / 2 + jnp.log(jnp.diag(root)))

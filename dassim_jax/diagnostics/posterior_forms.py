@@ -17,14 +17,17 @@ from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances import Covariance, Mapped
 from dassim_jax.covariances.covariance import VarianceKind
+from dassim_jax.diagnostics.refinement import balanced_basis, in_basis, without_cancellation
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.innovations.departures import NEEDS_PLACES
 from dassim_jax.innovations.limits import EXACT_LIMIT
 from dassim_jax.innovations.neighbor_sets import tiles_of_state
 from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.innovations.tiles import solve_tiles
+from dassim_jax.innovations.variance_rounding import Variance
 from dassim_jax.methods import PSAS
-from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
+from dassim_jax.methods.curvature import control_hessian, gauss_newton_curvature
+from dassim_jax.methods.precision import is_single
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import (
     Problem,
@@ -37,7 +40,7 @@ from dassim_jax.problem import (
 )
 from dassim_jax.solvers import vectors
 from dassim_jax.solvers.cg import conjugate_gradient
-from dassim_jax.solvers.factorizations import cholesky, invert_lower
+from dassim_jax.solvers.factorizations import cholesky, invert_lower, least_pivot, solve_lower
 from dassim_jax.solvers.implicit import linear_solve
 
 Estimator = Literal["auto", "exact", "local", "sampled"]
@@ -58,26 +61,30 @@ class Posterior(Covariance):
         estimator, problem = self.estimator, self.problem
         tiles = tiles_of_state(problem) if estimator in ("auto", "local") and not problem.constraints else None
         if tiles is not None:
-            variance = solve_tiles(problem, self.increment, ravel(self.weights), tiles).variance
+            used = jnp.concatenate([group.used for group in problem.observations])
+            variance = solve_tiles(problem, self.increment, used * ravel(self.weights), tiles).variance
         elif estimator == "local":
             raise InputError(f"This problem has no local variance. {NEEDS_PLACES} Use variance='sampled'.")
         elif estimator == "exact" or (estimator == "auto" and not self.has_sqrt and self.is_dense):
-            variance = compiled(type(self)._exact_variance)(self, after)
+            variance = _exact_variance(self, after)
         else:
-            variance = _sampled_variance(self, after)
-        if not is_traced(variance) and not all_finite(variance):
+            sampled = _sampled_variance(self, after)
+            variance = Variance(sampled, vectors.zeros_like(sampled))
+        if not is_traced(variance) and not all_finite(variance.value):
             raise AnalysisError(
                 "The analysis error is not finite. Either the analysis failed, the observations do not determine "
                 "the state, or rounding spoiled its solve: raise the smallest errors, or use float64."
             )
-        return variance
+        variance.warn_if_doubtful()
+        return variance.value
 
     def linearized_transform(self) -> Function:
         argument = vectors.add(self.problem.background, self.increment)
         _, tangent, _ = linearize(functools.partial(transformed, self.problem), argument)
         return tangent
 
-    def _exact_variance(self, after: Function | None) -> PyTree:
+    def exact_variance(self, after: Function | None) -> Variance:
+        """The variance from a dense factorization."""
         raise NotImplementedError
 
     def _own_layout(self) -> Layout:
@@ -98,17 +105,29 @@ class FromObservations(Posterior):
     """Pa = B − B Gᵀ S⁻¹ G B."""
 
     def as_product(self) -> Function:
-        space, reduce = self._reduction()
-        return lambda state: reduce(space.product(space.layout.cast(state)))
+        space, solve = self._solver()
+        reduce = self._reduction(space, solve)
+        if not (self.is_dense and is_single(self.problem)):
+            return lambda state: reduce(space.product(space.layout.cast(state)))
+
+        def in_joseph_form(state: PyTree) -> PyTree:
+            """(I − KG) B (I − KG)ᵀ + KKᵀ, in which precise observations leave no difference of large terms."""
+            state = space.layout.cast(state)
+            gain = solve(space.tangent(space.product(state)))
+            return reduce(space.product(vectors.add(state, space.adjoint(gain), -1)), gain)
+
+        return in_joseph_form
 
     def as_sqrt(self) -> Function:
         """The analysis error for a background error L w and whitened observation errors e."""
         if not self.has_sqrt and self._layout.size <= EXACT_LIMIT:
             return super().as_sqrt()
-        root, (space, reduce), cut = sqrt_of(self.problem), self._reduction(), self.problem.control_size
+        root = sqrt_of(self.problem)
+        space, solve = self._solver()
+        reduce = self._reduction(space, solve)
 
         def error(control: Array) -> PyTree:
-            w, e = jnp.split(control.astype(space.layout.dtype), [cut])
+            w, e = jnp.split(control.astype(space.layout.dtype), [self.problem.control_size])
             return reduce(root(w), e)
 
         return error
@@ -121,25 +140,32 @@ class FromObservations(Posterior):
     def control_size(self) -> int:
         return self.problem.control_size + observation_count(self.problem) if self.has_sqrt else self._layout.size
 
-    def _reduction(self) -> tuple[ObservationSpace, Callable[..., PyTree]]:
-        """x + B Gᵀ S⁻¹ (e − G x)."""
+    def _solver(self) -> tuple[ObservationSpace, Function]:
+        """The system, and the product with S⁻¹."""
         space = ObservationSpace(self.problem, self.increment)
         if self.is_dense:
-            solve = _gram(_inverse_root(space.dense()))
-        else:
-            frozen = ObservationSpace(*stop_gradient((self.problem, self.increment)))
-            solve = functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
-        return space, lambda x, e=0: self._layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
+            return space, _gram(invert_lower(cholesky(space.dense())))
+        frozen = ObservationSpace(*stop_gradient((self.problem, self.increment)))
+        return space, functools.partial(linear_solve, space.matvec, self.solver._linear_solver(frozen, self.solver))
 
-    def _exact_variance(self, after: Function | None) -> PyTree:
+    def _reduction(self, space: ObservationSpace, solve: Function) -> Callable[..., PyTree]:
+        """x + B Gᵀ S⁻¹ (e − G x), as a function of x and e."""
+        return lambda x, e=0: self._layout.cast(vectors.add(x, space.spread(solve(e - space.tangent(x)))))
+
+    def exact_variance(self, after: Function | None) -> Variance:
         space = ObservationSpace(self.problem, self.increment)
-        directions = _inverse_root(space.dense())
+        root = cholesky(space.dense())
+        directions = invert_lower(root)
         if after is None:
             prior, explained = space.covariance.variance(), space.signal.spread_squares(directions)
         else:
             prior = Mapped(space.covariance, after).variance()
             explained = sum_of_squares(lambda v: after(space.spread(v)), directions, Layout.of(prior))
-        return jax.tree.map(lambda a, b: jnp.maximum(a - b, 0), prior, explained)
+        variance = Variance.by_difference(ravel(prior), ravel(explained), least_pivot(root))
+        if is_single(self.problem):
+            frozen = ObservationSpace(*stop_gradient((self.problem, self.increment)))
+            variance = without_cancellation(variance, ravel(prior), frozen, root, after)
+        return Variance(*map(Layout.of(prior).unravel, variance))
 
 
 class FromControl(Posterior):
@@ -153,7 +179,7 @@ class FromControl(Posterior):
     def as_sqrt(self) -> Function:
         problem, dtype = self.problem, layout_of(self.problem).dtype
         if self.is_dense:
-            root, inverse_root = self._factor()
+            root, inverse_root, _ = self._factor()
             return lambda control: self._layout.cast(root(matmul(control.astype(dtype), inverse_root)))
         if problem.constraints:
             raise InputError(
@@ -177,30 +203,42 @@ class FromControl(Posterior):
     def control_size(self) -> int:
         return self.problem.control_size + (0 if self.is_dense else observation_count(self.problem))
 
-    def _exact_variance(self, after: Function | None) -> PyTree:
-        return _column_squares(*self._factor(), after)
+    def exact_variance(self, after: Function | None) -> Variance:
+        root, inverse_root, pivot = self._factor()
+        variance = _column_squares(root, inverse_root, after)
+        return Variance(variance, vectors.scale(1 / pivot, variance))
 
     def _inverse(self) -> tuple[Function, Function]:
         if self.is_dense:
-            root, inverse_root = self._factor()
+            root, inverse_root, _ = self._factor()
             return root, _gram(inverse_root)
         (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), self.solver
         limits = {"rtol": stopping.tolerance(layout_of(self.problem).dtype), "max_iterations": stopping.max_iterations}
         return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
 
-    def _factor(self) -> tuple[Function, Array]:
+    def _factor(self) -> tuple[Function, Array, Array]:
+        """L, the matrix W with WᵀW = A⁻¹, and the `least_pivot` of the factor that gave it."""
         size, layout = self.problem.control_size, layout_of(self.problem)
         what = f"The exact analysis error for {size:,} control variables"
         require_memory(5 * size**2, layout.dtype, what, "Use variance='auto'.")
         root, hessian = self._hessian()
-        return root, _inverse_root(
-            map_basis(hessian, size, layout.dtype, 4 * layout.size + observation_count(self.problem))
-        )
+        work = 4 * layout.size + observation_count(self.problem)
+        if not is_single(self.problem):
+            factor = cholesky(map_basis(hessian, size, layout.dtype, work))
+            return root, invert_lower(factor), least_pivot(factor)
+        basis = balanced_basis(stop_gradient(self)._hessian()[1], size, layout.dtype, work)
+        factor = cholesky(in_basis(hessian, basis, work))
+        return root, solve_lower(factor, basis), least_pivot(factor)
 
     def _hessian(self) -> tuple[Function, Function]:
         root, _ = scaled_root(self.problem)
         curvature = gauss_newton_curvature(penalty_of(self.problem), self.increment)
         return root, control_hessian(self.problem, root, curvature)
+
+
+@compiled
+def _exact_variance(error: Posterior, after: Function | None) -> Variance:
+    return error.exact_variance(after)
 
 
 @compiled
@@ -232,11 +270,6 @@ def _sampled_variance(error: Posterior, after: Function | None) -> PyTree:
 def _column_squares(column: Function, rows: Array, after: Function | None) -> PyTree:
     function = column if after is None else lambda row: after(column(row))
     return sum_of_squares(function, rows, Layout.of(jax.eval_shape(function, rows[0])))
-
-
-def _inverse_root(matrix: Array) -> Array:
-    """W with WᵀW = matrix⁻¹."""
-    return invert_lower(cholesky(matrix))
 
 
 def _gram(matrix: Array) -> Function:

@@ -14,7 +14,7 @@ from dassim_jax._inputs import require_count
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.methods import analyze
-from dassim_jax.methods.incremental import control_hessian, gauss_newton_curvature
+from dassim_jax.methods.curvature import control_hessian, gauss_newton_curvature
 from dassim_jax.problem import (
     Problem,
     abstract_state,

@@ -15,7 +15,7 @@ from dassim_jax.innovations.departures import Innovations
 from dassim_jax.innovations.neighbor_sets import tiles_of_observations
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
-from dassim_jax.solvers.factorizations import cholesky, solve_lower
+from dassim_jax.solvers.factorizations import resolved_cholesky, solve_lower
 
 _NOTABLE_CHANGE = 0.01
 """A weight that moves by less than this share hardly changes its neighbors' predictions."""
@@ -98,7 +98,7 @@ def _left_out(total: Array, d: Array, kept: Array, extra: Array) -> Array:
 
     Any other is an ordinary prediction from the kept. One triangular solve serves both.
     """
-    root = cholesky(marginal(total + jnp.diag(extra), kept))
+    root = resolved_cholesky(marginal(total + jnp.diag(extra), kept))
     columns = jnp.where(kept, jnp.eye(len(d), dtype=d.dtype), jnp.where(kept[:, None], total, 0))
     solved = solve_lower(root, jnp.column_stack([columns, jnp.where(kept, d, 0)]))
     product, square = matmul(solved[:, -1], solved[:, :-1]), jnp.sum(solved[:, :-1] ** 2, axis=0)

@@ -63,6 +63,17 @@ class Signal:
             return self.layout.unravel(self._spread_to(jnp.arange(self.layout.size), coefficients))
         return self._state_product()(self.adjoint(coefficients))
 
+    def column(self, entry: Array) -> PyTree:
+        """The column of B for one entry of the flattened state."""
+        if not self.is_pairwise:
+            return self._state_product()(
+                self.layout.unravel(jax.nn.one_hot(entry, self.layout.size, dtype=self.layout.dtype))
+            )
+        form, _ = self._local()
+        everywhere = entry_features(form, jnp.arange(self.layout.size), self.layout.dtype)
+        own = entry_features(form, entry[None], self.layout.dtype)
+        return self.layout.unravel(cross_block(form, everywhere, own)[:, 0].astype(self.layout.dtype))
+
     def times(self, coefficients: Array) -> Array:
         """G B Gᵀ b."""
         if self._is_sparse:

@@ -14,6 +14,7 @@ from dassim_jax._derivatives import Function, linearize, stop_gradient
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.bounds import Barrier, Pin
 from dassim_jax.methods.method import Estimate
+from dassim_jax.methods.saddles import off_saddle
 from dassim_jax.methods.scaling import observed_precision
 from dassim_jax.methods.stages import Minimize, in_stages
 from dassim_jax.penalty import Penalty
@@ -35,8 +36,9 @@ class _Round(NamedTuple):
 def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol: float) -> Solution:
     """`in_stages` from the background. With bounds it is repeated until they hold, and its `_extra` is the barrier."""
     start = jnp.zeros(problem.control_size, layout_of(problem).dtype)
+    moved = functools.partial(off_saddle, problem, root)
     if problem.bounds is None:
-        return in_stages(problem, minimize, start, rtol)
+        return in_stages(problem, minimize, start, rtol, moved)
     bounds, scale = bounds_on_change(problem), _scale(problem, root)
 
     slack, loose = 10 * rtol, max(rtol, 0.01)
@@ -59,10 +61,11 @@ def minimize_control(problem: Problem, minimize: Minimize, root: Function, rtol:
         barrier, miss = judge(solution, loop.barrier)
         is_slow = (miss > loop.miss / 2) & (miss > slack)
         stiffness = jnp.minimum(barrier.stiffness * jnp.where(is_slow, 2, 1), _stiffest(scale))
-        return _Round(solution, replace(barrier, stiffness=stiffness), miss, own, loop.number + 1)
+        return _Round(replace(solution, _extra=None), replace(barrier, stiffness=stiffness), miss, own, loop.number + 1)
 
     barrier = Barrier(scale, jnp.asarray(_FIRST_STIFFNESS, scale.dtype), jnp.zeros_like(scale))
-    first = in_stages(with_barrier(problem, barrier), minimize, start, loose)
+    first = in_stages(with_barrier(problem, barrier), minimize, start, loose, moved)
+    first = replace(first, _extra=None)
     end = jax.lax.while_loop(
         unfinished, again, _Round(first, *judge(first, barrier), jnp.asarray(loose, scale.dtype), 0)
     )

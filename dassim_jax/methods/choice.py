@@ -1,22 +1,18 @@
 """Which method suits a problem."""
 
-import jax
-
-from dassim_jax._derivatives import linearize
 from dassim_jax.innovations.preconditioner import can_precondition
 from dassim_jax.methods.incremental import Incremental
 from dassim_jax.methods.method import Method
 from dassim_jax.methods.oi import OI
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.three_d_var import ThreeDVar
-from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
 
 
 def choose(problem: Problem) -> Method:
     """The exact method that is likely to be fastest, from shapes and types alone."""
     covariance, penalty = problem.covariance, penalty_of(problem)
-    if not penalty.is_quadratic and not _has_tangent(penalty):
+    if not penalty.is_quadratic and not penalty.has_tangent:
         return ThreeDVar()
     if problem.bounds is not None:
         return Incremental(max_iterations=10_000)  # A smooth field that rests on a bound is a stiff problem.
@@ -37,18 +33,3 @@ def choose(problem: Problem) -> Method:
     if not penalty.is_quadratic:
         return PSAS(max_iterations=10_000)  # It may take hundreds of outer loops, each with a full inner one.
     return PSAS()
-
-
-def _has_tangent(penalty: Penalty) -> bool:
-    """False where H has a hand-written adjoint that JAX cannot transpose, such as a call to other code."""
-
-    def tangent(point: object) -> object:
-        return linearize(penalty.residual, point)[1](point), jax.jvp(
-            jax.grad(penalty.constraint_cost), (point,), (point,)
-        )
-
-    try:
-        jax.eval_shape(tangent, penalty.background)
-    except (AssertionError, NotImplementedError, TypeError, ValueError):
-        return False
-    return True

@@ -13,7 +13,7 @@ from dassim_jax._arrays import replace
 from dassim_jax._derivatives import Function, stop_gradient, transpose
 from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.methods.bounded import attach_within_bounds
-from dassim_jax.methods.incremental import control_hessian
+from dassim_jax.methods.curvature import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
 from dassim_jax.methods.psas import PSAS
 from dassim_jax.methods.scaling import scaled_root

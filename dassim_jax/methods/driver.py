@@ -17,6 +17,7 @@ from dassim_jax.methods.choice import choose
 from dassim_jax.methods.derivative import Implicit, attach_derivatives
 from dassim_jax.methods.failures import Soundness, checked_status, report, warn_if_out_of_reach
 from dassim_jax.methods.method import Estimate, Method, Stopping
+from dassim_jax.methods.repeats import with_repeats_pooled
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_names, penalty_of, state_at
 from dassim_jax.solvers import Status, vectors
 from dassim_jax.solvers.implicit import with_derivative
@@ -89,11 +90,12 @@ def run(
             "positive by analyzing its logarithm."
         )
     problem = method.restricted(problem)
+    solved = with_repeats_pooled(problem) if method._pools_repeats else problem
     if method.implicit:
         stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
-        estimate = _solve(problem, stop_gradient(method), stopping, known)
+        estimate = _solve(solved, stop_gradient(method), stopping, known)
     else:
-        estimate = _solve_in_view(problem, method, known)
+        estimate = _solve_in_view(solved, method, known)
     penalty, increment = penalty_of(problem), estimate.increment
     cost = Cost(
         estimate.background_cost,

@@ -13,10 +13,11 @@ from dassim_jax.analysis import Analysis
 from dassim_jax.covariances.covariance import INVALID, Covariance
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError, warn
 from dassim_jax.methods.method import Estimate, Method
-from dassim_jax.penalty import Misfit
+from dassim_jax.methods.precision import PRECISE, is_single, largest_rounding, least_std, underflows
+from dassim_jax.penalty import Misfit, Penalty
 from dassim_jax.problem import Problem, layout_of, observation_count, observation_names, penalty_of
 from dassim_jax.solvers import Status
-from dassim_jax.solvers.solution import first_status
+from dassim_jax.solvers.solution import first_status, trusted_share
 
 
 class Soundness(NamedTuple):
@@ -33,18 +34,39 @@ class Soundness(NamedTuple):
 def checked_status(problem: Problem, method: Method, estimate: Estimate, known: Soundness | None) -> Array:
     """A method's status, unless a fault of the input overrules it."""
     known = known or Soundness.of(problem.covariance)
-    penalty, status, norms = penalty_of(problem), estimate.status, estimate.history.gradient_norm
+    penalty, status = penalty_of(problem), estimate.status
     finite = every([all_finite(problem.background), known.finite, *map(_is_finite, penalty.misfits)])
     valid = every([known.valid, *map(_is_definite, penalty.misfits)])
-    # A gradient that is nothing but rounding in H cannot fall. The default tolerance allows for that, and any does
-    # if that is so from the start, for then the background is the answer.
-    floor = penalty.gradient_floor()
-    at_floor = (floor >= 0.5) | ((method.rtol is None and not penalty.is_quadratic) & (norms[-1] <= floor * norms[0]))
-    stuck = (status == Status.STALLED) | (status == Status.LINE_SEARCH_FAILED)
+    is_lost = method._squares_stds and underflows(problem, penalty)
+    # The shift that rounding gives to the eigenvalues of a sound matrix is no fault of B.
+    is_rounding = (status == Status.NOT_POSITIVE_DEFINITE) & all_finite(estimate.increment)
+    is_rounding &= is_single(problem) and largest_rounding(problem, penalty) > PRECISE
     return first_status(
         (~finite, Status.NON_FINITE_INPUT),
         (~valid, Status.NOT_POSITIVE_DEFINITE),
-        (stuck & at_floor, Status.CONVERGED),
+        (is_lost | is_rounding, Status.STALLED),
+        otherwise=_judged(penalty, method, estimate),
+    )
+
+
+def _judged(penalty: Penalty, method: Method, estimate: Estimate) -> Array:
+    """A minimizer's status, corrected by what is known of its error and of the rounding in H."""
+    status, norms = estimate.status, estimate.history.gradient_norm
+    stuck = (status == Status.STALLED) | (status == Status.LINE_SEARCH_FAILED)
+    resolution = penalty.resolution()
+    # A gradient that is nothing but rounding from the start cannot fall, and the background is the answer.
+    fits_already = (penalty.gradient_floor() >= 0.5) & (resolution >= 0.5)
+    # The default tolerance allows for rounding in a nonlinear H or a robust loss.
+    is_lenient = method.rtol is None and not penalty.is_quadratic
+    is_near = True
+    is_good_enough = norms[-1] <= penalty.gradient_floor() * norms[0]
+    if estimate._error is not None:
+        rtol = method.tolerance(penalty.dtype)
+        is_near = estimate._error <= trusted_share(rtol) + resolution
+        is_good_enough = (is_good_enough & is_near) | ((estimate._error > 0) & (estimate._error <= 10 * rtol))
+    return first_status(
+        (stuck & (fits_already | (is_lenient & is_good_enough)), Status.CONVERGED),
+        ((status == Status.CONVERGED) & ~(is_near | fits_already), Status.STALLED),
         otherwise=status,
     )
 
@@ -61,24 +83,11 @@ def _is_definite(misfit: Misfit) -> Array:
 
 def report(problem: Problem, analysis: Analysis) -> None:
     """Warn of an analysis that stopped short, and raise for one that failed."""
-    status, norms = Status(int(analysis.status)), np.asarray(analysis.history.gradient_norm)
+    status = Status(int(analysis.status))
     if status in (Status.CONVERGED, Status.LINEARIZED):
         return
     if status in (Status.ITERATION_LIMIT, Status.STALLED):
-        remedy = (
-            "It reached its iteration limit: raise max_iterations (or max_outer), or loosen rtol."
-            if status == Status.ITERATION_LIMIT
-            else f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest std, or use float64."
-        )
-        if norms[-1] > norms[0]:
-            remedy += " Since it grew, check first that B is symmetric and that H is smooth."
-        if problem.bounds is not None and status == Status.ITERATION_LIMIT:
-            remedy += " Check too that B lets the state reach its bounds."
-        warn(
-            f"{analysis.method} did not converge in {int(analysis.iterations)} iterations: the gradient fell only to "
-            f"{norms[-1] / norms[0]:.1e} of its start. {remedy}",
-            ConvergenceWarning,
-        )
+        warn(_shortfall(problem, analysis), ConvergenceWarning)
         return
     if status == Status.OUTDATED_PLAN:
         raise InputError(f"{analysis.method} was prepared for other observations. Prepare it for this problem.")
@@ -99,6 +108,28 @@ def report(problem: Problem, analysis: Analysis) -> None:
         f"The cost or its gradient is not finite in {analysis.method}. An operator may have no derivative at the "
         "state (as sqrt at 0, even where masked), or overflow. Test it with dassim.check_taylor."
     )
+
+
+def _shortfall(problem: Problem, analysis: Analysis) -> str:
+    """Why an analysis stopped short, and what to do about it."""
+    norms = np.asarray(analysis.history.gradient_norm)
+    with np.errstate(all="ignore"):
+        fall = norms[-1] / norms[0]
+    start = f"{analysis.method} did not converge in {int(analysis.iterations)} iterations"
+    if analysis.status == Status.ITERATION_LIMIT:
+        remedy = "It reached its iteration limit: raise max_iterations (or max_outer), or loosen rtol."
+        if problem.bounds is not None:
+            remedy += " Check too that B lets the state reach its bounds."
+    elif underflows(problem, penalty_of(problem)):
+        return (
+            f"{start}: the background's std is under {least_std(norms.dtype):.0e}, and its square is too small for "
+            f"{norms.dtype}. Give that variable in a smaller unit, or use float64."
+        )
+    else:
+        remedy = f"Rounding in {norms.dtype} stopped it: loosen rtol, raise the smallest std, or use float64."
+    if fall > 1:
+        remedy += " Since it grew, check first that B is symmetric and that H is smooth."
+    return f"{start}: the gradient fell to {fall:.1e} of its start, which leaves the answer in doubt. {remedy}"
 
 
 def warn_if_out_of_reach(problem: Problem, analysis: Analysis) -> None:

@@ -8,16 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from dassim_jax._arrays import replace
-from dassim_jax._derivatives import Function, linearize, transpose
+from dassim_jax._derivatives import Function
 from dassim_jax.errors import InputError
+from dassim_jax.methods.accuracy import relative_error
 from dassim_jax.methods.bounded import minimize_control
+from dassim_jax.methods.curvature import control_hessian, gauss_newton_curvature
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.saddles import can_have_saddles, off_saddle
 from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.penalty import Penalty
-from dassim_jax.problem import Problem, cost_function, layout_of, sqrt_of
+from dassim_jax.problem import Problem, cost_function, layout_of, penalty_of, sqrt_of
 from dassim_jax.solvers import Solution, vectors
 from dassim_jax.solvers.cg import conjugate_gradient
 from dassim_jax.solvers.gauss_newton import gauss_newton
@@ -46,6 +49,8 @@ class Incremental(Method):
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
     coarsening: tuple[float, ...] = eqx.field(static=True, default=1, kw_only=True, converter=_as_factors)
     _takes_bounds: ClassVar[bool] = True
+    _pools_repeats: ClassVar[bool] = True
+    _squares_stds: ClassVar[bool] = False
 
     def restricted(self, problem: Problem) -> Problem:
         if self.coarsening[0] > 1 and _coarsened(problem, self.coarsening[0]).control_size == problem.control_size:
@@ -62,12 +67,18 @@ class Incremental(Method):
             if after is None and len(self.coarsening) > 1:
                 after = self._coarse_loops(problem, penalty)
                 start = after.value
+                if can_have_saddles(penalty):
+                    start = off_saddle(problem, root, penalty, start)
             if after is None and penalty.is_quadratic:
                 return self._solve_linear(problem, penalty, root, rtol)
             return self._outer_loops(problem, penalty, root, start, rtol, self.max_outer, after)
 
-        solution = minimize_control(problem, minimize, root, self.tolerance(layout_of(problem).dtype))
-        return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
+        rtol = self.tolerance(layout_of(problem).dtype)
+        solution = minimize_control(problem, minimize, root, rtol)
+        estimate = Estimate.from_control(problem, replace(solution, value=scale * solution.value))
+        if penalty_of(problem).is_quadratic and problem.bounds is None and problem.covariance is not None:
+            return estimate  # Conjugate gradients have confirmed their own answer.
+        return replace(estimate, _error=relative_error(problem, root, solution, rtol, self.max_iterations))
 
     def _coarse_loops(self, problem: Problem, penalty: Penalty) -> Solution:
         """One outer loop at each resolution but the last. The control vector carries over, and Jb with it."""
@@ -128,26 +139,3 @@ def _coarsened(problem: Problem, factor: float) -> Problem:
     if factor == 1 or problem.covariance is None:
         return problem
     return replace(problem, covariance=problem.covariance.coarsened(factor))
-
-
-def gauss_newton_curvature(penalty: Penalty, increment: PyTree) -> Function:
-    """HᵀR⁻¹H at an increment, with the losses' weights, plus the Hessian of Jc."""
-    _, tangent, adjoint = linearize(penalty.residual, increment)
-    weights = penalty.weights(increment)
-    _, constraint_hessian = jax.linearize(jax.grad(penalty.constraint_cost), increment)
-
-    def curvature(direction: PyTree) -> PyTree:
-        observed = adjoint(weights * tangent(direction))
-        return vectors.add(observed, constraint_hessian(direction)) if penalty.constraints else observed
-
-    return curvature
-
-
-def control_hessian(problem: Problem, root: Function, curvature: Function) -> Function:
-    """I + Lᵀ A L, for the curvature A of Jo + Jc. With no background term there is no I."""
-
-    def hessian(direction: Array) -> Array:
-        observed = transpose(root, direction)(curvature(root(direction)))
-        return observed if problem.covariance is None else direction + observed
-
-    return hessian

@@ -48,6 +48,7 @@ class LocalOI(Method):
     radius: Array | None
     _sets: NeighborSets | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
+    _pools_repeats: ClassVar[bool] = True
     _takes_cpu_options: ClassVar[bool] = True
     _has_radius: ClassVar[bool] = True
 

@@ -39,6 +39,8 @@ class Estimate(eqx.Module):
     """From a method that finds it on the way: the variance of the state's error. No cycle carries it on."""
     _weights: tuple[PyTree, ...] | None = None
     """From a method that reweights by other residuals than the analysis's own: the weights that it used."""
+    _error: Array | None = None
+    """From a method that estimates it: the distance from the minimum, as a share of the increment's size in B⁻¹."""
 
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":
@@ -110,6 +112,12 @@ class Method(Stopping):
 
     _takes_bounds: ClassVar[bool] = False
     _has_radius: ClassVar[bool] = False
+
+    _pools_repeats: ClassVar[bool] = False
+    """Whether, in single precision, it is given precise observations of one place as their mean."""
+
+    _squares_stds: ClassVar[bool] = True
+    """Whether it works with B itself, which underflows long before its square root does."""
 
     def prepared(self, problem: Problem) -> "Method":
         """This method with whatever it works out on the host, before anything is compiled."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +13,19 @@ from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._derivatives import Function
 from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
 from dassim_jax.innovations.shortcuts import products
+from dassim_jax.losses import Gaussian
+from dassim_jax.methods.accuracy import share_of
 from dassim_jax.methods.method import Estimate, Method, Stopping
+from dassim_jax.methods.saddles import escape
 from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import Solution, vectors
 from dassim_jax.solvers.cg import Rough, conjugate_gradient
 from dassim_jax.solvers.gauss_newton import gauss_newton
+
+_REWEIGHTED_STEPS = 10
+"""How many times its last step reweighting may still have to go, where observations pull against each other."""
 
 
 class _Iterate(NamedTuple):
@@ -43,6 +49,7 @@ class PSAS(Method):
     """
 
     max_outer: int = eqx.field(static=True, default=1000, kw_only=True)
+    _pools_repeats: ClassVar[bool] = True
 
     def solve(self, problem: Problem) -> Estimate:
         penalty = penalty_of(problem)
@@ -93,10 +100,19 @@ class PSAS(Method):
         product, zero = background_covariance(problem).as_product(), layout_of(problem).zeros()
         start = _Iterate(zero, zero, vectors.zeros_like(jax.eval_shape(penalty.residual, zero)))
         minimize = functools.partial(self._outer_loops, problem, product)
-        solution = in_stages(problem, minimize, start, self.tolerance(penalty.dtype))
+
+        def off_saddle(penalty: Penalty, x: _Iterate) -> _Iterate:
+            step = escape(problem, penalty, product, x.increment)
+            return vectors.add(x, _Iterate(step.increment, step.dual, start.coefficients))
+
+        solution = in_stages(problem, minimize, start, self.tolerance(penalty.dtype), off_saddle)
         increment, dual, b = solution.value
         background_cost = vectors.dot(increment, dual) / 2
-        return Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)
+        estimate = Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)
+        is_robust = any(type(group.loss) is not Gaussian for group in problem.observations)
+        steps_ahead = solution._extra * (_REWEIGHTED_STEPS if is_robust else 1)
+        error = jnp.minimum(steps_ahead, solution.history.gradient_norm[-1])
+        return replace(estimate, _error=share_of(error, safe_sqrt(2 * background_cost)))
 
     def _outer_loops(
         self,

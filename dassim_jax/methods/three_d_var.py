@@ -6,6 +6,7 @@ import equinox as eqx
 from jaxtyping import Array
 
 from dassim_jax._arrays import replace
+from dassim_jax.methods.accuracy import relative_error
 from dassim_jax.methods.bounded import minimize_control
 from dassim_jax.methods.method import Estimate, Method
 from dassim_jax.methods.scaling import scaled_root
@@ -19,8 +20,8 @@ class ThreeDVar(Method):
     """L-BFGS, or another minimizer, on the full cost J(w).
 
     It needs B's square root and the gradient of H, and nothing else. Choose it where Gauss-Newton models
-    the cost badly: strongly nonlinear operators with large misfits. Avoid it in float32 where a few observations
-    are thousands of times more precise than the rest: their share of the gradient hides the others' from its test.
+    the cost badly: strongly nonlinear operators with large misfits. In float32 it may stall where a few
+    observations are thousands of times more precise than the background, which `OI` and `PSAS` bear better.
 
     Args:
         minimizer: "lbfgs", "nonlinear-cg", "newton", "steepest-descent", or an Optax optimizer. Newton's method
@@ -31,6 +32,8 @@ class ThreeDVar(Method):
     minimizer: Minimizer = eqx.field(static=True, default="lbfgs", kw_only=True)
     memory: int = eqx.field(static=True, default=10, kw_only=True)
     _takes_bounds: ClassVar[bool] = True
+    _pools_repeats: ClassVar[bool] = True
+    _squares_stds: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         as_function(self.minimizer, self.memory)
@@ -49,5 +52,7 @@ class ThreeDVar(Method):
                 after=after,
             )
 
-        solution = minimize_control(problem, minimize, root, self.tolerance(layout_of(problem).dtype))
-        return Estimate.from_control(problem, replace(solution, value=scale * solution.value))
+        rtol = self.tolerance(layout_of(problem).dtype)
+        solution = minimize_control(problem, minimize, root, rtol)
+        estimate = Estimate.from_control(problem, replace(solution, value=scale * solution.value))
+        return replace(estimate, _error=relative_error(problem, root, solution, rtol, self.max_iterations))

@@ -45,6 +45,9 @@ _DEFAULT_RTOL = 1e-3
 _SINGLE_RESIDUAL = 1e-2
 """In single precision, precise observations of a smooth B leave a few thousandths of the residual to rounding."""
 
+_PRECISE = 1e4
+"""From this ratio of the background's variance to an observation's, its weight has to settle by itself."""
+
 _CONVEX_ROUNDS = 3
 """The rounds with Huber's loss, which find the outliers before a loss that is not convex may drop any."""
 
@@ -76,7 +79,8 @@ class Tiled(Method):
     is built from kernels, local operators, and independent observation errors.
 
     It has converged if every tile's true residual fell by `rtol` and, with a robust loss, the weights moved by less
-    than `rtol` on average in the last round. That does not bound what the tiles leave out.
+    than `rtol` on average in the last round. That does not bound what the tiles leave out. It has stalled if rounding
+    leaves a variance in doubt.
 
     Args:
         neighbors: The observations that each tile uses. The default is all of them in one tile, which is exact, if
@@ -88,6 +92,7 @@ class Tiled(Method):
     neighbors: int | None = eqx.field(static=True)
     _plan: _Plan | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
+    _pools_repeats: ClassVar[bool] = True
 
     def __init__(self, *, neighbors: int | None = None, rtol: float | None = None, max_iterations: int = 60):
         self.neighbors = None if neighbors is None else require_count(neighbors, "neighbors")
@@ -180,7 +185,9 @@ class Tiled(Method):
 
     def _reweight(self, problem: Problem, used: Array) -> Solution:
         """The weights of the robust losses. A round predicts only the observations, and not the whole state."""
-        noise = Innovations(problem).noise
+        innovations = Innovations(problem)
+        noise = innovations.noise
+        signal_to_noise = jax.lax.stop_gradient(innovations.signal.diagonal() / noise)
         tiles = None if self._plan is None or is_one_tile(self, problem) else self._plan.of_observations
 
         def reweight(penalty: Penalty, last: tuple[Array, Predictions]) -> tuple[Array, Predictions]:
@@ -196,7 +203,11 @@ class Tiled(Method):
             return used * penalty.join([misfit.observations.loss.weight(r) for misfit, r in pieces]), predictions
 
         def mean_change(before: Array, after: Array) -> tuple[Array, Array]:
-            return jnp.ones((), used.dtype), jnp.sum(jnp.abs(after - before)) / jnp.maximum(jnp.sum(used), 1)
+            change = jnp.abs(after - before)
+            # A precise observation still pulls hard at a weight too small for the mean to show.
+            pulls_hard = (signal_to_noise > _PRECISE) & (after * signal_to_noise > 1)
+            hidden = jnp.max(jnp.where(pulls_hard, change / after, 0))
+            return jnp.ones((), used.dtype), jnp.maximum(jnp.sum(change) / jnp.maximum(jnp.sum(used), 1), hidden)
 
         def iterate(penalty: Penalty, start: PyTree, rtol: float, rounds: int) -> Solution:
             step = functools.partial(reweight, penalty)
@@ -233,18 +244,20 @@ def _estimate(problem: Problem, solved: TileSolution, rtol: float, loop: Solutio
         norms = jnp.where(loop.status == Status.ITERATION_LIMIT, loop.history.gradient_norm[jnp.array([0, -1])], norms)
         estimate = replace(estimate, iterations=loop.iterations)
     is_factored = all_finite((solved.residual, solved.variance))
+    if problem.transform is None:  # Then only a factorization can have broken the loop.
+        is_factored &= loop_status != Status.NON_FINITE_COST
     status = first_status(
         (~jnp.isfinite(estimate.history.cost[0]), Status.NON_FINITE_COST),
         (~is_factored, Status.NOT_POSITIVE_DEFINITE),
         (estimate.status != Status.CONVERGED, estimate.status),
-        (solved.residual > rtol, Status.STALLED),
+        ((solved.residual > rtol) | (solved.variance.doubtful > 0), Status.STALLED),
         otherwise=loop_status,
     )
     return replace(
         estimate,
         status=status,
         history=replace(estimate.history, gradient_norm=norms),
-        _variance=_state_variance(problem, solved.increment, solved.variance),
+        _variance=_state_variance(problem, solved.increment, solved.variance.value),
     )
 
 

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._derivatives import stop_gradient
-from dassim_jax.methods.incremental import gauss_newton_curvature
+from dassim_jax.methods.curvature import gauss_newton_curvature
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.saddles import can_have_saddles, first_step
 from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import History, Status, vectors
 from dassim_jax.solvers.line_search import halved
-from dassim_jax.solvers.solution import first_status
+from dassim_jax.solvers.solution import first_status, trusted_share
 
 
 class _Pair(NamedTuple):
@@ -42,8 +43,8 @@ class Unrolled(Method):
 
     Args:
         max_iterations: The number of steps. Reaching it gives the status ITERATION_LIMIT, and no warning.
-        rtol: Once the gradient has fallen by this factor, the remaining steps stand still, since
-            differentiating them would only amplify rounding.
+        rtol: Once the gradient has fallen by this factor, and bounds the error, the remaining steps stand still,
+            since differentiating them would only amplify rounding.
     """
 
     implicit: ClassVar[bool] = False
@@ -66,12 +67,20 @@ class Unrolled(Method):
             gradient = _Pair(product(dual), dual)
             return _Iterate(x, background_cost(x) + value, gradient, vectors.dot(*gradient), gradient)
 
-        first = arrive(_Pair(zero, zero))
-        target = self.tolerance(penalty.dtype) ** 2 * first.square
+        start = first_step(problem)
+        # B times the step's dual is the step, so this keeps Jb true for any B that is differentiated.
+        first = arrive(_Pair(product(start.dual), start.dual) if can_have_saddles(frozen) else _Pair(zero, zero))
+        rtol = self.tolerance(penalty.dtype)
+
+        def target(now: _Iterate) -> Array:
+            """For the gradient's square. With a background term the gradient bounds the error, which is small too."""
+            if covariance is None:
+                return rtol**2 * first.square
+            return jnp.minimum(rtol**2 * first.square, trusted_share(rtol) ** 2 * 2 * background_cost(now.x))
 
         @jax.checkpoint
         def step(now: _Iterate, _: None) -> tuple[_Iterate, tuple[Array, Array, Array]]:
-            p, moving = now.direction, now.square > target
+            p, moving = now.direction, now.square > target(now)
             curved = gauss_newton_curvature(penalty, now.x.primal)(p.primal)
             curvature = prior * vectors.dot(*p) + vectors.dot(p.primal, curved)
             move = vectors.scale(-_ratio(vectors.dot(now.gradient.dual, p.primal), curvature, moving), p)
@@ -87,7 +96,7 @@ class Unrolled(Method):
         norms = jnp.sqrt(jnp.abs(stop_gradient(jnp.append(first.square, squares))))
         status = first_status(
             (~jnp.isfinite(last.cost + last.square), Status.NON_FINITE_COST),
-            (jnp.abs(last.square) <= target, Status.CONVERGED),
+            (jnp.abs(last.square) <= target(last), Status.CONVERGED),
             (last.square < 0, Status.NOT_POSITIVE_DEFINITE),
             otherwise=Status.ITERATION_LIMIT,
         )

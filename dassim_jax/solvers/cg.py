@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import all_finite
 from dassim_jax.solvers import vectors
-from dassim_jax.solvers.solution import History, Solution, Status, first_status, target_norm
+from dassim_jax.solvers.solution import History, Solution, Status, first_status, target_norm, trusted_share
 
 Linear = Callable[[PyTree], PyTree]
 
@@ -85,6 +85,7 @@ def conjugate_gradient(
     verify = verify or (lambda x: (vectors.add(rhs, operator(x), -1), None))
     cost = cost or (lambda x, residual: -inner(x, vectors.add(rhs, residual)) / 2)
     limit = max_iterations if budget is None else jnp.minimum(budget, max_iterations)
+    trust = trusted_share(rtol)
     unit, factor = vectors.normalize(rhs)  # The iteration solves for x / factor.
 
     def norm(residual: PyTree) -> Array:
@@ -140,7 +141,7 @@ def conjugate_gradient(
         residual, extra = verify(vectors.scale(factor, now.x))
         now = moved(now, now.x, jax.tree.map(lambda r: r / factor, residual), now.iterations)
         shift = norm(vectors.add(now.x, before.x, -1))
-        trusted = (now.norm <= jnp.sqrt(rtol) * measure(now.x)) | (shift <= jnp.sqrt(rtol) * norm(now.x))
+        trusted = (now.norm <= trust * measure(now.x)) | (shift <= trust * norm(now.x))
         done = (now.norm <= jnp.where(is_rough, target(now.x), rtol * initial)) & trusted
         helped = (now.norm < before.norm / 2) | (~trusted & (shift < loop.shift / 2))
         again = ~done & (helped | is_rough) & (now.iterations < limit) & ~now.indefinite

@@ -72,10 +72,12 @@ def descend(
     max_steps: int | None = None,
     size: Callable[[PyTree], Array] | None = None,
     after: Solution | None = None,
+    summary: Callable[[Any], Any] = lambda _: None,
 ) -> Solution:
     """Call `advance(point, memory, iterations left, target norm)` until the gradient is small.
 
-    It also stops after `patience` steps in a row that lower neither the cost nor the gradient norm.
+    It also stops after `patience` steps in a row that lower neither the cost nor the gradient norm. The `summary` of
+    the last memory becomes the solution's `_extra`.
     """
     eps, zero = jnp.finfo(start.cost.dtype).eps, jnp.int32(0)
     max_steps = max_iterations if max_steps is None else max_steps
@@ -85,8 +87,12 @@ def descend(
         spent, history = after.iterations, after.history._record(after.iterations, start.cost, start.norm)
     initial = history.gradient_norm[0]
 
+    def reference(point: Point) -> Array:
+        """From a start beside a stationary point, the first gradient is no measure of the way to go."""
+        return jnp.maximum(initial, size(point.x)) if size else initial
+
     def target(point: Point) -> Array:
-        return target_norm(rtol, initial, size(point.x) if size else None)
+        return target_norm(rtol, reference(point), size(point.x) if size else None)
 
     def is_finite(point: Point) -> Array:
         return jnp.isfinite(point.cost) & jnp.isfinite(point.norm)
@@ -113,14 +119,14 @@ def descend(
 
     first = Step(start, memory, spent, jnp.int32(Status.CONVERGED))
     end = jax.lax.while_loop(unfinished, iterate, _Loop(first, history, zero, zero, start.cost, start.norm))
-    point, _, iterations, status = end.step
+    point, memory, iterations, status = end.step
     cut_off = (iterations >= max_iterations) | (end.steps >= max_steps)
     unbounded = point.norm > jnp.sqrt(rtol) * size(point.x) if size else False
     status = first_status(
         (~is_finite(point), Status.NON_FINITE_COST),
-        ((point.norm <= rtol * initial) & ~(cut_off & unbounded), Status.CONVERGED),
+        ((point.norm <= rtol * reference(point)) & ~(cut_off & unbounded), Status.CONVERGED),
         (cut_off, Status.ITERATION_LIMIT),
         (status != Status.CONVERGED, status),
         otherwise=Status.STALLED,
     )
-    return Solution(point.x, status, iterations, end.history)
+    return Solution(point.x, status, iterations, end.history, summary(memory))

@@ -17,6 +17,9 @@ from jaxtyping import Array, Float
 
 from dassim_jax._arrays import matmul
 
+SPOILED_PIVOT = 10
+"""A pivot of fewer rounding errors than this has no correct digit."""
+
 
 def one_at_a_time(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
     """A function of one matrix that `vmap` turns into a loop on the CPU. It has no derivative: give it a constant."""
@@ -54,6 +57,21 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     whitened = solve_lower(root, solve_lower(root, symmetric).T)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return root, matmul(root, jnp.tril(whitened) / (1 + identity))
+
+
+def least_pivot(root: Float[Array, "n n"]) -> Array:
+    """The smallest share of a diagonal entry of LLᵀ that the rows before it leave, in units of the rounding error.
+
+    A solve with L loses to rounding about the inverse of this.
+    """
+    shares = jnp.diag(root) ** 2 / jnp.sum(root**2, axis=1)
+    return jax.lax.stop_gradient(jnp.min(shares, initial=1)) / jnp.finfo(root.dtype).eps
+
+
+def resolved_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`cholesky`, which is NaN also where rounding alone has kept the matrix positive definite."""
+    root = cholesky(matrix)
+    return root * jnp.where(least_pivot(root) > SPOILED_PIVOT, 1, jnp.nan).astype(root.dtype)
 
 
 def solve_lower(lower: Float[Array, "n n"], rhs: Array, *, transposed: bool = False) -> Array:

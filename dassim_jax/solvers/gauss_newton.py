@@ -1,6 +1,7 @@
 """Gauss-Newton: minimize a quadratic model, move along its step as far as the true cost agrees, repeat."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,13 @@ from dassim_jax.solvers.line_search import backtrack
 from dassim_jax.solvers.solution import Solution, Status, first_status
 
 _LOOSEST_INNER_RTOL = 0.1
+
+
+class _Memory(NamedTuple):
+    forcing: Array
+    """The tolerance of the next inner solve."""
+    step_length: Array
+    """The size of the last model's step, before any shortening."""
 
 
 def gauss_newton(
@@ -30,7 +38,7 @@ def gauss_newton(
     """Minimize a function through a sequence of quadratic models.
 
     The iterations counted are those of the inner solves. The history holds the true cost and gradient,
-    so it changes only where an outer step ends.
+    so it changes only where an outer step ends. The solution's `_extra` is the size of the last model's step.
 
     Args:
         cost: The scalar function. It may be NaN outside its domain.
@@ -46,8 +54,8 @@ def gauss_newton(
     """
     evaluate = jax.value_and_grad(cost)
 
-    def advance(point: Point, forcing: Array, budget: Array, target: Array) -> Step:
-        inner_rtol = jnp.minimum(jnp.maximum(forcing, 0.5 * target / point.norm), _LOOSEST_INNER_RTOL)
+    def advance(point: Point, memory: _Memory, budget: Array, target: Array) -> Step:
+        inner_rtol = jnp.minimum(jnp.maximum(memory.forcing, 0.5 * target / point.norm), _LOOSEST_INNER_RTOL)
         model = solve_model(point.x, point.gradient, inner_rtol, budget)
         (x, value, gradient), status = backtrack(evaluate, point, model.value, noise)
         new = Point(x, value, gradient, norm(x, gradient))
@@ -56,17 +64,19 @@ def gauss_newton(
         forcing = jnp.maximum(jnp.abs(new.norm / point.norm - foretold), jnp.finfo(value.dtype).eps)
         broken = (model.status == Status.NON_FINITE_COST) | (model.status == Status.NOT_POSITIVE_DEFINITE)
         status = first_status((broken & (status != Status.CONVERGED), model.status), otherwise=status)
-        return Step(new, forcing, jnp.maximum(model.iterations, 1), status)
+        length = jnp.where(broken, jnp.inf, (size or vectors.norm)(model.value))
+        return Step(new, _Memory(forcing, length), jnp.maximum(model.iterations, 1), status)
 
     value, gradient = evaluate(start)
     return descend(
         advance,
         Point(start, value, gradient, norm(start, gradient)),
-        jnp.asarray(0.01, value.dtype),
+        _Memory(jnp.asarray(0.01, value.dtype), jnp.asarray(jnp.inf, value.dtype)),
         rtol=rtol,
         max_iterations=max_iterations,
         max_steps=max_outer,
         patience=3,
         size=size,
         after=after,
+        summary=lambda memory: memory.step_length,
     )

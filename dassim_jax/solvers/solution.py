@@ -75,3 +75,11 @@ def target_norm(rtol: ArrayLike, initial: Array, size: Array | None) -> Array:
     bound is 10 `rtol` of it.
     """
     return (initial if size is None else jnp.minimum(initial, 10 * size)) * rtol
+
+
+def trusted_share(rtol: ArrayLike) -> Array:
+    """Where rounding stops a solver short of `target_norm`, the error that still counts as converged.
+
+    It is a share of the solution's size: 0.3% at the default tolerance of float32, and 0.03% at that of float64.
+    """
+    return jnp.maximum(jnp.sqrt(rtol) / 3, 10 * rtol)

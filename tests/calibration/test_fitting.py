@@ -6,6 +6,7 @@ import scipy.stats
 
 import dassim_jax as dassim
 from dassim_jax.calibration import fit
+from dassim_jax.calibration.maximizer import maximize
 from tests.networks import network
 from tests.reference import cells, interpolation_matrix, kernel_matrix, only_some
 
@@ -71,3 +72,18 @@ def test_it_says_when_it_cannot_fit():
         jax.jit(lambda values: fit(network(60).problem(values)))(network(60).values)
     with pytest.warns(dassim.ConvergenceWarning, match="Raise max_iterations"):
         assert not fit(network(900).problem(**POOR), robust=False, neighbors=20, max_iterations=1).converged
+
+
+def test_a_search_from_a_steep_start_takes_no_leap():
+    """The log likelihood of a std, from 200 values that are 1e6 times the first guess."""
+    tried = []
+
+    def objective(parameters):
+        x = parameters["std"]
+        tried.append(float(x))
+        return float(-200 * x - 1e14 * np.exp(-2 * x)), {"std": -200 + 2e14 * np.exp(-2 * x)}
+
+    start = {"std": np.zeros(())}
+    optimum = maximize(objective, start, tolerance=1e-6, max_iterations=100, inverse_hessian=np.eye(1))
+    assert np.exp(optimum.parameters["std"]) == pytest.approx(1e6, rel=1e-3)
+    assert max(tried) < np.log(1e6) + 5

@@ -34,6 +34,15 @@ def test_the_coefficients_join_the_state():
     np.testing.assert_allclose(expected[30:], [1.5, -0.7], atol=0.06)
 
 
+def test_bounds_still_hold_for_the_state_and_not_for_the_coefficients():
+    """Two readings of −3 with a shared bias of std 1: the state rests on its bound, and the bias takes two thirds."""
+    readings = dassim.Observations([-3.0, -3.0], lambda x: x["q"], std=1.0, name="probe")
+    bounded = dassim.Problem({"q": np.zeros(2)}, dassim.covariances.Diagonal(1.0), readings, bounds=(0.0, None))
+    analysis = dassim.analyze(correct_bias(bounded, {"probe": np.ones(2)}, std=1.0))
+    np.testing.assert_allclose(analysis.state["state"]["q"], 0, atol=1e-4)
+    np.testing.assert_allclose(analysis.state["bias"]["probe"], -2, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("predictors", "message"), [({"radar": PREDICTORS}, "The names are"), ({"sondes": PREDICTORS}, r"Give \(20, p\)")]
 )

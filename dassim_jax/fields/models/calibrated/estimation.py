@@ -117,6 +117,12 @@ class _Source:
         return {key: Field.among_others(dataset, name, single_level=True) for key, name in self.names.items()}
 
     def _require_alike(self) -> None:
+        for field in self.fields[0].values():
+            if field.has_levels and field.levels is None:
+                raise InputError(
+                    f"{field.name} is on levels of {field.vertical.name}, and a calibrated B needs pressure or hybrid "
+                    "pressure levels. Interpolate the samples to those, or keep one level."
+                )
         levels = [field.levels for field in self.fields[0].values() if field.levels]
         if any(other != levels[0] for other in levels):
             raise InputError(f"{listed(self.names.values())} are on different levels. Choose some with --variable.")

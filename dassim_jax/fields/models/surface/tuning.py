@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dassim_jax.calibration.fitting import without_gross_errors
-from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, maximize
+from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, UnusableStart, maximize
 from dassim_jax.errors import warn
 from dassim_jax.fields.models.surface.stations import Stations
 from dassim_jax.fields.models.surface.statistics import Scale, Statistics
@@ -136,7 +136,10 @@ class _Search:
                 old = self.statistics.scales[i]
                 length = self.settings.length or old.length_m * _HALF_DISTANCE[old.kernel] / _HALF_DISTANCE[name]
                 trial = _with_scale(self.statistics, i, dataclasses.replace(old, kernel=name, length_m=length))
-                trial, optimum = self._fit(trial, kept, self.quick, 0.5)
+                try:
+                    trial, optimum = self._fit(trial, kept, self.quick, 0.5)
+                except UnusableStart:  # The observations are too precise for so smooth a kernel.
+                    continue
                 if optimum.value > self.optimum.value:
                     self.statistics, self.optimum = trial, optimum
 

@@ -1,0 +1,101 @@
+"""A start beside a saddle of the cost, where no gradient would lead a minimizer away.
+
+With H = x² at x = 0, or a wind speed in a calm, the observations pull on some entries not at all, and yet any step
+would lower the cost. Symmetry makes that pull exactly zero, which is how such entries are found.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from dassim_jax._derivatives import Function, stop_gradient, transpose
+from dassim_jax.methods.precision import fixed_noise, known_std
+from dassim_jax.penalty import Penalty
+from dassim_jax.problem import Problem, layout_of, penalty_of
+from dassim_jax.solvers import vectors
+
+_PROBE = 1e-3
+"""The size of the trial displacement, as a share of the state's entries or of the background's std."""
+
+_SHORTEST = 1e-3
+"""Steps from one standard deviation down to this share of it are tried, each a quarter of the one before."""
+
+
+class Escape(NamedTuple):
+    """A step off a saddle. It is zero anywhere else."""
+
+    increment: PyTree
+    dual: PyTree
+    """B⁻¹ times the step."""
+
+
+def can_have_saddles(penalty: Penalty) -> bool:
+    """Whether the cost may fail to be convex."""
+    is_convex = all(misfit.is_linear and misfit.observations.loss.is_convex for misfit in penalty.misfits)
+    return not is_convex or bool(penalty.constraints)
+
+
+def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyTree) -> Escape:
+    """A step that lowers the cost, along the entries that feel no pull and are pushed away once they are displaced.
+
+    Args:
+        problem: The problem, with no derivative.
+        penalty: Its Jo + Jc.
+        product: B's product, or that of the scales that stand in for it.
+        increment: The background's zero, or the minimum of an earlier stage. At both, Jb has no slope along entries
+            that feel no pull.
+    """
+    layout = layout_of(problem)
+    std = known_std(problem)
+    if std is None:
+        std = jax.tree.map(jnp.ones_like, increment)
+    signs = jax.tree.map(jnp.sign, fixed_noise(layout, 0))
+    probe = jax.tree.map(lambda sign, x, s: _PROBE * sign * jnp.maximum(jnp.abs(x), s), signs, problem.background, std)
+
+    def displaced(share: Array) -> tuple[Array, PyTree]:
+        return jax.value_and_grad(penalty)(vectors.add(increment, probe, share))
+
+    costs, pulls = jax.lax.map(displaced, jnp.array([0, 1], layout.dtype))
+
+    def push(pulls: Array, sign: Array, std: Array) -> Array:
+        is_unstable = (pulls[0] == 0) & (pulls[1] * sign < 0) & (std > 0)
+        return jnp.where(is_unstable, sign / jnp.where(std > 0, std, 1), 0)
+
+    force = jax.tree.map(push, pulls, signs, std)
+
+    def search(loop: tuple[Escape, Array, Array]) -> tuple[Escape, Array, Array]:
+        _, length, _ = loop
+        direction = product(force)
+        in_stds = vectors.largest(jax.tree.map(jnp.multiply, direction, force))
+        step = vectors.scale(length / in_stds, Escape(direction, force))
+        background_rise = vectors.dot(step.increment, step.dual) / 2
+        rise = penalty(vectors.add(increment, step.increment)) - costs[0]
+        is_lower = rise + background_rise * (problem.covariance is not None) < -penalty.noise()
+        return vectors.where(is_lower, step, none), length / 4, is_lower
+
+    def searching(loop: tuple[Escape, Array, Array]) -> Array:
+        _, length, is_found = loop
+        return ~is_found & (length > _SHORTEST) & (vectors.largest(force) > 0)
+
+    none = Escape(layout.zeros(), layout.zeros())
+    return jax.lax.while_loop(searching, search, (none, jnp.ones((), layout.dtype), jnp.array(False)))[0]
+
+
+def off_saddle(problem: Problem, root: Function, penalty: Penalty, control: Array) -> Array:
+    """A control vector, moved by `escape`."""
+    adjoint = transpose(root, control)
+    step = escape(problem, penalty, lambda x: root(adjoint(x)), root(control))
+    return control + adjoint(step.dual)
+
+
+def first_step(problem: Problem) -> Escape:
+    """`escape` from the background, with no derivative, for a method that is differentiated through its steps."""
+    frozen = stop_gradient(problem)
+    zero = layout_of(problem).zeros()
+    penalty = penalty_of(frozen)
+    if not can_have_saddles(penalty):
+        return Escape(zero, zero)
+    product = (lambda x: x) if frozen.covariance is None else frozen.covariance.as_product()
+    return escape(frozen, penalty, product, zero)
