@@ -9,10 +9,12 @@ nav:
   - Your own files:
       - files.md
       - reading.md
+      - tables.md
       - own-statistics.md
       - troubleshooting.md
   - The library:
       - methods.md
+      - precision.md
       - covariances.md
       - statistics.md
       - quality.md

@@ -52,7 +52,7 @@ class Analysis(eqx.Module):
 
     @property
     def converged(self) -> Array:
-        """Whether the true gradient or residual fell by the method's `rtol`."""
+        """Whether the true gradient or residual fell by the method's `rtol`, and the estimated error is small."""
         return self.status == Status.CONVERGED
 
     @property

@@ -214,7 +214,9 @@ class FromControl(Posterior):
             return root, _gram(inverse_root)
         (root, hessian), (_, frozen), stopping = self._hessian(), stop_gradient(self)._hessian(), self.solver
         limits = {"rtol": stopping.tolerance(layout_of(self.problem).dtype), "max_iterations": stopping.max_iterations}
-        return root, functools.partial(linear_solve, hessian, lambda rhs: conjugate_gradient(frozen, rhs, **limits))
+        size = None if self.problem.covariance is None else vectors.norm
+        solve = functools.partial(conjugate_gradient, frozen, size=size, **limits)
+        return root, functools.partial(linear_solve, hessian, solve)
 
     def _factor(self) -> tuple[Function, Array, Array]:
         """L, the matrix W with WᵀW = A⁻¹, and the `least_pivot` of the factor that gave it."""

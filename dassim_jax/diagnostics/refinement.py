@@ -36,7 +36,7 @@ class _Loop(NamedTuple):
     variance: Variance
     shares: Array
     """Each variance over the background's, or infinity once it has been refined."""
-    count: Array
+    refined: Array
 
 
 def without_cancellation(
@@ -83,11 +83,11 @@ def without_cancellation(
             root
         )
         found = jax.tree.map(lambda whole, one: whole.at[entry].set(one), loop.variance, Variance(value, doubt))
-        return _Loop(found, loop.shares.at[entry].set(jnp.inf), loop.count + 1)
+        return _Loop(found, loop.shares.at[entry].set(jnp.inf), loop.refined + 1)
 
     def unfinished(loop: _Loop) -> Array:
         # Precise observations fix no more entries than there are of them, unless B ties entries together.
-        return (jnp.min(loop.shares) < _CANCELED) & (loop.count < 4 * space.size)
+        return (jnp.min(loop.shares) < _CANCELED) & (loop.refined < 4 * space.size)
 
     shares = jnp.where(prior > 0, known.value / prior, jnp.inf)
     refined = jax.lax.while_loop(unfinished, refine, _Loop(known, shares, jnp.int32(0))).variance

@@ -81,7 +81,7 @@ class Cartesian(Grid, Storable):
         if points.remainder is None:
             return self._embed(points.rounded, jnp)
         dtype = points.rounded.dtype
-        return points.minus(Positions.constant(self.origin, dtype)) / jnp.asarray(self.spacing, dtype)
+        return points.minus(Positions.constant(np.array(self.origin), dtype)) / jnp.asarray(self.spacing, dtype)
 
     def _rounding_in_cells(self, dtype: Any) -> float:
         farthest = np.max(np.abs(self._corners()), axis=0)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import jax
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import replace
+from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._derivatives import Function, stop_gradient, transpose
 from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.methods.bounded import attach_within_bounds
@@ -107,6 +107,7 @@ def _inverse_hessian(
             lambda x: paired(vectors.add(x[0], hessian(x[1]))),
             paired(rhs),
             inner=lambda x, y: vectors.dot(x[0], y[1]),
+            size=lambda x: safe_sqrt(vectors.dot(*x)),
             **limits,
         )
         return replace(solution, value=solution.value[1])

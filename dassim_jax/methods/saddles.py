@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._derivatives import Function, stop_gradient, transpose
+from dassim_jax._layout import Layout, ravel
 from dassim_jax.methods.precision import fixed_noise, known_std
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem, layout_of, penalty_of
@@ -18,6 +19,8 @@ from dassim_jax.solvers import vectors
 
 _PROBE = 1e-3
 """The size of the trial displacement, as a share of the state's entries or of the background's std."""
+
+_ROUNDS = 5
 
 _SHORTEST = 1e-3
 """Steps from one standard deviation down to this share of it are tried, each a quarter of the one before."""
@@ -29,6 +32,16 @@ class Escape(NamedTuple):
     increment: PyTree
     dual: PyTree
     """B⁻¹ times the step."""
+
+
+class _Probing(NamedTuple):
+    cost: Array
+    is_free: Array
+    """Which entries feel no pull before they are displaced."""
+    displacement: Array
+    signs: Array
+    goes_on: Array
+    round: Array
 
 
 def can_have_saddles(penalty: Penalty) -> bool:
@@ -51,19 +64,8 @@ def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyT
     std = known_std(problem)
     if std is None:
         std = jax.tree.map(jnp.ones_like, increment)
-    signs = jax.tree.map(jnp.sign, fixed_noise(layout, 0))
-    probe = jax.tree.map(lambda sign, x, s: _PROBE * sign * jnp.maximum(jnp.abs(x), s), signs, problem.background, std)
-
-    def displaced(share: Array) -> tuple[Array, PyTree]:
-        return jax.value_and_grad(penalty)(vectors.add(increment, probe, share))
-
-    costs, pulls = jax.lax.map(displaced, jnp.array([0, 1], layout.dtype))
-
-    def push(pulls: Array, sign: Array, std: Array) -> Array:
-        is_unstable = (pulls[0] == 0) & (pulls[1] * sign < 0) & (std > 0)
-        return jnp.where(is_unstable, sign / jnp.where(std > 0, std, 1), 0)
-
-    force = jax.tree.map(push, pulls, signs, std)
+    cost, signs = _unstable_signs(penalty, increment, std)
+    force = jax.tree.map(lambda sign, std: sign / jnp.where(std > 0, std, jnp.inf), signs, std)
 
     def search(loop: tuple[Escape, Array, Array]) -> tuple[Escape, Array, Array]:
         _, length, _ = loop
@@ -71,7 +73,7 @@ def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyT
         in_stds = vectors.largest(jax.tree.map(jnp.multiply, direction, force))
         step = vectors.scale(length / in_stds, Escape(direction, force))
         background_rise = vectors.dot(step.increment, step.dual) / 2
-        rise = penalty(vectors.add(increment, step.increment)) - costs[0]
+        rise = penalty(vectors.add(increment, step.increment)) - cost
         is_lower = rise + background_rise * (problem.covariance is not None) < -penalty.noise()
         return vectors.where(is_lower, step, none), length / 4, is_lower
 
@@ -81,6 +83,37 @@ def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyT
 
     none = Escape(layout.zeros(), layout.zeros())
     return jax.lax.while_loop(searching, search, (none, jnp.ones((), layout.dtype), jnp.array(False)))[0]
+
+
+def _unstable_signs(penalty: Penalty, increment: PyTree, std: PyTree) -> tuple[Array, PyTree]:
+    """The penalty at an increment, and ±1 for each entry that feels no pull there but would be pushed that way.
+
+    The first round finds the entries with no pull, and the second displaces them. Only if that moves any pull do more
+    follow, in which each entry gives way to its own, so that those that gain only together come to agree.
+    """
+    layout = Layout.of(increment)
+    scale = _PROBE * jnp.maximum(jnp.abs(ravel(penalty.background)), ravel(std))
+    noise = ravel(fixed_noise(layout, 0))
+    first_probe = jnp.sign(noise) + noise / 4
+
+    def probe(loop: _Probing) -> _Probing:
+        displaced = vectors.add(increment, layout.unravel(scale * loop.displacement))
+        cost, gradient = jax.value_and_grad(penalty)(displaced)
+        slope = ravel(gradient)
+        is_first = loop.round == 0
+        is_free = jnp.where(is_first, slope == 0, loop.is_free)
+        way = -jnp.sign(slope) * is_free
+        signs = jnp.where(way * loop.displacement > 0, way, 0)
+        displacement = jnp.where(is_first, first_probe * is_free, loop.displacement + way / jnp.maximum(loop.round, 1))
+        goes_on = jnp.where(is_first, jnp.any(is_free), jnp.any(jnp.abs(way) > 0))
+        return _Probing(jnp.where(is_first, cost, loop.cost), is_free, displacement, signs, goes_on, loop.round + 1)
+
+    zeros = jnp.zeros(layout.size, layout.dtype)
+    start = _Probing(
+        jnp.zeros((), layout.dtype), zeros == 0, zeros, zeros, jnp.array(True), jnp.zeros((), layout.dtype)
+    )
+    end = jax.lax.while_loop(lambda loop: loop.goes_on & (loop.round < _ROUNDS), probe, start)
+    return end.cost, layout.unravel(end.signs)
 
 
 def off_saddle(problem: Problem, root: Function, penalty: Penalty, control: Array) -> Array:

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
     CONVERGED = 0
     ITERATION_LIMIT = 1
     STALLED = 2
-    """Rounding errors stopped the progress short of the tolerance."""
+    """Rounding errors stopped the progress short of the tolerance, or leave the answer in doubt."""
     NON_FINITE_INPUT = 3
     NON_FINITE_COST = 4
     NOT_POSITIVE_DEFINITE = 5

@@ -47,7 +47,7 @@ def test_all_that_is_public_has_a_docstring():
 
 @pytest.mark.parametrize("name", ["analyze", "calibrate"])
 def test_each_setting_has_one_name_in_the_command_and_in_python(name):
-    about_files = {"output", "feedback", "plot", "json", "encoding", "sheet", "device"}
+    about_files = {"output", "feedback", "plot", "json", "encoding", "sheet", "device", "grid_file", "stations"}
     options = [x.opts[0] for x in typer.main.get_command(app).commands[name].params if x.opts[0].startswith("--")]
     flags = {option[2:].replace("-", "_") for option in options} - about_files
     parameters = inspect.signature(getattr(fields, name)).parameters.values()
