@@ -12,7 +12,7 @@ from dassim_jax._layout import ravel
 from dassim_jax.errors import warn
 
 _ROUNDINGS = 4
-"""The variance that observations explain was measured to be off by up to this many rounding errors of the prior's."""
+"""The variance that observations explain was measured to be off by up to this many rounding errors."""
 
 _TOLERATED = 0.01
 """The share of a variance that may be rounding."""
@@ -34,7 +34,9 @@ class Variance(NamedTuple):
             pivot: The `least_pivot` of the factor that gave that.
         """
         difference = jnp.maximum(prior - explained, 0)
-        doubt = jax.lax.stop_gradient(_ROUNDINGS * (jnp.finfo(prior.dtype).eps * prior + difference / pivot))
+        in_the_sum = jnp.finfo(prior.dtype).eps * explained
+        in_the_factor = jnp.minimum(difference, explained) / pivot
+        doubt = jax.lax.stop_gradient(_ROUNDINGS * (in_the_sum + in_the_factor))
         return cls(difference + doubt, doubt)
 
     @property

@@ -20,7 +20,8 @@ from dassim_jax.solvers import vectors
 _PROBE = 1e-3
 """The size of the trial displacement, as a share of the state's entries or of the background's std."""
 
-_ROUNDS = 5
+_ROUNDS = 16
+"""Two entries that gain only together come to agree in a round with a chance of about one half."""
 
 _SHORTEST = 1e-3
 """Steps from one standard deviation down to this share of it are tried, each a quarter of the one before."""
@@ -93,8 +94,6 @@ def _unstable_signs(penalty: Penalty, increment: PyTree, std: PyTree) -> tuple[A
     """
     layout = Layout.of(increment)
     scale = _PROBE * jnp.maximum(jnp.abs(ravel(penalty.background)), ravel(std))
-    noise = ravel(fixed_noise(layout, 0))
-    first_probe = jnp.sign(noise) + noise / 4
 
     def probe(loop: _Probing) -> _Probing:
         displaced = vectors.add(increment, layout.unravel(scale * loop.displacement))
@@ -104,14 +103,14 @@ def _unstable_signs(penalty: Penalty, increment: PyTree, std: PyTree) -> tuple[A
         is_free = jnp.where(is_first, slope == 0, loop.is_free)
         way = -jnp.sign(slope) * is_free
         signs = jnp.where(way * loop.displacement > 0, way, 0)
-        displacement = jnp.where(is_first, first_probe * is_free, loop.displacement + way / jnp.maximum(loop.round, 1))
+        noise = ravel(fixed_noise(layout, loop.round))
+        # Steps of unlike lengths keep two entries from swapping sides forever.
+        displacement = jnp.where(is_first, jnp.sign(noise) * is_free, loop.displacement + way * noise**2)
         goes_on = jnp.where(is_first, jnp.any(is_free), jnp.any(jnp.abs(way) > 0))
         return _Probing(jnp.where(is_first, cost, loop.cost), is_free, displacement, signs, goes_on, loop.round + 1)
 
     zeros = jnp.zeros(layout.size, layout.dtype)
-    start = _Probing(
-        jnp.zeros((), layout.dtype), zeros == 0, zeros, zeros, jnp.array(True), jnp.zeros((), layout.dtype)
-    )
+    start = _Probing(jnp.zeros((), layout.dtype), zeros == 0, zeros, zeros, jnp.array(True), jnp.int32(0))
     end = jax.lax.while_loop(lambda loop: loop.goes_on & (loop.round < _ROUNDS), probe, start)
     return end.cost, layout.unravel(end.signs)
 

@@ -47,7 +47,7 @@ def test_a_robust_loss_takes_a_side_between_two_observations_that_pull_alike():
 
 
 def test_factors_that_gain_only_together_leave_their_saddle():
-    """½a² + ½b² + ½(y − ab)² is least at |ab| = |y| − 1, for each of twelve pairs."""
-    values = np.array([4.0, -3.0, 2.0] * 4)
-    problem = Problem(np.zeros((2, 12)), Diagonal(1.0), Observations(values, lambda x: x[0] * x[1], std=1.0))
+    """½a² + ½b² + ½(y − ab)² is least at |ab| = |y| − 1, for each of sixty pairs."""
+    values = np.array([4.0, -3.0, 2.0] * 20)
+    problem = Problem(np.zeros((2, 60)), Diagonal(1.0), Observations(values, lambda x: x[0] * x[1], std=1.0))
     np.testing.assert_allclose(np.prod(analyze(problem).state, axis=0), values - np.sign(values), atol=1e-3)
