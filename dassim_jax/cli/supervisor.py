@@ -18,23 +18,46 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from dassim_jax import _drafts
+from dassim_jax.cli.signals import SIGNALED, STOPS, handling
 
-_STOPS = [number for number in signal.Signals if number.name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")]
 _POLL_SECONDS = 0.05
 """How long a signal may wait to be noticed: too short for a person to tell."""
-_SIGNALED = 128
-"""Shells report a command that a signal ended with this status plus the signal's number."""
 
 
-def supervise(work: Callable[[], None]) -> int:
+def start_method() -> str | None:
+    """How multiprocessing is to start the worker, or None if the work has to stay in this process.
+
+    A program that calls the command's function may capture its output, or have started JAX, whose threads a fork
+    would lose. Spawning is no way out, since it runs that program's script a second time.
+    """
+    is_output_captured = sys.stdout is not sys.__stdout__ or sys.stderr is not sys.__stderr__
+    is_main_thread = threading.current_thread() is threading.main_thread()
+    if is_output_captured or not is_main_thread or multiprocessing.parent_process() is not None:
+        return None
+    bridge = sys.modules.get("jax._src.xla_bridge")
+    if bridge is not None and bridge.backends_are_initialized():
+        return None
+    if sys.platform == "linux" and threading.active_count() == 1:
+        return "fork"  # It takes no time, but is safe nowhere else.
+    return "spawn" if _is_started_as_command() else None
+
+
+def _is_started_as_command() -> bool:
+    """Whether Python is running the installed script, Windows's launcher, or python -m dassim_jax.cli."""
+    script = os.path.normpath(getattr(sys.modules["__main__"], "__file__", ""))
+    folder, name = os.path.split(script)
+    is_this_package = folder == os.path.dirname(__file__)
+    return is_this_package or name in ("dassim", "dassim-script.py") or os.path.basename(folder) == "dassim.exe"
+
+
+def supervise(work: Callable[[], None], method: str) -> int:
     """Run a module's function in a process of its own, and return the command's exit status."""
     received: list[int] = []
-    _handle_stops(lambda number, _: received.append(number))
     if sys.platform != "win32":
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it stayed ignored, the worker's status would be lost.
-    context: Any = multiprocessing.get_context(_start_method())
+    context: Any = multiprocessing.get_context(method)
     receiver, sender = context.Pipe(duplex=False)
-    with _scratch_folder() as scratch:
+    with handling(STOPS, lambda number, _: received.append(number)), _scratch_folder() as scratch:
         worker = context.Process(target=_run_worker, args=(work, sender, scratch), name="dassim")
         worker.start()
         sender.close()
@@ -46,26 +69,11 @@ def supervise(work: Callable[[], None]) -> int:
         worker.join()
         _latest(receiver, cleanup).run()
     if received:
-        return _SIGNALED + received[0]
+        return SIGNALED + received[0]
     if worker.exitcode < 0:
         _explain_death(-worker.exitcode)
-        return _SIGNALED - worker.exitcode
+        return SIGNALED - worker.exitcode
     return worker.exitcode
-
-
-def _handle_stops(handler: Any) -> None:
-    """Set the handler of the signals that end a command. One that is ignored, as under nohup, stays so."""
-    for number in _STOPS:
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, handler)
-
-
-def _start_method() -> str:
-    """Forking takes no time, but is safe only on Linux, and only before JAX has started its threads."""
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if sys.platform != "linux" or (bridge is not None and bridge.backends_are_initialized()):
-        return "spawn"
-    return "fork"
 
 
 @contextlib.contextmanager
@@ -92,7 +100,7 @@ def _latest(receiver: Any, cleanup: _drafts.Cleanup) -> _drafts.Cleanup:
 
 def _explain_death(number: int) -> None:
     """Say why the worker ended, unless someone asked it to."""
-    if number in _STOPS:
+    if number in STOPS:
         return
     message = f"Error: The system ended the run with signal {number} ({signal.strsignal(number)})."
     if number == signal.SIGKILL:
@@ -102,7 +110,6 @@ def _explain_death(number: int) -> None:
 
 def _run_worker(work: Callable[[], None], sender: Any, scratch: str | None) -> None:
     """The worker's whole life. A signal that reaches it too, as Ctrl-C does, ends it with no traceback."""
-    _handle_stops(signal.SIG_DFL)
     if scratch is not None:
         tempfile.tempdir = scratch
         os.environ["TMPDIR"] = scratch
@@ -125,4 +132,5 @@ def _run_worker(work: Callable[[], None], sender: Any, scratch: str | None) -> N
 
     _drafts.listeners.append(report)
     threading.Thread(target=end_with_supervisor, daemon=True).start()
-    work()
+    with handling(STOPS, signal.SIG_DFL):
+        work()

@@ -54,9 +54,7 @@ def work():
     sys.exit(2)
 
 if __name__ == "__main__":
-    if "spawn" in sys.argv:
-        supervisor._start_method = lambda: "spawn"
-    sys.exit(supervisor.supervise(work))
+    sys.exit(supervisor.supervise(work, "spawn" if "spawn" in sys.argv else "fork"))
 """
 
 COMPILED = """
@@ -79,6 +77,35 @@ if sys.argv.pop(1) == "computing":
 else:
     xarray.Dataset.to_netcdf = write
 cli.main()
+"""
+
+
+HOST = """
+import contextlib, io, os, signal, sys, threading
+from dassim_jax.cli import commands, main
+import jax
+
+def status():
+    try:
+        main()
+    except SystemExit as exit:
+        return exit.code
+
+print("the script runs", flush=True)
+sys.argv = ["dassim", "--version"]
+handlers = signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM)
+assert status() == 0
+with contextlib.redirect_stdout(io.StringIO()) as captured:
+    assert status() == 0
+assert captured.getvalue().startswith("dassim-jax")
+thread = threading.Thread(target=status)
+thread.start()
+thread.join()
+jax.devices()
+assert status() == 0
+commands.app = lambda **_: os.kill(os.getpid(), signal.SIGTERM)
+assert status() == 143
+assert handlers == (signal.getsignal(signal.SIGINT), signal.getsignal(signal.SIGTERM))
 """
 
 
@@ -160,6 +187,13 @@ def test_the_worker_does_not_outlive_a_killed_command(start, folder):
     process.kill()
     process.communicate(timeout=PATIENCE)  # The pipes close when the worker ends.
     assert contents(folder) == before
+
+
+def test_a_program_may_call_main_in_its_own_process(folder):
+    Path("host.py").write_text(HOST)
+    run = subprocess.run([sys.executable, "host.py"], capture_output=True, text=True, timeout=PATIENCE)
+    assert (run.returncode, run.stderr) == (0, "")
+    assert [line.split()[0] for line in run.stdout.splitlines()] == ["the"] + 3 * ["dassim-jax"]
 
 
 @pytest.mark.exhaustive
