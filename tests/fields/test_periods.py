@@ -200,6 +200,7 @@ def test_the_period_is_reported_and_recorded_and_the_analysis_is_a_background_ag
     [
         ("leadtime", 1, "months", "2024-02-29T06"),
         ("forecast_period", 13, "month", "2025-02-28T06"),
+        ("lead", 2, "M", "2024-03-31T06"),
         ("lead", 2, "years", "2026-01-31T06"),
         ("lead_month", 2, "", "2024-03-31T06"),
         ("forecastMonth", 2, "1", "2024-03-16"),
@@ -227,6 +228,19 @@ def test_a_month_of_a_seasonal_forecast_takes_that_months_rows():
 def test_calendars_with_ordinary_dates_are_read(calendar):
     time = xr.Variable((), 36, {"units": "hours since 2024-02-28", "calendar": calendar})
     assert decoded(time).values == np.datetime64("2024-02-29T12")
+
+
+@pytest.mark.parametrize(
+    ("count", "units"),
+    [
+        (6, "hours since 2024-02-29 06"),
+        (6, "hours since 2024-02-29T06Z"),
+        (12 * 3600 * 10**9, "nanoseconds since 2024-02-29"),
+        (1, "weeks since 2024-02-22 12:00:00"),
+    ],
+)
+def test_units_of_time_that_cftime_misreads_or_lacks(count, units):
+    assert decoded(xr.Variable((), count, {"units": units})).values == np.datetime64("2024-02-29T12")
 
 
 def test_times_that_cannot_be_read_are_warned_of():

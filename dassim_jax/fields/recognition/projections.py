@@ -11,13 +11,12 @@ import xarray as xr
 
 from dassim_jax._constants import EARTH_RADIUS
 from dassim_jax.errors import InputError, warn
+from dassim_jax.fields.recognition.mapping_attributes import TEXTS, attributes_of, is_from_parameters
 from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.units import in_units
 from dassim_jax.grids.points import on_sphere
 
-_TEXTS = ("crs_wkt", "spatial_ref")
 _FALSE_ORIGIN = {"false_easting": "easting", "false_northing": "northing"}
-_EARTH_SIZES = ("earth_radius", "semi_major_axis", "semi_minor_axis")
 _RADIANS = {
     "rad": 1.0,
     "mrad": 1e-3,
@@ -47,19 +46,15 @@ class Plane(NamedTuple):
 
 def plane_of(mapping: xr.Variable, x: xr.Variable, y: xr.Variable, name: Hashable) -> Plane:
     """Read a grid mapping, whose false easting and northing CF states in the units of x and y."""
-    attributes = {key: np.asarray(value).tolist() for key, value in mapping.attrs.items()}
-    for key in _EARTH_SIZES:
-        if isinstance(attributes.get(key), int | float) and 6300 < attributes[key] < 6400:
-            attributes[key] *= 1000  # Some converters of GRIB give it in km.
+    attributes = attributes_of(mapping, name)
     crs = _crs(attributes, name)
     if crs.is_geographic:
         return Plane(crs, _as_angle(x), _as_angle(y))
-    is_from_cf = "grid_mapping_name" in attributes and not attributes.keys() & _TEXTS
     axes = []
     for key, axis in zip(_FALSE_ORIGIN, (x, y), strict=True):
         unit = _metres_per_unit(axis, crs)
         metres = unit * axis.values.astype(float)
-        if key in attributes and is_from_cf:
+        if key in attributes and is_from_parameters(attributes):
             attributes[key] = _false_origin(float(attributes[key]), unit, metres, f"The {key} of {name!r}")
         elif key in attributes:
             _require_same_origin(crs, key, float(attributes[key]), unit, metres, name)
@@ -164,7 +159,7 @@ def _parsed(attributes_as_json: str) -> Any:
     import pyproj  # It is slow to load, and most files hold their latitudes.
 
     attributes = json.loads(attributes_as_json)
-    if not attributes.keys() & {"grid_mapping_name", *_TEXTS}:
+    if not attributes.keys() & {"grid_mapping_name", *TEXTS}:
         text = attributes.get("proj4") or attributes.get("proj4_params") or attributes.get("epsg_code")
         return pyproj.CRS.from_user_input(text)
     if not attributes.keys() & {"prime_meridian_name", "longitude_of_prime_meridian"}:
@@ -210,22 +205,30 @@ def _metres_per_unit(axis: xr.Variable, crs: Any) -> float:
             radians = 1.0
         if radians is not None:
             return radians * _parameter(crs, "satellite height")
-    if is_unstated:
-        return crs.axis_info[0].unit_conversion_factor
+    metres = None if is_unstated else _metres_in(unit)
+    if metres is not None:
+        return metres
+    own = crs.axis_info[0]
+    could_be_km = own.unit_conversion_factor < 1000 and np.abs(axis.values).max() < _FARTHEST / 1000
+    if not is_unstated or could_be_km:
+        problem = "states no unit" if is_unstated else f"is in {unit!r}, which is no length"
+        warn(
+            f"The grid's axis {axis.dims[0]} {problem}, and is taken to be in {own.unit_name}. If it is not, state "
+            f"its unit with --background-units {axis.dims[0]}=km."
+        )
+    return own.unit_conversion_factor
+
+
+def _metres_in(unit: str) -> float | None:
+    """The length of an axis's unit, or None if it is no length."""
     if plain(unit) in ("ussurveyfoot", "ussurveyfeet", "usft", "ftus", "footus"):
         return _SURVEY_FOOT
+    if unit == "Mm":  # The one unit whose case matters.
+        return 1e6
     count, _, rest = unit.partition(" ")
     if count.replace(".", "", 1).isdigit() and rest:  # As in "100 km", or rioxarray's "0.3048 metre".
-        metres = in_units(float(count), rest.strip().lower(), "m")
-    else:
-        metres = in_units(1.0, unit.lower(), "m")
-    if metres is None:
-        warn(
-            f"The grid's axis {axis.dims[0]} is in {unit!r}, which is no length, and is taken to be in "
-            f"{crs.axis_info[0].unit_name}. If it is not, state its unit with --background-units {axis.dims[0]}=km."
-        )
-        return crs.axis_info[0].unit_conversion_factor
-    return float(metres)
+        return in_units(float(count), rest.strip().lower(), "m")
+    return in_units(1.0, unit.lower(), "m")
 
 
 def _false_origin(stated: float, unit: float, axis_in_metres: np.ndarray, what: str) -> float:

@@ -74,7 +74,19 @@ def _dates(values: np.ndarray, units: str, calendar: str) -> Any:
         return [f"{x[1]}T{x[2]}" for x in stamps if x]
     import cftime
 
-    return [_ordinary(x) for x in np.ravel(cftime.num2date(values, units, calendar) if "since" in units else values)]
+    if "since" in units:
+        values = cftime.num2date(*_for_cftime(values, units), calendar)
+    return [_ordinary(date) for date in np.ravel(values)]
+
+
+def _for_cftime(counts: np.ndarray, units: str) -> tuple[np.ndarray, str]:
+    """cftime lacks nanoseconds and weeks, and would drop the hour of a date such as 2024-01-01 06."""
+    unit, _, origin = units.partition("since")
+    origin = re.sub(r"^(\s*\d+-\d+-\d+[ T]\d\d?)(?![\d:.])", r"\1:00", origin)
+    hours = hours_in(unit)
+    if hours is not None and hours in (hours_in("ns"), hours_in("week")):
+        return 3600 * hours * counts.astype(float), f"seconds since{origin}"
+    return counts, f"{unit}since{origin}"
 
 
 def _ordinary(date: Any) -> np.datetime64:
@@ -140,8 +152,10 @@ def _months(lead: xr.Variable | None) -> xr.Variable | None:
     """A lead as a number of months, if it is in months or in years. These have no fixed length."""
     if lead is None or lead.dtype.kind not in "fiu":
         return None
-    hours = hours_in(_unit_of(lead))
-    if hours is None and "month" in f"{lead.attrs.get('long_name')} {_unit_of(lead)}".lower():
+    unit = _unit_of(lead)
+    hours = hours_in(unit)
+    speaks_of_months = "month" in f"{lead.attrs.get('long_name')} {unit}".lower()
+    if unit == "M" or (speaks_of_months and (hours is None or unit == "m")):  # NumPy's M is a month, and m a minute.
         hours = MONTH_HOURS
     if hours is None or hours < MONTH_HOURS:
         return None
