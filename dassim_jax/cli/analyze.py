@@ -14,7 +14,7 @@ from dassim_jax._files import write_together
 from dassim_jax.cli import terminal
 from dassim_jax.cli.devices import Device, Precision, running_on
 from dassim_jax.errors import InputError
-from dassim_jax.fields.outputs.files import check_outputs, write_feedback
+from dassim_jax.fields.outputs.files import check_outputs, write_analysis, write_feedback
 from dassim_jax.fields.reading.gridded import read_std_map, read_terrain
 from dassim_jax.fields.recognition.cells import is_number
 from dassim_jax.fields.recognition.vocabulary import ROLES
@@ -44,7 +44,8 @@ def analyze(
         list[Path],
         Argument(
             metavar="BACKGROUND OBSERVATIONS...",
-            help="The forecast as NetCDF, Zarr or GRIB, then one or more tables: text, Excel, Parquet, NetCDF or BUFR.",
+            help="The forecast as NetCDF, Zarr, GRIB or GeoTIFF, then one or more tables: text, Excel, Parquet, NetCDF "
+            "or BUFR.",
         ),
     ],
     output: Annotated[Path, Option("--output", "-o", metavar="OUT.nc", help="The analysis, increment and error.")],
@@ -188,9 +189,7 @@ def run(
         result = fields.analyze(dataset, observations, progress=terminal.progress, **options)
 
     terminal.progress("Writing")
-    writers: dict[Path, Callable[[Path], object]] = {
-        output: lambda path: result.dataset.to_netcdf(path, engine="netcdf4")
-    }
+    writers: dict[Path, Callable[[Path], object]] = {output: lambda path: write_analysis(result.dataset, path)}
     if feedback:
         writers[feedback] = lambda path: write_feedback(result.feedback, path)
     if plot:

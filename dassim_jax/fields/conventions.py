@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dassim_jax.fields.formats import ORIGINAL_UNITS, stamp
+from dassim_jax.fields.formats import stamp
 from dassim_jax.fields.recognition.parametric import PARAMETRIC_NAME, Form, formula_terms
 from dassim_jax.fields.recognition.times import calendar_of
-from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.udunits import with_cf_units
 
 EPOCH_UNITS = "seconds since 1970-01-01 00:00:00"
 REFERENCES = ("bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms")
@@ -24,21 +24,6 @@ _STALE_ATTRIBUTES = {"_FillValue", "missing_value", "actual_range", "valid_range
 _OF_THE_COORDINATE = {"units", "standard_name", "long_name", "axis", "positive", "calendar"}
 """Bounds inherit these attributes, and should not repeat them."""
 _STANDARD_NAME = re.compile(r"[a-z]\w*( +(standard_error|detection_minimum|number_of_observations|status_flag))?")
-_UDUNITS = {
-    "kelvin": "K kelvin Kelvin degK degree_K degrees_K",
-    "degC": "degC Celsius celsius deg_C degree_C degrees_C degree_Celsius degrees_Celsius °C",
-    "degF": "degF deg_F degree_F degrees_F °F",
-    "m": "m meter meters metre metres",
-    "decameter": "dam",
-    "hPa": "hPa mbar millibar millibars",
-    "knot": "knot knots",
-    "percent": "percent %",
-    "dimensionless": "1",
-    "psu": "1",
-}
-"""For some units, spellings that UDUNITS reads rightly, from the usual one. It lacks gpm, and takes C for coulombs."""
-_NO_UNIT = {"level": "1", "layer": "1", "sigma_level": "1", "numeric": "1", "proportion": "1", "degree true": "degree"}
-"""What GRIB's tables and older conventions write for a unit."""
 
 
 def referenced(variable: xr.Variable) -> list[str]:
@@ -55,8 +40,12 @@ def conforming(dataset: xr.Dataset, title: str) -> xr.Dataset:
         variable.attrs = _storable(kept)
         variable.encoding = {key: value for key, value in variable.encoding.items() if key in _KEPT_ENCODING}
         _drop_dangling(variable, dataset)
-        _mend_units(variable.attrs)
+        if "calendar" in variable.attrs:
+            variable.attrs["calendar"] = calendar_of(variable.attrs)
         _set_type(variable)
+    for variable in dataset.variables.values():
+        _give_bounds_a_formula(variable, dataset)
+    dataset = with_cf_units(dataset)
     bounds = {
         x.attrs[key]: x for x in dataset.variables.values() for key in ("bounds", "climatology") if key in x.attrs
     }
@@ -135,25 +124,19 @@ def _mend_formula(variable: xr.Variable) -> None:
     attributes.pop("computed_standard_name", None)
 
 
-def _mend_units(attributes: dict[str, Any]) -> None:
-    """Respell a unit that UDUNITS would refuse or misread, and keep the source's spelling beside it."""
-    if "calendar" in attributes:
-        attributes["calendar"] = calendar_of(attributes)
-    if "units" not in attributes:
+def _give_bounds_a_formula(coordinate: xr.Variable, dataset: xr.Dataset) -> None:
+    """A parametric coordinate's bounds need its formula, with the bounds of each term that varies by level."""
+    terms = formula_terms(coordinate)
+    bounds = dataset.variables.get(coordinate.attrs.get("bounds"))
+    if not terms or bounds is None or formula_terms(bounds):
         return
-    stated = str(attributes["units"])
-    unit = canonical(stated)
-    spellings = _UDUNITS.get(unit, stated).split()
-    if stated.lower() in _NO_UNIT:
-        attributes["units"] = _NO_UNIT[stated.lower()]
-    elif not unit or "table" in stated.lower():  # GRIB gives a category the unit "Code table 4.201".
-        del attributes["units"]
-    elif unit in _UDUNITS and stated not in spellings:
-        attributes["units"] = spellings[0]
+    for term, name in terms.items():
+        if dataset.variables[name].dims == coordinate.dims and term not in ("p0", "ptop", "ztop"):
+            terms[term] = dataset.variables[name].attrs.get("bounds", "")
+    if all(terms.values()):
+        bounds.attrs["formula_terms"] = " ".join(f"{term}: {name}" for term, name in terms.items())
     else:
-        attributes["units"] = stated
-    if attributes.get("units", "") != stated:
-        attributes[ORIGINAL_UNITS] = stated
+        del coordinate.attrs["bounds"]
 
 
 def _set_type(variable: xr.Variable) -> None:
@@ -176,7 +159,7 @@ def _mend_names(name: Hashable, variable: xr.Variable) -> None:
         attributes.pop("standard_name", None)
         if standard_name not in ("unknown", "none", ""):
             attributes.setdefault("long_name", standard_name)
-    if not (attributes.get("long_name") or "standard_name" in attributes or "grid_mapping_name" in attributes):
+    if not (attributes.get("long_name") or "standard_name" in attributes):
         attributes["long_name"] = str(name)
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 
+import iris_sample_data
 import netCDF4
 import numpy as np
 import pandas as pd
@@ -12,8 +13,10 @@ from compliance_checker.suite import CheckSuite
 
 from dassim_jax import fields
 from dassim_jax.fields.inputs.field import Field
+from dassim_jax.fields.outputs.files import write_analysis
 from dassim_jax.fields.outputs.records import assemble
 from dassim_jax.fields.outputs.result import Outcome
+from dassim_jax.fields.recognition.coordinates import as_dataset
 from dassim_jax.fields.recognition.periods import period_of
 from tests.fields.screened import STATISTICS, rows_of
 from tests.fields.test_parametric_levels import FORMS, HEIGHT_FORMS, SOUNDING
@@ -127,3 +130,28 @@ def test_calibrated_statistics_conform(tmp_path):
     units = {"z": "gpm", "u": "m/s", "v": "m/s"}
     samples = xr.Dataset({x: (tuple(axes), rng.normal(size=(8, 2, 13, 24)), {"units": units[x]}) for x in units}, axes)
     assert findings(fields.calibrate([samples]), tmp_path / "out.nc") == []
+
+
+def test_the_bounds_of_hybrid_heights_gain_their_formula():
+    analysis = unchanged(xr.load_dataset(f"{iris_sample_data.path}/hybrid_height.nc"), "air_potential_temperature")
+    expected = "a: level_height_bnds b: sigma_bnds orog: surface_altitude"
+    assert analysis["level_height_bnds"].attrs["formula_terms"] == expected
+
+
+@pytest.mark.exhaustive
+def test_a_respelled_unit_stays_in_the_file_and_an_analysis_can_be_cycled(tmp_path):
+    background = xr.Dataset({"so": (tuple(AXES), np.full((3, 4), 35.0), {"units": "psu"})}, AXES)
+    rows = gauges(so=[36.0])
+    result = fields.analyze(background, rows, **STATISTICS)
+    write_analysis(result.dataset, tmp_path / "out.nc")
+    written = fields.read_background(tmp_path / "out.nc")
+    assert (result.dataset["so"].attrs["units"], written["so"].attrs["units"]) == ("psu", "1")
+    again = fields.analyze(written, rows, statistics=written)
+    xr.testing.assert_equal(again.dataset, fields.analyze(result.dataset, rows, **STATISTICS).dataset)
+
+
+def test_a_respelled_unit_comes_back_unless_it_was_changed_since():
+    written = unchanged(xr.Dataset({"so": (tuple(AXES), np.ones((3, 4)), {"units": "psu"})}, AXES), "so")
+    assert (written["so"].attrs["units"], as_dataset(written)["so"].attrs["units"]) == ("1", "psu")
+    written["so"].attrs["units"] = "g/kg"
+    assert as_dataset(written)["so"].attrs["units"] == "g/kg"

@@ -11,12 +11,13 @@ from dassim_jax.fields.inputs.screening import USED
 from dassim_jax.fields.outputs.feedback import feedback_table
 from dassim_jax.fields.outputs.records import assemble
 from dassim_jax.fields.outputs.result import Outcome, Result
+from dassim_jax.fields.recognition.udunits import with_source_units
 
 
 def result_of(inputs: Inputs, outcomes: Mapping[str, Outcome]) -> Result:
     """The analysis file, with its winds along the background's own axes, and the feedback table."""
     time = inputs.timing.time if inputs.background.encoding.get(FROM_ROWS) else None
-    dataset = assemble(outcomes, inputs.background, time)
+    dataset = with_source_units(assemble(outcomes, inputs.background, time))
     for turn in inputs.turns:
         dataset = turn.undone(dataset)
     feedback = feedback_table(inputs.reports, [outcome.columns for outcome in outcomes.values() if outcome.columns])

@@ -1,6 +1,8 @@
 """What was recognized of a background's coordinates, written into the analysis file as CF marks it."""
 
 import contextlib
+import numbers
+import warnings
 from collections.abc import Hashable
 
 import numpy as np
@@ -8,12 +10,14 @@ import xarray as xr
 
 from dassim_jax.errors import InputError
 from dassim_jax.fields.inputs.field import Field
-from dassim_jax.fields.recognition.coordinates import horizontal_of
+from dassim_jax.fields.recognition.coordinates import horizontal_of, position_attributes
 from dassim_jax.fields.recognition.parametric import Form, formula_terms
+from dassim_jax.fields.recognition.placement import Horizontal
+from dassim_jax.fields.recognition.projections import is_geostationary, plane_of
 from dassim_jax.fields.recognition.units import canonical
 from dassim_jax.fields.recognition.vertical import surface_pressure
 
-_DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
+_POSITIONS = ("latitude", "longitude")
 
 
 def with_positions(dataset: xr.Dataset, field: Field) -> xr.Dataset:
@@ -21,20 +25,26 @@ def with_positions(dataset: xr.Dataset, field: Field) -> xr.Dataset:
     horizontal = horizontal_of(field.dataset, field.name)
     if horizontal is None:
         return dataset
-    *names, mapping = horizontal[:3]
-    if mapping:
-        is_rotated = field.dataset[mapping].attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
-        if is_rotated and not set(_DEGREES) & {*dataset.variables, *dataset.dims}:
-            return _with_true_positions(dataset, field)
-        return dataset
-    for name, (axis, units) in zip(names, _DEGREES.items(), strict=True):
+    if horizontal.mapping is None:
+        return _with_marked_positions(dataset, horizontal)
+    mapping = dataset.variables[horizontal.mapping]
+    is_rotated = mapping.attrs.get("grid_mapping_name") == "rotated_latitude_longitude"
+    if is_rotated and not set(_POSITIONS) & {*dataset.variables, *dataset.dims}:
+        dataset = _with_true_positions(dataset, field)
+    _mark_projection(dataset, horizontal)
+    return dataset
+
+
+def _with_marked_positions(dataset: xr.Dataset, horizontal: Horizontal) -> xr.Dataset:
+    """Give the latitude and the longitude CF's names and units, and make them coordinates."""
+    for name, axis in zip(horizontal[:2], _POSITIONS, strict=True):
         dataset = dataset.set_coords([name])
         variable = dataset.variables[name]
         stated = str(variable.attrs.get("units", ""))
         variable.attrs["standard_name"] = axis
         is_radians = stated.lower().startswith("rad")
         if not is_radians and (canonical(stated) in ("", "degree")):
-            variable.attrs["units"] = units
+            variable.attrs |= position_attributes(axis)
         if variable.dims == (axis,) and axis not in dataset.variables:
             dataset = dataset.assign_coords({axis: variable.copy()})
     return dataset
@@ -42,10 +52,27 @@ def with_positions(dataset: xr.Dataset, field: Field) -> xr.Dataset:
 
 def _with_true_positions(dataset: xr.Dataset, field: Field) -> xr.Dataset:
     points = np.asarray(field.grid.points())
-    for number, (axis, units) in enumerate(_DEGREES.items()):
-        variable = xr.Variable(field.axes[-2:], points[..., number], {"standard_name": axis, "units": units})
+    for number, axis in enumerate(_POSITIONS):
+        variable = xr.Variable(field.axes[-2:], points[..., number], position_attributes(axis))
         dataset = dataset.assign_coords({axis: variable.transpose(*field.source.dims, missing_dims="ignore")})
     return dataset
+
+
+def _mark_projection(dataset: xr.Dataset, horizontal: Horizontal) -> None:
+    """State what CF requires of a projection and its axes, where the background left it to be understood."""
+    y, x, mapping = (dataset.variables[name] for name in horizontal)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They were given when it was read.
+        crs = plane_of(mapping, x, y, horizontal.mapping).crs
+    if crs.is_geographic or is_geostationary(crs):
+        return
+    metres = crs.axis_info[0].unit_conversion_factor
+    for letter, axis in (("x", x), ("y", y)):
+        axis.attrs.setdefault("axis", letter.upper())
+        axis.attrs.setdefault("standard_name", f"projection_{letter}_coordinate")
+        axis.attrs.setdefault("units", "m" if metres == 1 else f"{metres!r} m")
+    parallel = mapping.attrs.get("standard_parallel")
+    if mapping.attrs.get("grid_mapping_name") == "polar_stereographic" and isinstance(parallel, numbers.Real):
+        mapping.attrs.setdefault("latitude_of_projection_origin", np.copysign(90.0, float(parallel)))
 
 
 def with_levels(dataset: xr.Dataset, field: Field) -> xr.Dataset:

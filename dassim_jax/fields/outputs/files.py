@@ -7,10 +7,12 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import pandas as pd
+import xarray as xr
 
 from dassim_jax._files import held_open
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.cells import is_number
+from dassim_jax.fields.recognition.udunits import with_cf_units
 
 
 def check_outputs(outputs: Iterable[Path], inputs: Iterable[Path]) -> None:
@@ -48,6 +50,11 @@ def _require_closed(path: Path) -> None:
         path.open("r+b").close()
     except OSError as error:
         raise held_open(path, error) from error
+
+
+def write_analysis(dataset: xr.Dataset, path: Path) -> None:
+    """As NetCDF 4, with its units spelled as CF asks."""
+    with_cf_units(dataset).to_netcdf(path, engine="netcdf4")
 
 
 def write_feedback(table: pd.DataFrame, path: Path) -> None:

@@ -13,7 +13,7 @@ class Result(NamedTuple):
     """What `analyze` returns: the contents of the analysis file and of the feedback table."""
 
     dataset: xr.Dataset
-    """NAME, NAME_increment and NAME_std for each variable, on the background's grid."""
+    """NAME, NAME_increment and NAME_std for each variable, on the background's grid and in its spelling of units."""
     feedback: pd.DataFrame
     """One row for each input row and observed variable, in input order."""
 

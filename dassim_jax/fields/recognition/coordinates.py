@@ -10,6 +10,7 @@ import xarray as xr
 from dassim_jax.errors import InputError
 from dassim_jax.fields.recognition.placement import CHOSEN, Horizontal, cell_positions, cells_in_space, no_positions
 from dassim_jax.fields.recognition.spelling import listed, plain
+from dassim_jax.fields.recognition.udunits import with_source_units
 from dassim_jax.grids import Curvilinear, LatLon, Unstructured
 
 Sphere = LatLon | Curvilinear | Unstructured
@@ -60,14 +61,18 @@ _PLANE = {
 
 
 def as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    """A user's gridded data. If it is an earlier analysis, its units are spelled as its own background had them."""
     if not isinstance(data, xr.Dataset | xr.DataArray):
         raise InputError(f"Give gridded data as an xarray Dataset, as from read_background, not {type(data).__name__}.")
-    return data.to_dataset(name=data.name or "field") if isinstance(data, xr.DataArray) else data
+    if isinstance(data, xr.DataArray):
+        data = data.to_dataset(name=data.name or "field")
+    return with_source_units(data)
 
 
 def described(dataset: xr.Dataset, coordinates: str | None, units: Mapping[str, str]) -> xr.Dataset:
     """With what the user said in its attributes: which variables are "LATITUDE,LONGITUDE", and the fields' units."""
-    dataset, pair = dataset.copy(), [name.strip() for name in coordinates.split(",")] if coordinates else []
+    dataset = dataset.copy()
+    pair = [name.strip() for name in coordinates.split(",")] if coordinates else []
     if len(pair) not in (0, 2) or not {*pair, *units} <= set(dataset.variables):
         raise InputError(
             f"--coordinates LATITUDE,LONGITUDE and --background-units NAME=UNIT name variables of the background, "
@@ -78,7 +83,8 @@ def described(dataset: xr.Dataset, coordinates: str | None, units: Mapping[str, 
             variable.attrs["standard_name"] = dict(zip(pair, _NAMES, strict=True)).get(str(name), "unknown")
         if name in pair:
             variable.encoding[CHOSEN] = True
-        variable.attrs |= {"units": units[str(name)]} if name in units else {}
+        if name in units:
+            variable.attrs["units"] = units[str(name)]
     return dataset
 
 
