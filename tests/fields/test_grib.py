@@ -95,6 +95,14 @@ def test_winds_along_the_grid_turn_to_east_and_north(kind, mode, read):
     np.testing.assert_allclose(turned["v10"], 4, atol=0.05)
 
 
+def test_staggered_winds_along_the_grid_are_refused(read):
+    along = {"resolutionAndComponentFlags": 0b111000}
+    u = known_message("rotated_ll", changes=along | {"paramId": 165}, west=-2.25)
+    v = known_message("rotated_ll", changes=along | {"paramId": 166})
+    with pytest.raises(InputError, match="If they are staggered, interpolate"):
+        turns_for(read(u, v), ["u10", "v10"], None, coupled=False)
+
+
 @pytest.mark.parametrize(
     ("kind", "edition", "changes", "cause"),
     [

@@ -7,6 +7,8 @@ import xarray as xr
 
 from dassim_jax import fields
 from dassim_jax.fields.inputs import vertical
+from dassim_jax.fields.inputs.pressure_levels import PressureLevels
+from dassim_jax.fields.inputs.vertical_kinds import VERTICALS
 from dassim_jax.fields.planning import MODELS
 from dassim_jax.grids import Levels
 
@@ -42,7 +44,7 @@ class Floors(vertical.Vertical):
         return levels
 
     def interpolation(self, grid, points, levels, with_neighbors):
-        same = vertical.PressureLevels(Levels(as_pressure(self.values)), lambda: None)
+        same = PressureLevels(Levels(as_pressure(self.values)), lambda: None)
         return same.interpolation(grid, points, as_pressure(levels), with_neighbors)
 
     def describe_level(self, number):
@@ -51,9 +53,9 @@ class Floors(vertical.Vertical):
 
 @pytest.fixture
 def _floors_are_known():
-    vertical.VERTICALS.append(Floors)
+    VERTICALS.append(Floors)
     yield
-    vertical.VERTICALS.remove(Floors)
+    VERTICALS.remove(Floors)
 
 
 @pytest.mark.usefixtures("_floors_are_known")

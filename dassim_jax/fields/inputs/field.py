@@ -11,7 +11,8 @@ import xarray as xr
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.inputs.reports import Reports
-from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, Vertical
+from dassim_jax.fields.inputs.vertical import NoLevels, Vertical
+from dassim_jax.fields.inputs.vertical_kinds import VERTICALS
 from dassim_jax.fields.recognition.coordinates import Sphere, grid_of, off_earth
 from dassim_jax.fields.recognition.parametric import formula_along
 from dassim_jax.fields.recognition.times import describe

@@ -10,7 +10,7 @@ from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.sources import Source
 from dassim_jax.fields.inputs.terrain import terrain_names
-from dassim_jax.fields.inputs.vertical import sounding_verticals
+from dassim_jax.fields.inputs.vertical_kinds import sounding_verticals
 from dassim_jax.fields.recognition import wind_columns
 from dassim_jax.fields.recognition.coordinates import field_names
 from dassim_jax.fields.recognition.roles import wind_pairs

@@ -16,21 +16,32 @@ from dassim_jax.grids.points import east_and_north, on_sphere
 
 
 class Turn(NamedTuple):
+    """The rotation of one pair of wind components between a grid's axes and east and north."""
+
     u: str
     v: str
     angle: xr.Variable
     """Of the grid's x axis, counterclockwise from east."""
 
     def applied(self, dataset: xr.Dataset, sign: int, ending: str = "") -> xr.Dataset:
-        (u, v), (cos, sin) = (dataset[name + ending] for name in self[:2]), self._cos_and_sin(sign)
-        turned = [(u, cos * u.variable - sin * v.variable), (v, sin * u.variable + cos * v.variable)]
-        return dataset.assign({x.name: _like(x, values) for x, values in turned})
+        """Turn the pair with this ending of its names: to east and north if `sign` is 1, and back if it is -1."""
+        u = dataset[self.u + ending]
+        v = dataset[self.v + ending]
+        cos, sin = self._cos_and_sin(sign)
+        turned_u = _like(u, cos * u.variable - sin * v.variable)
+        turned_v = _like(v, sin * u.variable + cos * v.variable)
+        return dataset.assign({u.name: turned_u, v.name: turned_v})
 
     def undone(self, result: xr.Dataset) -> xr.Dataset:
-        """The two components' errors count as independent."""
-        (u, v), (cos, sin) = (result[f"{name}_std"] for name in self[:2]), self._cos_and_sin(1)
-        stds = {x.name: _like(x, np.hypot(cos * x.variable, sin * y.variable)) for x, y in [(u, v), (v, u)]}
-        return self.applied(self.applied(result, -1), -1, "_increment").assign(stds)
+        """An analysis with its winds along the grid's axes again. The two components' errors count as independent."""
+        u = result[f"{self.u}_std"]
+        v = result[f"{self.v}_std"]
+        cos, sin = self._cos_and_sin(1)
+        u_std = _like(u, np.hypot(cos * u.variable, sin * v.variable))
+        v_std = _like(v, np.hypot(cos * v.variable, sin * u.variable))
+        result = self.applied(result, -1)
+        result = self.applied(result, -1, "_increment")
+        return result.assign({u.name: u_std, v.name: v_std})
 
     def _cos_and_sin(self, sign: int) -> tuple[xr.Variable, xr.Variable]:
         return self.angle.copy(data=np.cos(self.angle.values)), self.angle.copy(data=sign * np.sin(self.angle.values))
@@ -40,18 +51,23 @@ def turns_for(dataset: xr.Dataset, analyzed: Collection[str], winds: str | None,
     """`winds` is what the user said that they follow. If `coupled`, the wind is analyzed even if not observed."""
     if winds not in (None, "grid", "earth"):
         raise InputError(f"--winds is {winds!r}. Give grid, or earth for winds that point east and north.")
-    every, turns = {name: dataset[name] for name in field_names(dataset)}, []
-    pairs, roles = wind_pairs(every), roles_of(every) | roles_of({name: every[name] for name in analyzed})
-    analyzed = dict.fromkeys([*analyzed, *(roles[role] for role in "uv" if coupled and role in roles)])
+    every = {name: dataset[name] for name in field_names(dataset)}
+    pairs = wind_pairs(every)
+    if coupled:
+        roles = roles_of(every) | roles_of({name: every[name] for name in analyzed})
+        analyzed = dict.fromkeys([*analyzed, *(roles[role] for role in "uv" if role in roles)])
+    turns = []
     for name in analyzed:
         field = Field.among_others(dataset, name)
         quantity = quantity_of(name, field.source.attrs.get("standard_name"))
         if quantity not in ("u", "v"):
             continue
+        along = follows_grid(field.source) if winds is None else winds == "grid"
         if not isinstance(field.grid, Curvilinear):
-            _require_no_turn(field, winds)
+            if along:
+                _require_no_turn(field)
             continue
-        if (along := follows_grid(field.source) if winds is None else winds == "grid") is None:
+        if along is None:
             warn(f"{name} is taken to point east or north. If it follows the grid, give --winds grid.")
         pair = next((pair for pair in pairs if name in pair and set(pair) <= set(analyzed)), None)
         if along and pair is None:
@@ -64,11 +80,10 @@ def turns_for(dataset: xr.Dataset, analyzed: Collection[str], winds: str | None,
     return turns
 
 
-def _require_no_turn(field: Field, winds: str | None) -> None:
+def _require_no_turn(field: Field) -> None:
     """Some of GRIB's grids are read as a list of cells, though their axes do not point east and north."""
     kind = field.source.attrs.get("GRIB_gridType")
-    is_along_grid = follows_grid(field.source) if winds is None else winds == "grid"
-    if is_along_grid and kind in ("reduced_rotated_gg", "space_view", "transverse_mercator"):
+    if kind in ("reduced_rotated_gg", "space_view", "transverse_mercator"):
         raise InputError(
             f"{field.name} follows the axes of a grid of the type {kind}, on which winds are not turned. Turn them "
             "to east and north first, and give --winds earth."

@@ -13,7 +13,8 @@ from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import warn
 from dassim_jax.fields.inputs.arrangement import Arrangement
 from dassim_jax.fields.inputs.observed import Observed
-from dassim_jax.fields.inputs.vertical import VERTICALS, NoLevels, Vertical
+from dassim_jax.fields.inputs.vertical import NoLevels, Vertical
+from dassim_jax.fields.inputs.vertical_kinds import VERTICALS
 from dassim_jax.fields.models.gridded import (
     Change,
     GriddedState,
