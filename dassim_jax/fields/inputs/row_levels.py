@@ -12,7 +12,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.soundings import aloft, is_at_surface
-from dassim_jax.fields.inputs.vertical import sounding_verticals
+from dassim_jax.fields.inputs.vertical_kinds import sounding_verticals
 from dassim_jax.fields.recognition.cells import looks_like_code
 from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.vertical import depth_range
