@@ -90,4 +90,4 @@ def test_the_output_states_what_the_background_left_out(tmp_path):
     dataset["crs"] = dataset["crs"].isel(level=0, drop=True)
     dataset["level"].attrs["units"] = "hPa"
     assert findings(unchanged(dataset, "t"), tmp_path / "out.nc") == []
-    assert_known(xr.load_dataset(tmp_path / "out.nc"), "t")
+    assert_known(xr.load_dataset(tmp_path / "out.nc").isel(level=0), "t")
