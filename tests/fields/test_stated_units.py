@@ -48,7 +48,7 @@ OZONE = field_of("go3", 8e-8, "kg kg**-1", long_name="GEMS Ozone")
         (1, "MJ/M2", "Jm-2", 1e6),
         (42, "mS/cm", "S m-1", 4.2),
         (6, "oktas", "%", 75),
-        (4, "Bft", "m/s", None),
+        (4, "Bft", "m/s", 6.688),
         (8.1, "pH", "1", 8.1),
         (35, "1", "1e-3", 35),
         (35, "PSS-78", "kg/kg", 0.035),

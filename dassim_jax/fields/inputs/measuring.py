@@ -9,10 +9,11 @@ import pandas as pd
 
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.converting import Target, converted
-from dassim_jax.fields.recognition import cells, wind_columns
+from dassim_jax.fields.recognition import cells, ghcn, isd, wind_columns
 from dassim_jax.fields.recognition.columns import Columns, Series
-from dassim_jax.fields.recognition.flags import flagged, has_ghcn_attributes
+from dassim_jax.fields.recognition.flags import flagged
 from dassim_jax.fields.recognition.units import canonical
+from dassim_jax.fields.recognition.vocabulary import heading
 from dassim_jax.fields.recognition.wind_columns import Component
 
 _PRECIPITATION = re.compile(r"(?i)rain|prec|prcp|pcp|snow|niederschlag|neerslag|\b(tp|pr|rr|p01[im]|ppt)\b")
@@ -35,6 +36,8 @@ class Measured(NamedTuple):
     """Why the provider rejects each value, or ""."""
     faults: np.ndarray
     """Why a cell that is not blank gave no value, or ""."""
+    has_unit: np.ndarray
+    """Which rows state their unit."""
 
 
 def unmeasured(table: Columns) -> Measured:
@@ -44,7 +47,7 @@ def unmeasured(table: Columns) -> Measured:
     no_text = np.full(count, "", object)
     nowhere = np.zeros(count, bool)
     own = np.full(count, not table.is_long)
-    return Measured(no_number, ~nowhere, own, nowhere, no_number, nowhere, no_text, no_text)
+    return Measured(no_number, ~nowhere, own, nowhere, no_number, nowhere, no_text, no_text, nowhere)
 
 
 def measure(table: Columns, label: Hashable, series: Series, target: Target, levels: Sequence[Hashable]) -> Measured:
@@ -60,7 +63,7 @@ def measure(table: Columns, label: Hashable, series: Series, target: Target, lev
     column = table[table.value if table.is_long else label]
     _require_decimal_comma(table, column)
     series = _with_zeros(series, column, label, target)
-    if not any(map(canonical, set(series.units))) and has_ghcn_attributes(table, label):
+    if ghcn.is_daily(table.table, label) and not any(map(canonical, set(series.units[series.own]))):
         warn(
             f"{label!r} states no unit, and is taken to be in the background's. GHCN-Daily's own files are in tenths: "
             f"for those give --units '{target.name}=0.1 degC' or '{target.name}=0.1 mm'."
@@ -73,6 +76,7 @@ def measure(table: Columns, label: Hashable, series: Series, target: Target, lev
         suspect=cells.looks_like_code(series.values)[1],
         flags=flagged(table, label, levels, series.own & np.isfinite(values)),
         faults=_faults(series, column, values, target),
+        has_unit=series.units != "",
     )
 
 
@@ -85,11 +89,13 @@ def as_component(
             warn(f"{label!r} is taken as the {role}, by its unit alone. Give --column {role}=NAME to settle that.")
     degrees, is_variable = wind_columns.directions(table, labels[1], is_current=component.is_current)
     flags = flagged(table, labels[1], levels, np.isfinite(degrees))
+    faults = _direction_faults(table, labels[1], np.isnan(degrees) & ~is_variable)
     if table.is_long:
         rows = _rows_of_same_report(table, table.series(labels[1]).own, levels)
         degrees = np.where(rows < 0, np.nan, degrees[rows])
         is_variable = (rows >= 0) & is_variable[rows]
         flags = np.where(rows < 0, "", flags[rows])
+        faults = np.where(rows < 0, "", faults[rows])
     angle = np.radians(degrees)
     share = np.sin(angle) if component.is_eastward else np.cos(angle)
     share = np.where(speed.values < 0, np.nan, share)  # No speed is negative.
@@ -98,7 +104,8 @@ def as_component(
     lacks_direction = np.isnan(degrees) & np.isfinite(speed.values) & ~is_calm & ~is_variable
     return speed._replace(
         values=np.where(is_calm, 0, -speed.values * share),
-        blank=speed.blank | lacks_direction,
+        blank=speed.blank | (lacks_direction & (faults == "")),
+        faults=np.where(lacks_direction, faults, speed.faults),
         variable=is_variable,
         flags=np.where(is_calm | (speed.flags != ""), speed.flags, flags),
     )
@@ -121,10 +128,13 @@ def _require_decimal_comma(table: Columns, column: pd.Series) -> None:
     if table.hints.decimal == "," or column.dtype.kind in "fiub":
         return
     among_points = cells.decimal_mark([table[table.lat].iloc[:100].astype(str)]) == "."
-    if example := cells.flag_behind_comma(column, among_points=among_points):
+    # A heading with a unit promises numbers in that unit, such as half degrees.
+    among_points &= not heading(str(column.name)).unit
+    if example := cells.flag_behind_comma(column, among_points=among_points, flags=isd.codes_of(column.name)):
         raise InputError(
             f"In {table.name} the cells of {column.name!r}, such as {example!r}, look like values with their flags. "
-            "Give the values and the flags a column each. If that comma is the decimal mark, give --decimal ,"
+            "Give the values and the flags a column each, and for ISD's tenths a unit such as '0.1 degC' with --units. "
+            "If that comma is the decimal mark, give --decimal ,"
         )
 
 
@@ -150,6 +160,16 @@ def _faults(series: Series, column: pd.Series, values: np.ndarray, target: Targe
             faults[row] = f"its cell, {text[:40]}, is a limit and not a value"
         elif re.fullmatch(r"[-+]?[\d.,]*\d ?[A-Za-z*#?!]{1,3}", text):
             faults[row] = f"its cell, {text[:40]}, has a flag beside the number"
+    return faults
+
+
+def _direction_faults(table: Columns, label: Hashable, has_no_angle: np.ndarray) -> np.ndarray:
+    """Why each direction that is neither blank nor a code gave no angle, or ""."""
+    faults = np.full(len(has_no_angle), "", object)
+    series = table.series(label, takes_shared_units=False)
+    rows = np.flatnonzero(has_no_angle & series.own & ~series.blank & ~cells.looks_like_code(series.values)[1])
+    texts = cells.as_text(table[table.value if table.is_long else label].iloc[rows])
+    faults[rows] = [f"its direction, {text[:40]}, is neither 0 to 360 degrees nor a point such as NE" for text in texts]
     return faults
 
 

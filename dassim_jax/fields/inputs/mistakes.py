@@ -21,9 +21,11 @@ _TEMPERATURES = {
 _FACTORS = {
     "hPa against Pa, or a fraction against percent": 100,
     "Pa against hPa, or percent against a fraction": 0.01,
+    "inHg against Pa": 3386.39,
+    "inHg against hPa": 33.8639,
     "height against geopotential": GRAVITY,
     "geopotential against height, or tenths, whose unit is such as '0.1 degC' or '0.1 mm'": 1 / GRAVITY,
-    "a unit 1,000 times too large": 1e3,
+    "a unit 1,000 times too large, such as kPa": 1e3,
     "a unit 1,000 times too small, such as g/kg or mm": 1e-3,
 }
 _SPEEDS = {
@@ -36,42 +38,77 @@ _ENOUGH = 10
 """Fewer rows show only the largest mistakes."""
 
 
-def require_same_unit(observed: np.ndarray, background: np.ndarray, field: Field, where: str) -> None:
-    """Stop if a change of units would explain most of the innovations, or if they are far off throughout."""
-    name, quantity = field.source.name, quantity_of(field.source.name, field.source.attrs.get("standard_name"))
+def require_same_unit(observed: np.ndarray, background: np.ndarray, field: Field, where: str, is_stated: bool) -> None:
+    """Stop if a change of units would explain most of the innovations, or if they are far off throughout.
+
+    A forecast's wind may be too weak or too strong by half. So where the rows' unit `is_stated`, that only warns.
+    """
     is_temperature = canonical(field.units) in ("kelvin", "degC", "degF")
     if not len(observed) or not (background.any() or is_temperature):
         return
-    before, size, is_many = _typical(observed - background), _typical(background), len(observed) >= _ENOUGH
-    could_be_warm = is_temperature or not field.units
-    suspects = {}
-    for cause, (factor, offset) in _TEMPERATURES.items() if could_be_warm else []:
+    name = field.source.name
+    is_wind = quantity_of(name, field.source.attrs.get("standard_name")) in ("u", "v", "speed")
+    misfits = _misfits_with_factors(observed, background, is_wind=is_wind)
+    if is_temperature or not field.units:
+        misfits = _misfits_as_temperatures(observed, background) | misfits
+    mistake = min(misfits, key=lambda mistake: misfits[mistake], default=None)
+    if mistake:
+        cause = f"That looks like {mistake}"
+    elif _is_far_off(observed - background, field):
+        cause = "Their units seem to differ"
+    else:
+        return
+    stated = f" {field.units}"
+    remedy = f"Give their unit with --units {name}=UNIT"
+    if not field.units:
+        stated = ", with no stated unit"
+        remedy += f", and the background's with --background-units {name}=UNIT"
+    message = (
+        f"The observations of {name} in {where} are about {np.median(observed):.5g}, and the background there "
+        f"{np.median(background):.5g}{stated}. {cause}. {remedy}."
+    )
+    if not (is_stated and field.units and mistake in _SPEEDS):
+        raise InputError(message)
+    if not np.allclose(background, background[0]):  # Against a constant, a factor cannot be told from an offset.
+        warn(message)
+
+
+def _misfits_as_temperatures(observed: np.ndarray, background: np.ndarray) -> dict[str, float]:
+    """For each mistake in a temperature's unit that would explain the innovations, their size once it is mended."""
+    before = _typical(observed - background)
+    can_show_small_ones = len(observed) >= _ENOUGH and before > 10 and background.std() > 1
+    misfits = {}
+    for mistake, (factor, offset) in _TEMPERATURES.items():
         after = _typical(factor * observed + offset - background)
-        if (after < 35 and before > 150) or (
-            is_many and after < min(before / 4, 5) and before > 10 and background.std() > 1
-        ):
-            suspects[cause] = after
-    for cause, factor in (_FACTORS | (_SPEEDS if quantity in ("u", "v", "speed") and is_many else {})).items():
-        after, is_speed = _typical(factor * observed - background), cause in _SPEEDS
-        if (
-            after < before / (2 if is_speed else 5)
-            and after < size / 2
-            and (is_many or (size > 50 and after < size / 10))
-        ):
-            suspects[cause] = after
-    offset, variation = abs(np.median(observed - background)), np.nanstd(field.values)
-    if suspects or (
-        len(observed) >= 5 and variation > 0 and offset > 15 * max(robust_std(observed - background), variation)
-    ):
-        cause = (
-            f"That looks like {min(suspects, key=lambda x: suspects[x])}" if suspects else "Their units seem to differ"
-        )
-        stated = f" {field.units}" if field.units else ", with no stated unit"
-        raise InputError(
-            f"The observations of {name} in {where} are about {np.median(observed):.5g}, and the background there "
-            f"{np.median(background):.5g}{stated}. {cause}. Give their unit with --units {name}=UNIT"
-            + ("." if field.units else f", and the background's with --background-units {name}=UNIT.")
-        )
+        is_gross = before > 150 and after < 35  # No forecast is wrong by 150 degrees, and a poor one may be by 35.
+        if is_gross or (can_show_small_ones and after < min(before / 4, 5)):
+            misfits[mistake] = after
+    return misfits
+
+
+def _misfits_with_factors(observed: np.ndarray, background: np.ndarray, *, is_wind: bool) -> dict[str, float]:
+    """For each wrong factor that would explain the innovations, their size once it is mended."""
+    before = _typical(observed - background)
+    size = _typical(background)
+    is_many = len(observed) >= _ENOUGH
+    factors = _FACTORS | _SPEEDS if is_wind and is_many else _FACTORS
+    misfits = {}
+    for mistake, factor in factors.items():
+        after = _typical(factor * observed - background)
+        least_gain = 2 if mistake in _SPEEDS else 5
+        is_explained = after < before / least_gain and after < size / 2
+        # A few rows show a factor only for a quantity that is far from zero, as a pressure is.
+        if is_explained and (is_many or (size > 50 and after < size / 10)):
+            misfits[mistake] = after
+    return misfits
+
+
+def _is_far_off(innovations: np.ndarray, field: Field) -> bool:
+    """Whether several innovations share an offset that dwarfs both their scatter and the field's variation."""
+    if len(innovations) < 5 or np.nanmin(field.values) == np.nanmax(field.values):
+        return False  # A constant gives no scale.
+    scale = max(robust_std(innovations), np.nanstd(field.values))
+    return bool(abs(np.median(innovations)) > 15 * scale)
 
 
 def require_unswapped(observed: np.ndarray, as_given: np.ndarray, swapped: np.ndarray, where: str) -> None:

@@ -92,7 +92,9 @@ def _compared(name: str, period: Period, table: Columns, label: Hashable, timing
     times = timing.times[rows]
     spans = spans_of(table, times)
     hours = stated_hours(table, label, spans, is_total=period.method == "sum")
-    is_stated = np.isfinite(hours) & table.series(label).own
+    own = table.series(label).own
+    is_stated = np.isfinite(hours) & own
+    _warn_if_daily(name, period, label, own & ~is_stated & timing.are_days[rows])
     is_as_long = is_stated & are_as_long(hours, period.hours)
     is_as_long |= is_stated & spans.are_days & (hours == spans.hours) & are_as_long(hours + 24, period.hours)
     outside = timing.outside[rows]
@@ -189,6 +191,15 @@ def _warn_if_unchecked(name: str, period: Period | None, hours: np.ndarray) -> N
         warn(
             f"The rows of {name} cover different periods, {_listed_hours(hours)}, and the background states none. Keep "
             f"those of one period, or give {_OVERRIDE}."
+        )
+
+
+def _warn_if_daily(name: str, period: Period, label: Hashable, are_dated: np.ndarray) -> None:
+    """Rows that state no period, and a date with no hour, are most likely of that day."""
+    if are_dated.any() and period.hours <= _SEVERAL_DAYS and period.hours != 24:
+        warn(
+            f"{name} is {period.describe()}, but the rows of {label!r} have dates alone, as daily values do. If they "
+            f"cover the same period, give {_OVERRIDE}."
         )
 
 

@@ -22,9 +22,8 @@ from dassim_jax.fields.recognition.hints import Hints
 from dassim_jax.fields.recognition.positions import points_of
 from dassim_jax.fields.recognition.spelling import listed
 from dassim_jax.fields.recognition.time_columns import times_of
-from dassim_jax.fields.recognition.unit_names import parse_unit
-from dassim_jax.fields.recognition.units import canonical, unscaled
-from dassim_jax.fields.recognition.vocabulary import named
+from dassim_jax.fields.recognition.units import canonical, conversion, unscaled
+from dassim_jax.fields.recognition.vocabulary import STORED_UNITS, named
 from dassim_jax.fields.recognition.wind_columns import component_of
 
 _NEAR_GROUND = 700e2
@@ -184,7 +183,8 @@ class Reports:
         keys = {i: self._units_key(target.name, i) for i in labels}
         for key in set(keys.values()) & set(self.hints.units):
             given = self.hints.units[key]
-            own = [i for i in series if keys[i] == key and not _is_unpacked_to(self.tables[i], labels[i], given)]
+            own = [i for i in series if keys[i] == key]
+            own = [i for i in own if not _is_rescaled(self.tables[i], labels[i], series[i], given)]
             series |= with_given_unit({i: series[i] for i in own}, given, target)
         return series
 
@@ -210,10 +210,12 @@ def _has_column(table: pd.DataFrame, role: str, name: str) -> bool:
     return role in ("speed", "direction") and bool(table.isin([name]).to_numpy().any())
 
 
-def _is_unpacked_to(table: Columns, label: Hashable, unit: str) -> bool:
-    """Whether ISD's tenths are already in a unit. The user may mean that by "degC" as well as by "0.1 degC"."""
-    is_unpacked = table.attributes(label).get("conventions") == isd.CONVENTION
-    return is_unpacked and parse_unit(table.table.attrs["units"].get(label)).symbols == parse_unit(unit).symbols
+def _is_rescaled(table: Columns, label: Hashable, series: Series, given: str) -> bool:
+    """Whether the user's unit is the one that a reader has converted from, as ISD's tenths and Excel's fractions."""
+    stored = table.attributes(table.value if table.is_long else label).get(STORED_UNITS)
+    if stored is None or canonical(given) != canonical(stored):
+        return False
+    return all(conversion(unit, stored) and unit for unit in set(series.units[series.own & ~series.blank]))
 
 
 def _times(table: Columns, near: np.ndarray | None, *, is_alone: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

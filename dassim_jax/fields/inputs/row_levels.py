@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import re
+from collections.abc import Collection, Hashable
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.soundings import aloft, is_at_surface
 from dassim_jax.fields.inputs.vertical_kinds import sounding_verticals
 from dassim_jax.fields.recognition.cells import looks_like_code
+from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.vertical import depth_range
 
@@ -107,7 +109,19 @@ def _aloft_by_altitude(reports: Reports, times: np.ndarray) -> np.ndarray:
     ascents = pd.Series(altitudes).groupby([*reports.points.T, reports.file, times.astype("i8")])
     is_ascent = ascents.transform("nunique").to_numpy() >= 3  # Two stations may share a rounded position.
     is_above_lowest = altitudes > ascents.transform("min").to_numpy() + _NEAR_SURFACE
-    return (altitudes > _HIGHEST_STATION) | (is_ascent & is_above_lowest)
+    is_too_high = altitudes > _HIGHEST_STATION
+    for number, table in enumerate(reports.tables):
+        # An elevation is the ground's. One that seems too high is in feet or a code, and gives only a warning.
+        own = reports.file == number
+        if np.any(own & is_too_high) and _is_of_ground(table, reports.analyzed(number)):
+            is_too_high &= ~own
+    return is_too_high | (is_ascent & is_above_lowest)
+
+
+def _is_of_ground(table: Columns, analyzed: Collection[Hashable]) -> bool:
+    """Whether a table's heights are called elevations, and state no unit."""
+    column = table.role("height", but=analyzed)
+    return column is not None and "elev" in plain(column) and not table.unit(column)
 
 
 def _aloft_by_pressure(reports: Reports, times: np.ndarray) -> np.ndarray:
@@ -122,8 +136,10 @@ def _aloft_by_pressure(reports: Reports, times: np.ndarray) -> np.ndarray:
     is_aloft = (pressures < _LEAST_STATION_PRESSURE) | (is_sounding & (is_standard | (pressures < highest)))
     for number in range(len(reports.tables)):
         # A station on a mountain may have such a pressure by chance, but not most of them.
-        high = (reports.file == number) & (pressures < _LOW_LEVEL)
-        if np.sum(high & is_standard) > high.sum() / 2:
+        own = reports.file == number
+        high = own & (pressures < _LOW_LEVEL)
+        is_one_hill = pressures[high].tolist() == [925e2] and np.any(own & (pressures > _LOW_LEVEL) & ~is_standard)
+        if np.sum(high & is_standard) > high.sum() / 2 and not is_one_hill:
             is_aloft |= high & is_standard
     return is_aloft
 
@@ -138,8 +154,11 @@ def _air_pressures(reports: Reports) -> np.ndarray:
     for number, table in enumerate(reports.tables):
         own = reports.file == number
         column = table.role("pressure", but=reports.analyzed(number))
-        # In kPa, a station's pressure reads as under 110 hPa.
-        if column is not None and not table.unit(column) and not np.any(pressures[own] > 110e2):
+        if column is None or table.unit(column):
+            continue
+        # In kPa, a station's pressure reads as under 110 hPa. Rain has zeros, and is seldom as large as a pressure.
+        is_like_rain = np.any(reports.pressures[own] == 0) and not np.any(pressures[own] > _LEAST_STATION_PRESSURE)
+        if is_like_rain or not np.any(pressures[own] > 110e2):
             pressures[own] = np.nan
     return pressures
 

@@ -127,7 +127,7 @@ def screen(reports: Reports, timing: Timing, field: Field) -> Rows:
     )
     if field.name in reports.sources:
         require_one_level(reports, field, rows.times, rows.values, rows.used)
-        _require_sense(reports, rows, ~timing.outside, field)
+        _require_sense(reports, rows, ~timing.outside, measured.has_unit, field)
         _require_some(rows, timing, field)
     return rows
 
@@ -161,6 +161,8 @@ def _require_some(rows: Rows, timing: Timing, field: Field) -> None:
     remedies = timing.remedy + field.vertical.remedy
     if np.any(rows.status == "flagged"):
         remedies += "To use flagged rows, give --column quality=none. "
+    if any(detail.startswith("its unit") for detail in rows.details):
+        remedies += f"Give the unit with --units {field.name}=UNIT, or --column units=none if that column holds none. "
     if np.any(rows.details == ALOFT):
         remedies += "If their column is no level, give --column pressure=none or --column height=none. "
     levels = f", {field.vertical.describe_range()}" if field.has_levels else ""
@@ -170,7 +172,7 @@ def _require_some(rows: Rows, timing: Timing, field: Field) -> None:
     )
 
 
-def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Field) -> None:
+def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, has_unit: np.ndarray, field: Field) -> None:
     """Each table by itself. What the user has stated is not doubted."""
     name, hints = str(field.source.name), reports.hints
     for number, (table, source) in enumerate(zip(reports.tables, reports.sources[name], strict=True)):
@@ -181,4 +183,5 @@ def _require_sense(reports: Reports, rows: Rows, timely: np.ndarray, field: Fiel
             swapped = field.at(rows.points[some, ::-1], rows.level[some])[0]
             require_unswapped(rows.values[some], rows.background[some], swapped, table.name)
         if not ({name, *map(str, source)} & set(hints.units) and field.units):
-            require_same_unit(rows.values[own & rows.used], rows.background[own & rows.used], field, table.name)
+            used = own & rows.used
+            require_same_unit(rows.values[used], rows.background[used], field, table.name, bool(has_unit[used].all()))

@@ -20,7 +20,7 @@ from dassim_jax.fields.reading.stations import is_station_list, with_positions
 from dassim_jax.fields.recognition.cells import as_text, is_blank
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.units import canonical
-from dassim_jax.fields.recognition.vocabulary import heading, role_of
+from dassim_jax.fields.recognition.vocabulary import STORED_UNITS, heading, role_of
 
 _LITERAL = re.compile(r'"[^"]*"|\\.|[_*].')
 """The parts of a number's format that are shown as they stand, or that only pad it."""
@@ -150,6 +150,7 @@ def _with_percentages(table: pd.DataFrame) -> pd.DataFrame:
         is_percentage = cells.map(lambda cell: isinstance(cell, _Percentage)).astype(bool)
         if not is_percentage.any():
             continue
+        table.attrs.setdefault("attributes", {})[column] = {STORED_UNITS: "1"}
         units_column = _units_column(table, position)
         stated = pd.Series(heading(column).unit or table.attrs["units"].get(column, ""), table.index)
         if units_column is not None:

@@ -17,6 +17,9 @@ _MISSING_TEXT = ("*** MISSING ***", "MISSING*")
 _MISSING_SHARE = 0.98
 """JEDI's missing value is within 1% of the lowest number of its type, and not every file declares it."""
 
+_USABLE_MARKS = (0, 1, 2, 3)
+"""PreQC mostly holds NCEP's quality marks, and JEDI's filter for it is usually set to pass those up to 3."""
+
 _STANDARD_NAMES = {
     "airtemperatureat2m": "air_temperature",
     "dewpointtemperatureat2m": "dew_point_temperature",
@@ -43,7 +46,7 @@ def flattened(datasets: Mapping[str, xr.Dataset]) -> xr.Dataset:
     """IODA's groups as one dataset of points.
 
     MetaData and ObsValue keep their names. ObsError gives NAME_error. The last EffectiveQC, or else PreQC, gives
-    NAME_qc, in which 0 is good. Any other group gives NAME_GROUP. Each channel is a variable of its own, as NAME_7.
+    NAME_qc. Any other group gives NAME_GROUP. Each channel is a variable of its own, as NAME_7.
     """
     groups = _by_group(datasets)
     root = datasets["/"]
@@ -156,13 +159,14 @@ def _unnamed(variable: xr.Variable) -> xr.Variable:
 
 
 def _as_flags(variable: xr.Variable, group: str) -> xr.Variable:
-    """With CF's attributes for flags. In JEDI 0 passes, and any other number is a reason not to assimilate."""
+    """With CF's attributes for flags. In EffectiveQC only 0 passes."""
     values = variable.values.astype(float)
-    failures = [int(code) for code in np.unique(values[np.isfinite(values)]) if code != 0]
+    codes = [int(code) for code in np.unique(np.append(values[np.isfinite(values)], 0))]
+    good = _USABLE_MARKS if group == "PreQC" else (0,)
     attributes = {
         "long_name": group,
         "standard_name": "quality_flag",
-        "flag_values": [0, *failures],
-        "flag_meanings": " ".join(["good", *(f"bad_{code}" for code in failures)]),
+        "flag_values": codes,
+        "flag_meanings": " ".join("good" if code in good else "rejected" for code in codes),
     }
     return xr.Variable(variable.dims, variable.values, attributes)

@@ -42,7 +42,9 @@ _STANDARD_NAMES = {
 _MISLEADING = ("U", "RH", "Q")
 """KNMI's names for humidity, rain and radiation, which elsewhere mean wind and humidity."""
 
-_VARIABLE_WIND = re.compile(r"\b([1-9]\d\d) ?= ?(variable|veranderlijk)")
+_VARIABLE_WIND = re.compile(r"\b([1-9]\d\d|0(?= ?= ?\w+/)) ?= ?(?:\w+/)?(variab|veranderlijk)")
+"""As in "990=variable", or in "0=calm/variable", where a speed of 0 still tells a calm."""
+
 _TRACE = re.compile(r"\((-1) (for|voor) <")
 
 

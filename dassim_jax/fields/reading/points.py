@@ -14,6 +14,7 @@ from dassim_jax.fields.reading.files import BACKGROUND_FIRST
 from dassim_jax.fields.reading.ragged import unragged
 from dassim_jax.fields.reading.stored_text import clean_text, plain_attributes
 from dassim_jax.fields.recognition.coordinates import candidates
+from dassim_jax.fields.recognition.spelling import plain
 from dassim_jax.fields.recognition.times import decoded
 from dassim_jax.fields.recognition.validity import masked
 from dassim_jax.fields.recognition.vocabulary import role_of
@@ -25,7 +26,7 @@ def as_points(dataset: xr.Dataset, name: object) -> pd.DataFrame:
     The bounds of the time become the columns `period_start` and `period_end`. Each column's attributes are in
     `table.attrs["attributes"]`, and the main ones also in "units", "standard_names" and "roles".
     """
-    dataset = unragged(with_parameter_modes(dataset), name)
+    dataset = unragged(with_parameter_modes(_with_shared_positions(dataset)), name)
     sizes = _report_sizes(dataset, name)
     limits.require_rows(math.prod(sizes.values()), name)
     chosen = {str(key): x for key, x in dataset.variables.items() if set(x.dims) <= set(sizes)}
@@ -46,9 +47,34 @@ def as_points(dataset: xr.Dataset, name: object) -> pd.DataFrame:
     return table
 
 
+def _with_shared_positions(dataset: xr.Dataset) -> xr.Dataset:
+    """OceanSITES and Copernicus Marine give LATITUDE, LONGITUDE and POSITION_QC a dimension each, as a grid has.
+
+    Those have one entry for a mooring, and else one for each time.
+    """
+    lat, lon = _positions(dataset)
+    if lat is None or lon is None or lat.dims == lon.dims or lat.ndim != 1 or lon.shape != lat.shape:
+        return dataset
+    own = {*lat.dims, *lon.dims}
+    own |= {dim for dim in dataset.dims if plain(dim) == "position" and dataset.sizes[dim] == lat.size}
+    if lat.size == 1:
+        return dataset.isel(dict.fromkeys(own, 0))
+    times = [dim for dim in dataset.dims if role_of(dim) == "time" and dataset.sizes[dim] == lat.size]
+    is_grid = any(own & set(variable.dims) and variable.ndim > 1 for variable in dataset.variables.values())
+    if is_grid or len(times) != 1:
+        return dataset
+    moved = {key: (times, x.values, x.attrs, x.encoding) for key, x in dataset.variables.items() if own & set(x.dims)}
+    return dataset.drop_vars(list(moved)).assign_coords(moved)
+
+
+def _positions(dataset: xr.Dataset) -> list[xr.DataArray | None]:
+    """The latitudes and the longitudes, where the file has them."""
+    return [next((dataset[x] for x in candidates(dataset, axis)), None) for axis in ("latitude", "longitude")]
+
+
 def _report_sizes(dataset: xr.Dataset, name: object) -> dict[Hashable, int]:
     """The dimensions that the reports lie along: those of time and level, and then those that most variables share."""
-    lat, lon = (next((dataset[x] for x in candidates(dataset, axis)), None) for axis in ("latitude", "longitude"))
+    lat, lon = _positions(dataset)
     if lat is not None and lon is not None and lat.dims != lon.dims:
         raise InputError(f"{name} is a grid, and not a list of points. {BACKGROUND_FIRST}")
     along = set() if lat is None else set(lat.dims)

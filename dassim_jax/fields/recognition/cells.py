@@ -30,6 +30,7 @@ def is_number(text: str) -> bool:
 
 
 def as_text(column: pd.Series) -> pd.Series:
+    """Each cell without the blanks around it, or "" where it is missing."""
     return column.astype(object).where(column.notna(), "").astype(str).str.strip()
 
 
@@ -54,24 +55,28 @@ def with_units(column: pd.Series, decimal: str | None) -> tuple[np.ndarray, np.n
     return values, np.where(has_unit, parts[1], "")
 
 
-def flag_behind_comma(column: pd.Series, *, among_points: bool) -> str | None:
+def flag_behind_comma(column: pd.Series, *, among_points: bool, flags: str = "") -> str | None:
     """A cell that shows a column to hold values with their flags, as "+0278,1" does, and not decimal commas.
 
     Args:
         column: The cells.
         among_points: Whether other numbers of the table have decimal points.
+        flags: The characters that are its flags, if the column's name is that of one with flags.
     """
     if column.dtype.kind in "fiubM":
         return None
     text = as_text(column.iloc[:: max(len(column) // _SAMPLE, 1)])
-    parts = text[~is_missing(text)].str.extract(r"^([-+]?\d+),(\w)$")
+    parts = text.loc[~is_missing(text)].str.extract(r"^([-+]?\d+),(\w)$")
     if parts.empty or parts[0].isna().any():
         return None
     is_padded = parts[0].str.fullmatch(r"[-+]?0\d{3,}").any()
     # Tenths take each digit about as often as another. Four of five different readings seldom share one, but for 0.
     digits = parts.drop_duplicates()[1]
     is_one_digit = len(digits) >= 5 and (digits[digits != "0"].value_counts() >= 0.8 * len(digits)).any()
-    return f"{parts.iloc[0, 0]},{parts.iloc[0, 1]}" if is_padded or (among_points and is_one_digit) else None
+    are_flags = digits.isin(list(flags)).all()
+    if is_padded or (among_points and (is_one_digit or are_flags)):
+        return f"{parts.iloc[0, 0]},{parts.iloc[0, 1]}"
+    return None
 
 
 def decimal_mark(columns: Iterable[pd.Series]) -> str | None:
@@ -132,11 +137,10 @@ def compass(column: pd.Series) -> np.ndarray:
 
 
 def _parsed(column: pd.Series, parse: Callable[[str], float], *, plain_first: bool) -> np.ndarray:
-    """Pandas reads the plain cells, and `parse` each distinct other one."""
-    text = as_text(column)
+    """Each distinct cell is read once: by pandas if it is plain, and else by `parse`."""
+    codes, text = pd.factorize(as_text(column))
     values = np.array(pd.to_numeric(text, errors="coerce"), float) if plain_first else np.full(len(text), np.nan)
     left = np.isnan(values)
-    codes, distinct = pd.factorize(text[left])
 
     def attempt(cell: str) -> float:
         try:
@@ -150,8 +154,8 @@ def _parsed(column: pd.Series, parse: Callable[[str], float], *, plain_first: bo
         except ValueError:
             return np.nan
 
-    values[left] = np.array([attempt(cell) for cell in distinct], float)[codes]
-    return values
+    values[left] = [attempt(cell) for cell in text[left]]
+    return values[codes]
 
 
 def looks_like_code(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import InputError
-from dassim_jax.fields.recognition import cells, isd, unit_columns
+from dassim_jax.fields.recognition import cells, ghcn, isd, unit_columns
 from dassim_jax.fields.recognition.hints import Hints
 from dassim_jax.fields.recognition.repeats import with_numbered_repeats
 from dassim_jax.fields.recognition.spelling import listed, plain
@@ -48,6 +48,8 @@ class Columns:
         self.table = isd.unpacked(with_numbered_repeats(table))
         """The same with one value in each cell."""
         self.hints = hints
+        self._parsed: dict[Hashable, np.ndarray] = {}
+        """The columns whose text has been read as numbers, which is the slowest step for a large table."""
         self.name = table.attrs.get("source", "the table")
         self.lat, self.lon = (self._required(axis) for axis in ("latitude", "longitude"))
         self.variable, self.value = self.role("variable"), self.role("value")
@@ -107,13 +109,15 @@ class Columns:
         """
         column = self.value if self.is_long else label
         own = np.asarray(self._row_labels == label) if self.is_long else np.ones(len(self.table), bool)
+        values, blank = self.numbers(column)
         unit = heading(str(label)).unit or self._stated_unit(column)
+        if self.is_long and not unit:
+            unit = ghcn.long_form_unit(self.table, label, values[own])
         units = np.full(len(own), unit, object)
         units_column = self._units_column(label, target, is_shared=takes_shared_units and not unit)
         if units_column is not None:
             by_row = unit_columns.stated_units(self[units_column])
             units = np.where(by_row == "", units, by_row)
-        values, blank = self.numbers(column)
         if (unread := np.isnan(values) & ~blank & own).any():
             values[unread], in_cells = cells.with_units(self[column].loc[unread], self._decimal)
             units[unread] = np.where(in_cells == "", units[unread], in_cells)
@@ -187,7 +191,9 @@ class Columns:
 
     def numbers(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
         """A column's cells as numbers or NaN, and which of them are blank or a code for a missing value."""
-        values = cells.numbers(self[column], self._decimal)
+        if column not in self._parsed:
+            self._parsed[column] = cells.numbers(self[column], self._decimal)
+        values = self._parsed[column]
         blank = cells.looks_like_code(values)[0] | np.isin(values, list(self.hints.missing))
         blank[np.isnan(values)] = cells.is_missing(self[column].loc[np.isnan(values)])
         return np.where(blank, np.nan, values), blank

@@ -25,7 +25,8 @@ _NO_FAULT = re.compile(r"\b(no|not|non)( known| \w+ed)? (error|fail|bad|suspect|
 _FAULT = re.compile(
     r"\b(bad|fail|suspect|suspicious|question|doubt|dubious|wrong|erroneous|error|invalid|incorrect|reject|missing"
     r"|spike|outlier|unreliable|unusable|unacceptable|poor|worst|blacklist|malfunction|inconsistent|out of|outside"
-    r"|(do )?not (good|valid|use|usable|ok|accept|pass))"
+    r"|no data|exceed|(above|below|beyond|(less|greater) than)( the)? (valid|range|fail|warn|m(in|ax))"
+    r"|(do )?not (good|valid\b|use|usable|ok|accept|pass))"
 )
 _NO_OBJECTION = re.compile(
     r"\b(good|pass|ok|accept|valid|correct|best|excellent|nominal|verified|approved|provisional|changed|adjusted"
@@ -63,8 +64,19 @@ ISD = _fixed("ISD's", "01459ACIMPRU", {"2": "suspect", "3": "erroneous", "6": "s
 GHCN = _fixed("GHCN's", "", dict.fromkeys("DGIKLMNORSTWXZ", "a failed check"))
 """GHCN-Daily's Q flag is empty unless the value failed a check, which the letter names."""
 
+MADIS = _fixed("MADIS's", "ZCSVGIWT", {"X": "rejected", "Q": "questioned", "B": "judged bad"})
+
 MARINE = _fixed("the usual", "012578", {"3": "suspect", "4": "bad", "9": "missing"})
 """What Argo, OceanSITES, SeaDataNet, QARTOD and WOCE agree on."""
+
+
+def by_validity(flag: str) -> Verdict:
+    """Judge the answer to whether a value is valid. The EEA's is 1 to 4 if it is, and −1 or −99 if not."""
+    if flag.lower() in ("1", "2", "3", "4", "true", "t", "yes", "y"):
+        return GOOD
+    if flag.lower() in ("0", "-1", "-99", "false", "f", "no", "n"):
+        return Verdict(True, "not valid")
+    return by_words(flag)
 
 
 def listed_as_good(good: Sequence[str]) -> Scheme:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dassim_jax.fields.recognition.cells import as_text, is_blank
 from dassim_jax.fields.recognition.spelling import plain
-from dassim_jax.fields.recognition.vocabulary import quantity_of
+from dassim_jax.fields.recognition.vocabulary import STORED_UNITS, quantity_of
 
 CONVENTION = "ISD"
 """The attribute `conventions` of a column that was unpacked here."""
@@ -69,8 +69,15 @@ def unpacked(table: pd.DataFrame) -> pd.DataFrame:
     result = table.assign(**columns)
     described = {"units": units, "standard_names": standard_names}
     described["attributes"] = {name: {"conventions": CONVENTION} for name in columns}
+    for name, element in elements.items():
+        described["attributes"][name][STORED_UNITS] = f"{1 / element.divisor} {element.unit}"
     result.attrs = table.attrs | {kind: table.attrs.get(kind, {}) | own for kind, own in described.items()}
     return result
+
+
+def codes_of(name: Hashable) -> str:
+    """The quality codes that may follow a comma, if a column has the very name of one of ISD's, and else ""."""
+    return "012345679ACIMPRU" if name in ("TMP", "DEW", "SLP") else ""
 
 
 def _element_in(name: Hashable, column: pd.Series) -> _Element | None:

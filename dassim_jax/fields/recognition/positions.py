@@ -23,7 +23,8 @@ def points_of(table: Columns) -> tuple[np.ndarray, np.ndarray]:
 
 def _degrees(table: Columns, column: Hashable, sides: str) -> tuple[np.ndarray, np.ndarray]:
     values = cells.angles(table[column], sides)
-    blank = cells.is_blank(table[column]) | (cells.looks_like_code(values)[1] & (np.abs(values) > 360))
+    blank = cells.looks_like_code(values)[1] & (np.abs(values) > 360)
+    blank[np.isnan(values)] = cells.is_blank(table[column].loc[np.isnan(values)])
     values, last = _with_minutes(table, column, np.where(blank, np.nan, values), sides)
     if (letters := _hemispheres(table, last, sides)) is not None:
         is_negative = letters == sides[1]
@@ -65,10 +66,12 @@ def _hemispheres(table: Columns, last: Hashable, sides: str) -> np.ndarray | Non
     following = [x for x in order[order.index(last) + 1 :][:1] if not quantity_of(heading(str(x)).name)]
     spellings = {text: side for side, word in zip(sides, words, strict=True) for text in (side, word.upper())}
     for column in (table.table.iloc[:, order.index(x)] for x in named + following):
-        if column.dtype.kind not in "fiuM":
-            letters = cells.as_text(column).str.upper().map(spellings)
-            if letters.notna().sum() > 0.8 * np.sum(~cells.is_blank(column)):
-                return letters.fillna("").to_numpy()
+        first_cells = cells.as_text(column.iloc[:100])
+        if column.dtype.kind in "fiuM" or (len(first_cells) and all(map(cells.is_number, first_cells))):
+            continue
+        letters = cells.as_text(column).str.upper().map(spellings)
+        if letters.notna().sum() > 0.8 * np.sum(~cells.is_blank(column)):
+            return letters.fillna("").to_numpy()
     return None
 
 

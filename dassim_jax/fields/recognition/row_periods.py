@@ -8,17 +8,15 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import warn
-from dassim_jax.fields.recognition.cells import as_text, is_blank
+from dassim_jax.fields.recognition import ghcn
+from dassim_jax.fields.recognition.cells import as_text
 from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.dates import parse_times
 from dassim_jax.fields.recognition.durations import hours_in, hours_in_cell, hours_in_heading, hours_in_unit
 from dassim_jax.fields.recognition.periods import HOUR, INSTANT, NO_TIME, time_method
-from dassim_jax.fields.recognition.spelling import plain
-from dassim_jax.fields.recognition.vocabulary import ZONE_COLUMNS, heading
+from dassim_jax.fields.recognition.time_columns import LONGEST_PERIOD, zones_by_row
+from dassim_jax.fields.recognition.vocabulary import heading
 from dassim_jax.fields.recognition.zones import names_zone
-
-_LONGEST = 366 * 24
-"""In hours. Starts and ends that are farther apart are those of a station's record, and not of a reading."""
 
 
 class Spans(NamedTuple):
@@ -47,7 +45,7 @@ def spans_of(table: Columns, times: np.ndarray) -> Spans:
     hours = (ends - starts) / HOUR
     slack = 24 * HOUR
     is_apart = (times < starts - slack) | (times > ends + slack)
-    is_period = ((hours > 0) | (are_days & (hours == 0))) & (hours <= _LONGEST) & ~is_apart
+    is_period = ((hours > 0) | (are_days & (hours == 0))) & (hours <= LONGEST_PERIOD) & ~is_apart
     return Spans(np.where(is_period, hours, np.nan), np.where(is_period, ends, NO_TIME), is_period & are_days)
 
 
@@ -57,10 +55,8 @@ def _times_in(table: Columns, role: str, near: np.ndarray) -> tuple[np.ndarray, 
     if column is None:
         return None
     zones = table.unit(column) if names_zone(table.unit(column)) else ""
-    own = [name for name in table.table.columns if plain(name) in ZONE_COLUMNS]
-    if own and not zones:
-        names = as_text(table[own[0]]).str.removesuffix(".0").str.replace(r"^(?=\d)", "+", regex=True)
-        zones = np.where(is_blank(names), "", names)
+    if not zones:
+        zones = zones_by_row(table, "")
     found = parse_times(as_text(table[column]), table.hints.day_first, table.hints.time_zone, zones)
     nearest = min(found.readings, key=lambda reading: np.nansum(np.abs((reading - near) / HOUR)))
     return nearest, found.are_days
@@ -68,15 +64,17 @@ def _times_in(table: Columns, role: str, near: np.ndarray) -> tuple[np.ndarray, 
 
 def hours_in_name(table: Columns, label: Hashable) -> float:
     """The period that a quantity's name states, or else its long name in NetCDF, or NaN."""
+    if ghcn.is_daily(table.table, label):
+        return 24.0
     hours = hours_in_heading(str(label))
     if np.isnan(hours):
-        return hours_in_heading(str(_attributes(table, label).get("long_name", "")))
+        return hours_in_heading(str(table.attributes(label).get("long_name", "")))
     return hours
 
 
 def stated_hours(table: Columns, label: Hashable, spans: Spans, *, is_total: bool) -> np.ndarray:
     """The length of each row's period for one quantity, or NaN. What is said of that quantity alone comes first."""
-    if time_method(_attributes(table, label).get("cell_methods")) == INSTANT:
+    if time_method(table.attributes(label).get("cell_methods")) == INSTANT:
         return np.zeros(len(table.table))
     units = pd.Series(table.series(label).units)
     statements = [
@@ -123,7 +121,3 @@ def _each(texts: pd.Series, read: Callable[[str], float]) -> np.ndarray:
     """Read each distinct text once."""
     codes, distinct = pd.factorize(texts, use_na_sentinel=False)
     return np.array([read(str(text)) for text in distinct], float)[codes]
-
-
-def _attributes(table: Columns, label: Hashable) -> dict:
-    return table.table.attrs.get("attributes", {}).get(label, {})

@@ -6,12 +6,16 @@ import numpy as np
 import pandas as pd
 
 from dassim_jax.errors import warn
+from dassim_jax.fields.recognition import ghcn
 from dassim_jax.fields.recognition.cells import as_text, is_blank
 from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.dates import Times, are_dates, joined_date, joined_parts, parse_times
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.vocabulary import ZONE_COLUMNS, time_parts, zone_in
 from dassim_jax.fields.recognition.zones import UNIVERSAL, names_zone, zone_of
+
+LONGEST_PERIOD = 366 * 24
+"""In hours. Starts and ends that are farther apart are those of a station's record, and not of a reading."""
 
 
 def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | None:
@@ -28,10 +32,8 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
     text, columns = found
     stated = next((zone for column in columns if (zone := _zone(table, column))), "")
     zones = "" if is_alone and table.hints.time_zone else stated
-    own = [column for column in table.table.columns if plain(column) in ZONE_COLUMNS]
-    if own and not zone_of(stated):
-        names = as_text(table[own[0]]).str.removesuffix(".0").str.replace(r"^(?=\d)", "+", regex=True)
-        zones = np.where(is_blank(names), zones, names)
+    if not zone_of(stated):
+        zones = zones_by_row(table, zones)
     times, blank = parse_times(text, table.hints.day_first, table.hints.time_zone, zones), is_blank(text)
     if not np.isnat(times.readings[0]).all():
         return times, blank
@@ -45,10 +47,21 @@ def times_of(table: Columns, *, is_alone: bool) -> tuple[Times, np.ndarray] | No
     return None
 
 
+def zones_by_row(table: Columns, default: str) -> np.ndarray | str:
+    """The cells of a column of time zones, with the default where they are empty or there is no such column."""
+    own = [column for column in table.table.columns if plain(column) in ZONE_COLUMNS]
+    if not own:
+        return default
+    names = as_text(table[own[0]]).str.removesuffix(".0").str.replace(r"^(?=\d)", "+", regex=True)
+    return np.where(is_blank(names), default, names)
+
+
 def _text(table: Columns) -> tuple[pd.Series, list[Hashable]] | None:
     """Each row's time as one text, and the columns that may name its zone."""
     time = table.role("time")
     date = table.role("date")
+    if plain(time) == "obstime" and ghcn.is_long_form(table.table):
+        time = None  # It is the observer's local hour, and the value is of the whole day.
     parts = time_parts(table.table.columns)
     if date is not None and "hour" not in parts and (hour := _bare_hour(table, date)) is not None:
         parts["hour"] = hour
@@ -96,11 +109,24 @@ def _bare_hour(table: Columns, date: Hashable) -> Hashable | None:
 
 
 def _end_of_period(table: Columns) -> Hashable | None:
-    """The column with the end of each row's period, or else with its start, if that holds dates."""
-    for role in ("period_end", "period_start"):
-        if (column := table.role(role)) is not None and are_dates(as_text(table[column])):
-            return column
-    return None
+    """The column with the end of each row's period, or else with its start, unless they tell when a station ran."""
+    start, end = (_column_of_dates(table, role) for role in ("period_start", "period_end"))
+    if start is None:
+        return end
+    longest = np.timedelta64(LONGEST_PERIOD, "h")
+    starts = parse_times(as_text(table[start]), table.hints.day_first, None, "")
+    if end is not None:
+        ends = parse_times(as_text(table[end]), table.hints.day_first, None, "")
+        lengths = ends.readings[0] - starts.readings[0]
+        return end if np.sum(lengths <= longest) > np.sum(lengths > longest) else None
+    days = starts.readings[0][~np.isnat(starts.readings[0])]
+    are_openings = starts.are_days and len(days) > 0 and np.ptp(days) > longest
+    return None if are_openings else start
+
+
+def _column_of_dates(table: Columns, role: str) -> Hashable | None:
+    column = table.role(role)
+    return column if column is not None and are_dates(as_text(table[column])) else None
 
 
 def _zone(table: Columns, column: Hashable) -> str:

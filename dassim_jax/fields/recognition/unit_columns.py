@@ -83,6 +83,8 @@ def serves(table: pd.DataFrame, column: Hashable, label: Hashable, target: str) 
         return True
     if quantity_of(heading(str(before)).name):
         return False
+    if not _may_be_unit(usual):
+        return False
     if not any(_holds_values(table, other) for other in range(len(order)) if order[other] != label):
         return True
     if target:
@@ -99,6 +101,11 @@ def _headings_of_units(label: Hashable) -> set[str]:
     return {text for word in ROLES["units"].split() for text in (name + word, word + name) if name}
 
 
+def _may_be_unit(text: str) -> bool:
+    """A column "unit" may number or letter the instruments. A longer word may be a unit that is misspelled."""
+    return is_unit(text) or not re.fullmatch(r"[A-Za-z]?[-_ ]?\d*", text)
+
+
 def _fits_level(unit: str, column: Hashable) -> bool:
     level_unit = _LEVEL_UNITS.get(role_of(column) or "")
     return bool(unit and level_unit and conversion(unit, level_unit))
@@ -106,7 +113,7 @@ def _fits_level(unit: str, column: Hashable) -> bool:
 
 def _usual(column: pd.Series) -> str:
     units = pd.Series(stated_units(column))
-    commonest = units[units != ""].mode()
+    commonest = units.loc[units != ""].mode()
     return "" if commonest.empty else str(commonest.iloc[0])
 
 

@@ -17,7 +17,7 @@ _WHOLE_UNITS = {
     "inHg": "inhg incheshg inchesofmercury inches(mercury)",
     "mmHg": "mmhg millimetersofmercury millimeters(mercury)",
     "m/s": "m/s ms-1 mps m/sec msec-1 meters/second metres/second meter/second meterspersecond metrespersecond",
-    "knot": "kt kts kn knot knots knoten knopen",
+    "knot": "kt kts kn knot knots knoten knopen nauticalmilesperhour",
     "km/hour": "km/h kmh kph kmph km/hr kmh-1 km/u",
     "mile/hour": "mph",
     "beaufort": "bft beaufort",

@@ -87,6 +87,8 @@ def conversion(source: object, target: object, *, is_salinity: bool | None = Non
     if not given.symbols or not wanted.symbols:
         return lambda values: values
     both = {given.symbols, wanted.symbols}
+    if given.symbols == "beaufort" and wanted.symbols != "beaufort":
+        return _from_beaufort(target)
     if is_salinity is None:
         is_salinity = both == {"dimensionless", "permille"}
     if len(both) == 1 or both == {"pH", "dimensionless"}:
@@ -112,6 +114,14 @@ def in_units(values: Any, source: object, target: str) -> Any:
     """The values in the target's unit, or None if there is no way."""
     convert = conversion(source, target)
     return convert and convert(values)
+
+
+def _from_beaufort(target: object) -> Conversion | None:
+    """Each force B becomes the mean speed of its class, by WMO's v = 0.836 B^1.5 m/s. The scale ends at 17."""
+    from_speed = conversion("m/s", target)
+    if from_speed is None:
+        return None
+    return lambda forces: from_speed(0.836 * np.where((forces >= 0) & (forces <= 17), forces, np.nan) ** 1.5)
 
 
 def _between_totals(source: object, target: object) -> Conversion | None:

@@ -12,13 +12,16 @@ from dassim_jax.fields.recognition.zones import LOCAL, UNIVERSAL, ZONE_WORDS, na
 UNPARSED = "unparsed"
 """The column in which a reader keeps a row that it could not divide."""
 
+STORED_UNITS = "stored_units"
+"""The attribute with the unit in which a file holds a column's numbers, where a reader has put them in another."""
+
 COMMENT_MARKS = ("#", "%", "//", "!")
 
 ROLES = {
     "latitude": "latitude lat lats latdeg latitudedeg latdd declat breite latitud breitengrad",
     "longitude": "longitude lon long lng lons londeg longitudedeg londd declon länge laenge longitud längengrad",
     "time": "time datetime validtime timestamp obstime observationtime valid utc zeit uhrzeit zeitstempel hhmm",
-    "date": "date validdate obsdate datum yyyymmdd yyyymmddhh yyyymmddhhmm",
+    "date": "date validdate obsdate datum yyyymmdd yyyymmddhh yyyymmddhhmm aaaammjj aaaammjjhh",
     "pressure": "pressure airpressure pressurelevel press pres plev isobaricinhpa level lev p",
     "height": "elevation elev altitude alt height heightofstation hoehe höhe",
     "depth": "depth deph depthbelowsurface tiefe sampledepth depthbelowseasurface diepte profondeur",
@@ -26,7 +29,7 @@ ROLES = {
     " stationsid stationidentification locationid platformnumber",
     "error": "error std sigma uncertainty stddev stdev err obserror observationerror obsstd observationstd errorstd",
     "variable": "variable parameter var param element quantity varname variablename",
-    "value": "value obs observation observed obsvalue val",
+    "value": "value obs observation observed obsvalue val datavalue",
     "units": "units unit uom unitsofmeasure unitofmeasure unitofmeasurement unitsofmeasurement measurementunit"
     " measurementunits measureunit resultmeasuremeasureunitcode resultmeasureunit measureunitcode resultunit"
     " resultunits valueunit valueunits reportingunits parameterunit parameterunits unitcode unitname einheit"
@@ -92,6 +95,7 @@ _UNITS_IN_NAMES = {
     "p01i": "inch",
     "p01m": "mm",
     "vsby": "mile",
+    "alti": "inHg",
 }
 """The names that GEMPAK gave its parameters and the Iowa Environmental Mesonet keeps. Each fixes its unit."""
 

@@ -116,8 +116,11 @@ def directions(table: Columns, label: Hashable, *, is_current: bool) -> Directio
         rows = series.own & (series.units == unit)
         degrees[rows] = series.values[rows] * _degrees_in(given_unit or unit, label)
     is_variable = np.isin(degrees, _VARIABLE_CODES)
-    if np.any(degrees == 360) and not is_current:
-        is_variable |= degrees == 0  # By WMO's rule, a table that has 360 for north keeps 0 for no direction.
+    # By WMO's rule, whole degrees with 360 for north keep 0 for no direction. A logger's fractions follow no rule.
+    if np.any(degrees == 360) and not np.any(degrees % 1 > 0) and not is_current:
+        is_variable |= degrees == 0
+    if not (given_unit or any(series.units[series.own])):
+        _warn_if_in_tens(label, degrees)
     if column.dtype.kind not in "fiu":
         is_variable |= cells.as_text(column).str.fullmatch(r"(?i)vrbl?|var\.?|variab\w+|v|calm|c").to_numpy(bool)
         points = cells.compass(column)
@@ -126,6 +129,16 @@ def directions(table: Columns, label: Hashable, *, is_current: bool) -> Directio
     if _points_downstream(table, label, given_unit or table.unit(label), is_current=is_current):
         degrees = (degrees + 180) % 360
     return Directions(degrees, is_variable)
+
+
+def _warn_if_in_tens(label: Hashable, degrees: np.ndarray) -> None:
+    """SYNOP's directions run from 1 to 36. Five different ones in degrees would seldom all be that small."""
+    angles = np.unique(degrees[(degrees > 0) & (degrees <= 360) & (degrees != 99)])
+    if len(angles) >= 5 and angles.max() <= 36 and not np.any(angles % 1):
+        warn(
+            f"No direction in {label!r} is over 36, and they are taken as degrees. Say so with --units "
+            f"'{label}=degrees', or give --units '{label}=tens of degrees'."
+        )
 
 
 def _degrees_in(unit: str, label: Hashable) -> float:
