@@ -7,6 +7,7 @@ import xarray as xr
 
 import dassim_jax as dassim
 from dassim_jax import fields
+from dassim_jax.fields.inputs.mistakes import require_unswapped
 from tests.fields.screened import rows_of
 from tests.fields.small_tables import field_of, table_of
 
@@ -139,6 +140,11 @@ def test_a_legend_s_zero_for_a_variable_wind(tmp_path):
 def test_a_constant_background_shows_no_mistake_in_a_unit():
     assert rows_of(field_of("si10", 2.9, "m/s"), table_of("si10", *["3"] * 6)).used.all()
     assert rows_of(EAST, table_of("u10 (m/s)", *["3"] * 12)).used.all()
+
+
+def test_rounding_shows_no_swapped_coordinates():
+    constant = np.full(40, 2.0)
+    require_unswapped(np.zeros(40), constant + 1e-7 * np.sin(np.arange(40)), constant, "the table")
 
 
 def test_a_wind_twice_the_background_s_stops_only_if_it_states_no_unit():

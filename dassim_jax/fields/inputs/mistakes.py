@@ -121,7 +121,9 @@ def require_unswapped(observed: np.ndarray, as_given: np.ndarray, swapped: np.nd
         evidence = f"{given.sum():,} of {len(observed):,} rows lie in the grid, and {other.sum():,} would"
     else:
         misfits = [robust_std((observed - x)[inside]) for x, inside in [(as_given, given), (swapped, other)]]
-        is_swapped = misfits[1] < misfits[0] * (0.5 if other.sum() >= 3 * _ENOUGH else 0.3)
+        share = 0.5 if other.sum() >= 3 * _ENOUGH else 0.3  # Few rows fit better by chance more often.
+        rounding = 1e-6 * _typical(as_given[given])  # That of single precision, with some room.
+        is_swapped = misfits[1] + rounding < share * misfits[0]
         evidence = f"the rows miss the background by {misfits[0]:.3g}, and would by {misfits[1]:.3g}"
     if is_swapped:
         raise InputError(
