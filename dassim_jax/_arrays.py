@@ -55,3 +55,18 @@ def replace(module: T, **fields: Any) -> T:
     copy = object.__new__(type(module))
     vars(copy).update(vars(module), **fields)
     return copy
+
+
+@jax.custom_batching.custom_vmap
+def for_any(condition: Array) -> Array:
+    """A condition that, under `vmap`, holds for the whole batch if it does for any member.
+
+    A `cond` on it takes one branch, where one on a batch of conditions would run both. Use it for a costly branch
+    that is seldom needed, and is right for every member.
+    """
+    return condition
+
+
+@for_any.def_vmap
+def _(_size: int, _is_batched: list[bool], conditions: Array) -> tuple[Array, bool]:
+    return for_any(jnp.any(conditions)), False

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dassim_jax._arrays import matmul, safe_sqrt
+from dassim_jax._arrays import for_any, matmul, safe_sqrt
 from dassim_jax.solvers.factorizations import cholesky, eigh, one_at_a_time, solve_lower
 
 
@@ -45,12 +45,13 @@ def square_root(matrix: Array) -> Array:
     std, correlation = _standardize(matrix)
     definite = jnp.isfinite(cholesky(jax.lax.stop_gradient(correlation))).all()
 
-    def from_eigenvectors(correlation: Array) -> Array:
-        # Under `vmap` both branches run, and the identity's eigenvectors take the least time.
-        values, vectors = eigh(jnp.where(definite, jnp.eye(len(matrix), dtype=matrix.dtype), correlation))
-        return vectors * safe_sqrt(values)
+    def either(correlation: Array) -> Array:
+        """Under `vmap`, only some of the matrices may be singular. Each way is given the identity for the others."""
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        values, vectors = eigh(jnp.where(definite, identity, correlation))
+        return jnp.where(definite, cholesky(jnp.where(definite, correlation, identity)), vectors * safe_sqrt(values))
 
-    return std[:, None] * jax.lax.cond(definite, cholesky, from_eigenvectors, correlation)
+    return std[:, None] * jax.lax.cond(for_any(~definite), either, cholesky, correlation)
 
 
 def is_semidefinite(matrix: Array, dtype: Any) -> Array:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
-from dassim_jax._arrays import is_traced, replace
+from dassim_jax._arrays import for_any, is_traced, replace
 from dassim_jax._derivatives import Function, stop_gradient
 from dassim_jax._inputs import as_number, require_key
 from dassim_jax._layout import ravel
@@ -24,8 +24,8 @@ from dassim_jax.solvers.solution import first_status
 _TOLERATED = 3e-3
 """The share of an update that may be rounding. The estimate of that is good to a factor of about 3."""
 
-_MILD = 30
-"""Up to this ratio of the background's std to an observation's, pulls that cancel leave no more than rounding does."""
+_STIFF = 1e-4
+"""An update is stiff if rounding in HBHᵀ comes to this share of R. In float32, that is from a ratio of stds of 30."""
 
 
 def as_inflation(inflation: ArrayLike) -> Array:
@@ -88,9 +88,21 @@ def one_step(
     penalty = penalty_of(problem)
     status = Status.LINEARIZED
     if penalty.is_quadratic:
-        error = _rounding_error(*stop_gradient((problem, increment, covariance, signal)), is_refined=is_refined)
-        status = first_status((error > _TOLERATED, Status.STALLED), otherwise=Status.CONVERGED)
+        known = stop_gradient((problem, increment, covariance, signal))
+        stiff = is_stiff(signal)
+        error = jax.lax.cond(
+            for_any(stiff),
+            lambda: _rounding_error(*known, is_refined=is_refined),
+            lambda: jnp.zeros((), penalty.dtype),
+        )
+        status = first_status((stiff & (error > _TOLERATED), Status.STALLED), otherwise=Status.CONVERGED)
     return Estimate.from_increment(problem, increment, status=status, covariance=covariance)
+
+
+def is_stiff(signal: Array) -> Array:
+    """Whether rounding may matter in an update, from the whitened (patterns, m) signal of the background's error."""
+    largest = jnp.max(jnp.sum(jax.lax.stop_gradient(signal) ** 2, axis=0), initial=0)
+    return jnp.finfo(signal.dtype).eps * largest > _STIFF
 
 
 def _rounding_error(
@@ -107,9 +119,8 @@ def _rounding_error(
     before, after = ravel(problem.covariance.variance()), ravel(covariance.variance())
     unfixed = jnp.max(jnp.where(before > 0, after / before, 0))
     size = vectors.largest(jnp.where(signal_std > 0, penalty.effect(increment) / signal_std, 0))
-    largest_signal = vectors.largest(signal_std)
-    cancellation = jnp.where(largest_signal > _MILD, share_of(eps * pulls * unfixed, size), 0)
-    return cancellation if is_refined else jnp.maximum(cancellation, eps * largest_signal)
+    cancellation = share_of(eps * pulls * unfixed, size)
+    return cancellation if is_refined else jnp.maximum(cancellation, eps * vectors.largest(signal_std))
 
 
 def robust_gain(penalty: Penalty, innovation: Array, signal: Array) -> Array:

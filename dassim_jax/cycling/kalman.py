@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import matmul, replace
+from dassim_jax._arrays import for_any, matmul, replace
 from dassim_jax._blocks import by_rows
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import require_memory
@@ -14,15 +14,10 @@ from dassim_jax._layout import ravel
 from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.factored import Factored
 from dassim_jax.covariances.factors import square_root
-from dassim_jax.cycling.filter import Filter, as_inflation, one_step, robust_gain
+from dassim_jax.cycling.filter import Filter, as_inflation, is_stiff, one_step, robust_gain
 from dassim_jax.methods import Estimate
-from dassim_jax.methods.precision import is_single
 from dassim_jax.problem import Problem, layout_of, observation_count
-from dassim_jax.solvers import vectors
 from dassim_jax.solvers.factorizations import qr, solve_lower
-
-_PRECISE = 30
-"""From this ratio of the background's std to an observation's, one factorization in float32 loses 1e-4 of the error."""
 
 
 class Kalman(Filter):
@@ -57,13 +52,20 @@ class Kalman(Filter):
         signal = -_each_row(tangent, prior)
         sqrt_weights = robust_gain(penalty, innovation, signal)
 
+        weighted = sqrt_weights * signal
+
         def observe(pattern: Array) -> Array:
             return -sqrt_weights * tangent(layout.unravel(pattern))
 
-        update = _update_in_single if is_single(problem) else _update
-        change, rows = update(prior._rows, sqrt_weights * signal, sqrt_weights * innovation, observe)
+        def plain() -> tuple[Array, Array]:
+            return _update(prior._rows, weighted, sqrt_weights * innovation)
+
+        def careful() -> tuple[Array, Array]:
+            return _stiff_update(prior._rows, weighted, sqrt_weights * innovation, observe)
+
+        change, rows = jax.lax.cond(for_any(is_stiff(weighted)), careful, plain)
         error = replace(prior, _rows=self.inflation.astype(layout.dtype) * rows)
-        return one_step(problem, layout.unravel(change), error, signal, is_refined=is_single(problem))
+        return one_step(problem, layout.unravel(change), error, signal, is_refined=True)
 
     def forecast(
         self, model: Function, state: PyTree, covariance: Covariance, model_error: Covariance | None
@@ -76,37 +78,34 @@ class Kalman(Filter):
         return state, replace(covariance, _rows=rows)
 
 
-def _update(rows: Array, signal: Array, innovation: Array, _observe: Function) -> tuple[Array, Array]:
+def _update(rows: Array, signal: Array, innovation: Array) -> tuple[Array, Array]:
     """The increment and the analysis error's root, from the forecast error's L = rowsᵀ and the whitened HL = signalᵀ.
 
-    With [HL; I] = [Q₁; Q₂] R, the new root is L R⁻¹, and the gain is L R⁻¹ Q₁ᵀ.
+    With [HL; I] = [Q₁; Q₂] R, the new root is L Q₂, and the gain is L Q₂ Q₁ᵀ.
     """
-    q, r = qr(jnp.vstack([signal.T, jnp.eye(len(rows), dtype=rows.dtype)]))
-    rows = solve_lower(r.T, rows)
-    return matmul(matmul(innovation, q[: len(innovation)]), rows), rows
+    q, _ = qr(jnp.vstack([signal.T, jnp.eye(len(rows), dtype=rows.dtype)]))
+    upper, lower = jnp.split(q, [len(innovation)])
+    rows = matmul(lower.T, rows)
+    return matmul(matmul(innovation, upper), rows), rows
 
 
-def _update_in_single(rows: Array, signal: Array, innovation: Array, observe: Function) -> tuple[Array, Array]:
-    """The same as `_update`, with the digits that precise observations would cost in single precision.
+def _stiff_update(rows: Array, signal: Array, innovation: Array, observe: Function) -> tuple[Array, Array]:
+    """The same as `_update`, with the digits that precise observations would cost.
 
     The control variable is first turned so that the most precise observations see only its first entries. With its
     rows and columns in that order, Householder's factorization keeps each row's digits (Powell and Reid, 1969). The
-    increment then gets one step of iterative refinement.
+    increment then gets one step of iterative refinement. `observe` is the whitened H of a flat state.
     """
     count, size = len(innovation), len(rows)
     known = jax.lax.stop_gradient(signal)
-    is_stiff = vectors.largest(known) > _PRECISE
-    order = jax.lax.cond(is_stiff, lambda: jnp.argsort(-jnp.sum(known**2, axis=0)), lambda: jnp.arange(count))
+    order = jnp.argsort(-jnp.sum(known**2, axis=0))
     identity = jnp.eye(size, dtype=rows.dtype)
-
-    def rotation() -> Array:
-        return qr(jnp.hstack([known[:, order], identity])[:, :size])[0].T
-
-    rows = matmul(jax.lax.cond(is_stiff, rotation, lambda: identity), rows)
+    rotation, _ = qr(jnp.hstack([known[:, order], identity])[:, :size])
+    rows = matmul(rotation.T, rows)
     turned_signal = by_rows(jax.vmap(observe)(rows))
     q, r = qr(jnp.vstack([turned_signal.T[order], identity]))
     upper, lower = jnp.split(q, [count])
-    rows = solve_lower(r.T, rows)
+    rows = solve_lower(r.T, rows)  # Q₂ is R⁻¹, but with errors that are large beside its small entries.
     weights = matmul(innovation[order], upper)
     residual = innovation - observe(matmul(weights, rows))
     correction = matmul(residual[order], upper) - matmul(matmul(lower, weights), lower)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dassim_jax._arrays import all_finite, every
+from dassim_jax._arrays import all_finite, every, for_any
 from dassim_jax._layout import ravel
 from dassim_jax.analysis import Analysis
 from dassim_jax.covariances.covariance import INVALID, Covariance
@@ -38,14 +38,19 @@ def checked_status(problem: Problem, method: Method, estimate: Estimate, known: 
     finite = every([all_finite(problem.background), known.finite, *map(_is_finite, penalty.misfits)])
     valid = every([known.valid, *map(_is_definite, penalty.misfits)])
     is_lost = method._squares_stds and underflows(problem, penalty)
-    # The shift that rounding gives to the eigenvalues of a sound matrix is no fault of B.
-    is_rounding = (status == Status.NOT_POSITIVE_DEFINITE) & all_finite(estimate.increment)
-    is_rounding &= is_single(problem) and largest_rounding(problem, penalty) > PRECISE
+    is_indefinite = status == Status.NOT_POSITIVE_DEFINITE
+    is_rounding = is_single(problem) and jax.lax.cond(
+        for_any(is_indefinite),
+        # Beside precise observations, rounding alone can make a sound matrix look indefinite.
+        lambda: is_indefinite & all_finite(estimate.increment) & (largest_rounding(problem, penalty) > PRECISE),
+        lambda: jnp.array(False),
+    )
+    is_direct = estimate.covariance is not None or estimate._variance is not None
     return first_status(
         (~finite, Status.NON_FINITE_INPUT),
         (~valid, Status.NOT_POSITIVE_DEFINITE),
         (is_lost | is_rounding, Status.STALLED),
-        otherwise=_judged(penalty, method, estimate),
+        otherwise=status if is_direct else _judged(penalty, method, estimate),
     )
 
 

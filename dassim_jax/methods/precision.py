@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from dassim_jax._arrays import safe_sqrt
+from dassim_jax._arrays import for_any, safe_sqrt
 from dassim_jax._layout import Layout
 from dassim_jax.covariances.covariance import VarianceKind
 from dassim_jax.penalty import Penalty
@@ -86,9 +86,14 @@ def underflows(problem: Problem, penalty: Penalty) -> Array:
     if std is None or not is_single(problem) or not penalty.is_plain:
         return jnp.array(False)
     least = least_std(penalty.dtype)
-    lost = jax.tree.map(lambda x: jnp.full_like(x, least) * (jnp.max(x, initial=0) < least), std)
-    # An error of that size would matter if it came to a thousandth of an observation's.
-    return jnp.any(jnp.abs(penalty.effect(lost)) > 1e-3)
+    is_tiny = jax.tree.map(lambda x: jnp.max(x, initial=0) < least, std)
+
+    def is_observed() -> Array:
+        """An error of that size would matter if it came to a thousandth of an observation's."""
+        lost = jax.tree.map(lambda x, tiny: jnp.full_like(x, least) * tiny, std, is_tiny)
+        return jnp.any(jnp.abs(penalty.effect(lost)) > 1e-3)
+
+    return jax.lax.cond(for_any(jnp.any(jnp.array(jax.tree.leaves(is_tiny)))), is_observed, lambda: jnp.array(False))
 
 
 def least_std(dtype: Any) -> float:

@@ -4,11 +4,13 @@ Two such rows make HBHᵀ + R singular in single precision, and where they disag
 of the rest. With Gaussian errors their mean gives the same analysis and the same analysis error.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dassim_jax._arrays import replace
+from dassim_jax._arrays import for_any, replace
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax._layout import Layout
 from dassim_jax.covariances import Diagonal
@@ -16,6 +18,14 @@ from dassim_jax.losses import Gaussian
 from dassim_jax.methods.precision import are_precise, is_single, known_std, responses
 from dassim_jax.penalty import Misfit, Penalty
 from dassim_jax.problem import Problem, observation_count, penalty_of
+
+
+class _Pools(NamedTuple):
+    """For each observation: whether it stands for its set, the change of its value, and its new std."""
+
+    is_leader: Array
+    shift: Array
+    std: Array
 
 
 def with_repeats_pooled(problem: Problem) -> Problem:
@@ -30,9 +40,15 @@ def with_repeats_pooled(problem: Problem) -> Problem:
     answers = responses(frozen, penalty, std)
     is_eligible = penalty.join([misfit.used & _can_pool(misfit) for misfit in penalty.misfits]) > 0
     candidates = is_eligible & are_precise(penalty, answers)
-    own = jnp.arange(len(candidates), dtype="int32")
-    leaders = jax.lax.cond(jnp.sum(candidates) > 1, lambda: _first_alike(answers, candidates), lambda: own)
-    return _pooled(problem, penalty_of(problem), leaders)
+    penalty = penalty_of(problem)
+    scale = penalty.join([jnp.where(x.used, x.whitener.scale, 1) for x in penalty.misfits])  # type: ignore
+    innovation = penalty.join([misfit.innovation for misfit in penalty.misfits])
+    pools = jax.lax.cond(
+        for_any(jnp.sum(candidates) > 1),
+        lambda: _pools(_first_alike(answers, candidates), innovation, scale),
+        lambda: _Pools(jnp.ones_like(candidates), jnp.zeros_like(innovation), 1 / scale),
+    )
+    return _with_pools(problem, penalty, pools)
 
 
 def _can_pool(misfit: Misfit) -> bool:
@@ -50,25 +66,25 @@ def _first_alike(answers: Array, candidates: Array) -> Array:
     return own.at[order].set(order[start_of_set])
 
 
-def _pooled(problem: Problem, penalty: Penalty, leaders: Array) -> Problem:
-    """Each leader takes its set's weighted mean and summed precision, and the others are masked."""
+def _pools(leaders: Array, innovation: Array, scale: Array) -> _Pools:
+    """Each leader takes its set's weighted mean and summed precision. `scale` is one over each std."""
     count = len(leaders)
     is_leader = leaders == jnp.arange(count)
-    scale = penalty.join([misfit.whitener.scale for misfit in penalty.misfits])  # type: ignore
-    innovation = penalty.join([misfit.innovation for misfit in penalty.misfits])
-    scale = jnp.where(penalty.join([misfit.used for misfit in penalty.misfits]) > 0, scale, 1)
     precision = (scale / scale[leaders]) ** 2  # Relative to the leader's, so that it cannot overflow.
     total = jnp.where(is_leader, jax.ops.segment_sum(precision, leaders, count), 1)
     shift = jax.ops.segment_sum(precision * (innovation - innovation[leaders]), leaders, count) / total
-    std = 1 / (scale * jnp.sqrt(total))
+    return _Pools(is_leader, shift, 1 / (scale * jnp.sqrt(total)))
 
+
+def _with_pools(problem: Problem, penalty: Penalty, pools: _Pools) -> Problem:
+    """The problem with the leaders' new values and errors, and with the others masked."""
     groups = []
-    for misfit, *parts in zip(penalty.misfits, *map(penalty.split, (is_leader, shift, std)), strict=True):
-        group, (own_leaders, own_shift, own_std) = misfit.observations, parts
+    for misfit, is_leader, shift, std in zip(penalty.misfits, *map(penalty.split, pools), strict=True):
+        group = misfit.observations
         if _can_pool(misfit):
             layout = Layout.of(group.values)
-            values = jax.tree.map(jnp.add, group.values, layout.unravel(own_shift))
-            errors = Diagonal(layout.unravel(own_std))._bind(layout)
-            group = replace(group, values=values, covariance=errors, mask=misfit.used & own_leaders)
+            values = jax.tree.map(jnp.add, group.values, layout.unravel(shift))
+            errors = Diagonal(layout.unravel(std))._bind(layout)
+            group = replace(group, values=values, covariance=errors, mask=misfit.used & is_leader)
         groups.append(group)
     return replace(problem, observations=tuple(groups))
