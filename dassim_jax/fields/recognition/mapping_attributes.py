@@ -55,7 +55,8 @@ def is_from_parameters(attributes: dict[str, Any]) -> bool:
 
 def _plain(key: str, value: object) -> Any:
     """Some programs write each number as text."""
-    if isinstance(value, str) and not key.endswith(("_name", "_code")):
+    is_meant_as_text = key in TEXTS or key.endswith(("_name", "_code"))
+    if isinstance(value, str) and value.strip() and not is_meant_as_text:
         with contextlib.suppress(ValueError):
             value = np.array(value.replace(",", " ").split(), float)
     return np.squeeze(value).tolist()  # type: ignore

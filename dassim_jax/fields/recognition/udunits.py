@@ -18,7 +18,15 @@ _UDUNITS = {
     "psu": "1",
 }
 """For some units, spellings that UDUNITS reads rightly, from the usual one. It lacks gpm, and takes C for coulombs."""
-_NO_UNIT = {"level": "1", "layer": "1", "sigma_level": "1", "numeric": "1", "proportion": "1", "degree true": "degree"}
+_NO_UNIT = {
+    "level": "1",
+    "layer": "1",
+    "sigma_level": "1",
+    "numeric": "1",
+    "proportion": "1",
+    "degree true": "degree",
+    "deg": "degree",
+}
 """What GRIB's tables and older conventions write for a unit."""
 
 

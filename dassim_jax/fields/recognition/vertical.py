@@ -123,7 +123,7 @@ def surface_pressure(dataset: xr.Dataset, source: xr.DataArray, dimension: Hasha
     if name is None:
         raise InputError(
             f"The background is on hybrid levels, but has no surface pressure. Add it as {named or 'ps, sp or lnsp'}, "
-            f"or choose one level with --select {dimension}=#0."
+            f"or choose one level with --select {dimension}=#0 and give that level's rows alone."
         )
     array = dataset[name]
     values = masked(array.values.astype(float), array, name)
