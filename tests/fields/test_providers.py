@@ -29,6 +29,7 @@ def rain_over(hours):
     ("column", "good", "bad"),
     [
         ("Validity", "3", "-1"),
+        ("Validity", "1", "−99"),
         ("is_valid", "True", "False"),
         ("qc_passed", "1", "0"),
         ("qc_status", "pass", "fail"),
@@ -140,6 +141,11 @@ def test_a_legend_s_zero_for_a_variable_wind(tmp_path):
 def test_a_constant_background_shows_no_mistake_in_a_unit():
     assert rows_of(field_of("si10", 2.9, "m/s"), table_of("si10", *["3"] * 6)).used.all()
     assert rows_of(EAST, table_of("u10 (m/s)", *["3"] * 12)).used.all()
+
+
+def test_an_s_after_an_accent_is_no_south():
+    table = table_of("lat|lon|t2m", "50|1|293").rename(columns={"lat": "lat (degrés)"})
+    assert rows_of(AIR, table).points.tolist() == [[50, 1]]
 
 
 def test_rounding_shows_no_swapped_coordinates():

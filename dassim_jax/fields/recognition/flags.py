@@ -40,7 +40,8 @@ def _flags_in(table: Columns, column: Hashable) -> pd.Series:
     if ghcn.holds_attributes(table[column]):
         return ghcn.quality_flags(table[column])
     codes, distinct = pd.factorize(cells.as_text(table[column]))
-    text = pd.Series(distinct, dtype=object).str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
+    text = pd.Series(distinct, dtype=object).str.replace("−", "-")
+    text = text.str.replace(r"^(-?\d+)[.,]0*$", r"\1", regex=True)
     text = text.mask(cells.is_blank(text) & ~text.isin(["M", "missing", "?"]), "")  # Those are flags.
     return text.iloc[codes]
 

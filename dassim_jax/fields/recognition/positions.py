@@ -81,6 +81,6 @@ def _counts_backward(table: Columns, column: Hashable, sides: str) -> bool:
     text = table.hints.units.get(str(column)) or f"{column} {table.unit(column)}"
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower()
     forward, backward = (
-        re.search(rf"{word}|(?<![a-z])(deg(rees?)?|{axis}(?!s))?{word[0]}(?![a-z0-9])", text) for word in words
+        re.search(rf"{word}|(?<![^\W\d_º])(deg(rees?)?|{axis}(?!s))?{word[0]}(?![^\W_º])", text) for word in words
     )
     return bool(backward) and not forward and not re.search(r"neg|minus|[ (\[]-|-[)\]]", text)
