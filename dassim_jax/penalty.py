@@ -170,6 +170,11 @@ class Penalty:
         typical = vectors.norm(shares) / jnp.sqrt(jnp.maximum(jnp.sum(sizes > 0), 1)).astype(self.dtype)
         return jnp.where(typical > 0, 4 * jnp.finfo(self.dtype).eps / typical, 1) * (not self.constraints)
 
+    def jitter(self) -> Array:
+        """The norm of the whitened rounding error that a nonlinear H makes anew at each state."""
+        values = [misfit.values * (not misfit.is_linear) for misfit in self.misfits]
+        return 4 * jnp.finfo(self.dtype).eps * vectors.norm(self.whiten(values))
+
     def _rounding(self) -> tuple[Array, Array]:
         """The norms of the whitened rounding error of H(x), and of the whitened innovation."""
         values, innovation = (

@@ -21,6 +21,11 @@ _EVEN = 1e3
 """With no background term, observations whose pulls are within this factor of the typical one hide nothing."""
 
 
+_ROUGH = 5
+"""What a minimizer leaves is mostly fine detail, which B damps. So the state's error counts in place of the control
+vector's, down to this many times less."""
+
+
 class _Search(NamedTuple):
     step: Array
     residual: Array
@@ -29,7 +34,7 @@ class _Search(NamedTuple):
 
 
 def relative_error(problem: Problem, root: Function, solution: Solution, rtol: float, max_iterations: int) -> Array:
-    """The distance of a solution for the control vector from the minimum, as a share of that vector's norm."""
+    """The distance of a solution for the control vector from the minimum, as a share of the increment."""
     if problem.bounds is not None:
         problem = with_barrier(problem, solution._extra)
     penalty, control = penalty_of(problem), solution.value
@@ -42,7 +47,10 @@ def relative_error(problem: Problem, root: Function, solution: Solution, rtol: f
     hessian = control_hessian(problem, root, gauss_newton_curvature(penalty, increment, penalty.curvatures(increment)))
     target = jnp.where(jnp.isinf(least_curvature), jnp.inf, 5 * rtol * size * least_curvature)
     step, residual = _newton_step(hessian, gradient, target, max_iterations)
-    return share_of(step + residual / least_curvature, size)
+    in_control = share_of(vectors.norm(step), size)
+    by_variable = jax.tree.map(lambda a, b: share_of(vectors.largest(a), vectors.largest(b)), root(step), increment)
+    in_state = jnp.clip(vectors.largest(by_variable), in_control / _ROUGH, in_control)
+    return in_state + share_of(residual / least_curvature, size)
 
 
 def share_of(error: Array, size: Array) -> Array:
@@ -51,7 +59,7 @@ def share_of(error: Array, size: Array) -> Array:
 
 
 def _newton_step(hessian: Function, gradient: Array, target: Array, max_iterations: int) -> tuple[Array, Array]:
-    """The length of Newton's step, by conjugate gradients, and the norm of the gradient that it leaves."""
+    """Newton's step, by conjugate gradients, and the norm of the gradient that it leaves."""
     unit, factor = vectors.normalize(gradient)
 
     def unfinished(now: _Search) -> Array:
@@ -66,7 +74,7 @@ def _newton_step(hessian: Function, gradient: Array, target: Array, max_iteratio
         return _Search(now.step + length * now.direction, residual, direction, now.iterations + 1)
 
     end = jax.lax.while_loop(unfinished, iterate, _Search(jnp.zeros_like(unit), unit, unit, jnp.int32(0)))
-    return factor * vectors.norm(end.step), factor * vectors.norm(end.residual)
+    return factor * end.step, factor * vectors.norm(end.residual)
 
 
 def _least_curvature(penalty: Penalty, root: Function, control: Array) -> Array:

@@ -67,7 +67,11 @@ def _judged(penalty: Penalty, method: Method, estimate: Estimate) -> Array:
     is_good_enough = norms[-1] <= penalty.gradient_floor() * norms[0]
     if estimate._error is not None:
         rtol = method.tolerance(penalty.dtype)
-        is_near = estimate._error <= trusted_share(rtol) + resolution
+        trust = trusted_share(rtol)
+        is_near = estimate._error <= trust + resolution
+        # Where the increment is small, rounding in H may move it by more, though by next to nothing of B's std.
+        distance = estimate._error * jnp.sqrt(2 * estimate.background_cost)
+        is_near |= (distance > 0) & (distance <= jnp.minimum(penalty.jitter(), trust))
         is_good_enough = (is_good_enough & is_near) | ((estimate._error > 0) & (estimate._error <= 10 * rtol))
     return first_status(
         (stuck & (fits_already | (is_lenient & is_good_enough)), Status.CONVERGED),

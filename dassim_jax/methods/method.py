@@ -40,7 +40,7 @@ class Estimate(eqx.Module):
     _weights: tuple[PyTree, ...] | None = None
     """From a method that reweights by other residuals than the analysis's own: the weights that it used."""
     _error: Array | None = None
-    """From a method that estimates it: the distance from the minimum, as a share of the increment's size in B⁻¹."""
+    """From a method that estimates it: the distance from the minimum, as a share of the increment."""
 
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":

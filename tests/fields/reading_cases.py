@@ -5,7 +5,7 @@ import xarray as xr
 
 from dassim_jax import fields
 from dassim_jax.fields.inputs.reports import Reports
-from dassim_jax.fields.recognition.columns import Hints
+from dassim_jax.fields.recognition.hints import Hints
 
 NOON = np.datetime64("2020-08-01T12:00", "s")
 GIVEN = {"kernel": "gaussian", "length": "100km", "background_std": 1.0, "observation_std": 1.0}

@@ -14,7 +14,7 @@ from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.reports import Reports
 from dassim_jax.fields.inputs.screening import screen
 from dassim_jax.fields.inputs.selection import at_time, selected
-from dassim_jax.fields.recognition.columns import Hints
+from dassim_jax.fields.recognition.hints import Hints
 from tests.fields.test_tables import CLEAN, FIELD, read
 
 UNTIMED = FIELD.drop_vars("time")

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import dassim_jax as dassim
 from dassim_jax import fields
 from dassim_jax.fields.inputs.reports import Reports
-from dassim_jax.fields.recognition.columns import Hints
+from dassim_jax.fields.recognition.hints import Hints
 from dassim_jax.fields.recognition.units import in_units
 
 GIVEN = {"kernel": "gaussian", "length": "150km", "background_std": 1.0, "observation_std": 1.0}

@@ -9,7 +9,7 @@ from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.reading.headings import names_position, names_station, names_time
 from dassim_jax.fields.reading.units_row import is_units_row, may_be_unit, units_by_column
 from dassim_jax.fields.recognition.cells import is_number
-from dassim_jax.fields.recognition.units import is_unit
+from dassim_jax.fields.recognition.unit_names import is_unit
 from dassim_jax.fields.recognition.vocabulary import UNPARSED, role_of
 
 Rows = list[list[str]]

@@ -8,7 +8,8 @@ import pandas as pd
 from dassim_jax.fields.reading.headings import names_station
 from dassim_jax.fields.reading.units_row import UNITS_LABEL
 from dassim_jax.fields.recognition.cells import as_text
-from dassim_jax.fields.recognition.units import conversion, is_unit
+from dassim_jax.fields.recognition.unit_names import is_unit
+from dassim_jax.fields.recognition.units import conversion
 from dassim_jax.fields.recognition.vocabulary import heading, role_of, time_parts
 from dassim_jax.fields.recognition.zones import names_zone
 

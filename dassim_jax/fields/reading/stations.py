@@ -19,8 +19,9 @@ from dassim_jax.fields.reading.headings import (
 )
 from dassim_jax.fields.reading.station_ids import Match, id_columns, matching_ids
 from dassim_jax.fields.recognition.cells import as_text, is_blank, is_number
-from dassim_jax.fields.recognition.columns import Columns, Hints
+from dassim_jax.fields.recognition.columns import Columns
 from dassim_jax.fields.recognition.dates import parse_times
+from dassim_jax.fields.recognition.hints import Hints
 from dassim_jax.fields.recognition.positions import points_of
 from dassim_jax.fields.recognition.spelling import listed, plain
 from dassim_jax.fields.recognition.time_columns import times_of

@@ -3,7 +3,7 @@
 import re
 
 from dassim_jax.fields.recognition.cells import is_number
-from dassim_jax.fields.recognition.units import is_unit
+from dassim_jax.fields.recognition.unit_names import is_unit
 from dassim_jax.fields.recognition.vocabulary import role_of
 
 UNITS_LABEL = re.compile(r"(?i)^\s*(units?|einheit(en)?)\s*[:=]\s*")
