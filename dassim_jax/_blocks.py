@@ -9,10 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._layout import Layout
+from dassim_jax._platform import platform
 from dassim_jax._sharding import device_count
-
-BLOCK_ENTRIES = 2**20
-"""How many entries a loop over blocks holds at once."""
 
 
 def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Array:
@@ -24,7 +22,7 @@ def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Ar
     total = len(jax.tree.leaves(rows)[0])
     shards = math.gcd(total, device_count())
     count = total // shards
-    blocks = math.ceil(count * width / BLOCK_ENTRIES)
+    blocks = math.ceil(count * width / platform().block_entries)
     if blocks <= 1:
         return function(rows)
     size = math.ceil(count / blocks)

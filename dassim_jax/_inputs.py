@@ -12,6 +12,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax._memory import MemoryLimit, host_limit
+from dassim_jax._platform import default_device, stated_memory
 from dassim_jax.errors import InputError
 
 
@@ -102,10 +103,7 @@ def require_memory(entries: int, dtype: Any, what: str, remedy: str) -> None:
 
 def _device_limit() -> MemoryLimit:
     """The memory of the default device. A CPU states none, and has the host's."""
-    device = jax.config.jax_default_device  # type: ignore
-    if device is None or isinstance(device, str):
-        device = jax.local_devices(backend=device)[0]
-    size = (device.memory_stats() or {}).get("bytes_limit")
-    if not size:
+    size = stated_memory(default_device())
+    if size is None:
         return host_limit()
     return MemoryLimit(size, "the device has")

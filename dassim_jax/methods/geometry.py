@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from dassim_jax._blocks import BLOCK_ENTRIES, map_blocks
+from dassim_jax._blocks import map_blocks
+from dassim_jax._platform import platform
 from dassim_jax._sharding import by_lines
 from dassim_jax.covariances import Covariance, Pairwise, Stationary
 from dassim_jax.covariances.covariance import pointwise_form
@@ -106,7 +107,7 @@ def strongest(
     if count >= total:
         entries = map_blocks(jax.vmap(column), jnp.arange(total), work).T
         return jnp.broadcast_to(jnp.arange(total), entries.shape), entries
-    size = min(total, max(count, BLOCK_ENTRIES // work))
+    size = min(total, max(count, platform().block_entries // work))
 
     @jax.checkpoint
     def merge(best: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:

@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from dassim_jax._blocks import BLOCK_ENTRIES
+from dassim_jax._platform import platform
 from dassim_jax.neighbors.nearest import nearest
 
 _BATCH, _GROUP = 128, 8
+
+_SEARCHED_AT_ONCE = 2**23
+"""The neighbors that the host finds in one search, with their distances: about 130 MB."""
 
 
 class LoneSets(NamedTuple):
@@ -57,7 +60,7 @@ def neighbor_sets(
     tree, rows = KDTree(sources[rows]), np.append(rows, -1)
     tags = np.random.default_rng(0).integers(2**64, size=len(rows), dtype=np.uint64)
     found, keys = [], []
-    for block in np.array_split(targets, -(-len(targets) * count // (8 * BLOCK_ENTRIES))):
+    for block in np.array_split(targets, -(-len(targets) * count // _SEARCHED_AT_ONCE)):
         found.append(nearest(tree, block, count, radius)[1].astype(np.int32))
         keys += [tags.take(part).sum(axis=1) for part in np.array_split(found[-1], 1 + found[-1].size // 2**15)]
     unique, owner = np.unique(np.concatenate(keys), return_inverse=True)
@@ -65,7 +68,7 @@ def neighbor_sets(
     example[owner] = np.arange(len(owner))
     distinct = np.concatenate(found)[example]
     order = np.argsort(distinct[:, 0], kind="stable")
-    size = min(_BATCH, max(BLOCK_ENTRIES // count**2, 1), _rounded(len(order)))
+    size = min(_BATCH, max(platform().block_entries // count**2, 1), _rounded(len(order)))
     padded = np.pad(distinct[order], [(0, _rounded(-(-len(order) // size)) * size - len(order)), (0, 0)], mode="edge")
     groups = np.pad(rows, (0, _rounded(-(-len(rows) // _GROUP)) * _GROUP - len(rows)), constant_values=-1).reshape(
         -1, _GROUP

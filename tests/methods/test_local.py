@@ -63,7 +63,7 @@ def test_where_observations_outnumber_cells_no_matrix_between_them_is_kept():
 
 
 def test_with_products_alone_it_takes_the_most_correlated(monkeypatch):
-    monkeypatch.setattr("dassim_jax.methods.geometry.BLOCK_ENTRIES", 3000)
+    monkeypatch.setattr("dassim_jax._platform._CPU_BLOCK_ENTRIES", 3000)
     correlation = np.abs(B @ H.T) / np.sqrt(np.diag(H @ B @ H.T) + STD**2) * (DISTANCE < 5)
     analysis = dassim.analyze(make(covariance=Dense(B)), dassim.LocalOI(neighbors=4, radius=5.0))
     np.testing.assert_allclose(analysis.state, cell_by_cell(-correlation, 4, 5), atol=1e-9)

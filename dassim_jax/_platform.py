@@ -1,0 +1,84 @@
+"""The one place that decides how programs are shaped: for a CPU's cache, or for an accelerator's many cores."""
+
+import contextlib
+import math
+import numbers
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+
+from dassim_jax.errors import InputError
+
+_CPU_BLOCK_ENTRIES = 2**20
+"""Eight megabytes in double precision, which is about a CPU's last cache."""
+
+_BYTES_PER_BLOCK_ENTRY = 8 * 8
+"""A block's temporaries are a few arrays of doubles, and half of the memory is left for the problem itself."""
+
+_USUAL_MEMORY = 16e9
+"""In bytes, for an accelerator that does not state its own."""
+
+
+class Platform(NamedTuple):
+    """What the shape of a program depends on. Its results do not, beyond rounding."""
+
+    is_accelerator: bool
+    memory: float
+    """An accelerator's, in bytes."""
+
+    @property
+    def block_entries(self) -> int:
+        """How many entries a loop over blocks works on in one pass."""
+        if not self.is_accelerator:
+            return _CPU_BLOCK_ENTRIES
+        return max(int(self.memory // _BYTES_PER_BLOCK_ENTRY), 1)
+
+
+_CPU = Platform(is_accelerator=False, memory=0)
+
+_forced = jax.make_user_context(None)
+"""JAX's caches know this setting, so a program that was traced for one platform is not reused for another."""
+
+
+def platform() -> Platform:
+    """The platform that `shaped_for` names, or else that of JAX's default device."""
+    if _forced.value is not None:
+        return _forced.value
+    device = default_device()
+    if device.platform == "cpu":
+        return _CPU
+    return Platform(is_accelerator=True, memory=stated_memory(device) or _USUAL_MEMORY)
+
+
+@contextlib.contextmanager
+def shaped_for(kind: str, *, memory: float = _USUAL_MEMORY) -> Iterator[None]:
+    """Inside this context, programs take the shape that suits one kind of device, whichever device runs them.
+
+    On a CPU they work through small blocks that fit its cache. On an accelerator they take few large batches. The
+    default follows JAX's default device. Use this to export a program for another machine, to try the accelerator's
+    variant on a CPU, or to leave more of a shared card to other work.
+
+    Args:
+        kind: "cpu" or "accelerator".
+        memory: The bytes of the accelerator's memory that blocks are sized for.
+    """
+    if kind not in ("cpu", "accelerator"):
+        raise InputError(f'Programs are shaped for "cpu" or "accelerator", not {kind!r}.')
+    if not (isinstance(memory, numbers.Real) and 0 < float(memory) < math.inf):
+        raise InputError(f"memory is {memory!r}. Give a positive number of bytes, such as 16e9.")
+    with _forced(_CPU if kind == "cpu" else Platform(is_accelerator=True, memory=float(memory))):
+        yield
+
+
+def default_device() -> jax.Device:  # type: ignore
+    """The device on which JAX puts new arrays."""
+    device = jax.config.jax_default_device  # type: ignore
+    if device is None or isinstance(device, str):
+        return jax.local_devices(backend=device)[0]
+    return device
+
+
+def stated_memory(device: jax.Device) -> int | None:  # type: ignore
+    """The bytes that JAX may use on a device. A CPU states none."""
+    return (device.memory_stats() or {}).get("bytes_limit") or None
