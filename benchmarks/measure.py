@@ -1,19 +1,24 @@
 """Timing and memory helpers that the benchmarks share."""
 
 import contextlib
+import io
 import multiprocessing
 import os
 import platform
 import re
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
+import zipfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import numpy as np
@@ -86,6 +91,21 @@ def compile_time() -> Iterator[SimpleNamespace]:
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
+
+
+@contextlib.contextmanager
+def at_revision(revision: str) -> Iterator[Path]:
+    """Inside this context, new processes import the package as it was at a git revision. Yields its temporary folder.
+
+    `python -m` and `python -c` look in their working folder first, so start those outside the checkout.
+    """
+    command = ["git", "archive", "--format=zip", revision, "dassim_jax"]
+    archive = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        # A command reads PYTHONPATH, and `in_new_process` hands on this process's own path.
+        with mock.patch.dict(os.environ, PYTHONPATH=folder), mock.patch.object(sys, "path", [folder, *sys.path]):
+            yield Path(folder)
 
 
 def alone(make: Callable[..., Callable[[], Any]], *arguments: Any, repeats: int) -> tuple[Timing, float]:
