@@ -43,6 +43,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/own_covariance.py
 	$(BIN)/python benchmarks/sharded.py
+	$(BIN)/python benchmarks/lowering.py
 	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/globe.py
 	$(BIN)/python benchmarks/globe.py --float32
