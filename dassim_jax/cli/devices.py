@@ -13,7 +13,10 @@ from dassim_jax.cli.cache import keeping_programs
 from dassim_jax.errors import InputError
 
 _PANEL = "Computing"
-_REMEDIES = {"gpu": 'For an NVIDIA GPU, install "dassim-jax[cuda]". ', "tpu": 'For a TPU, install "jax[tpu]". '}
+_REMEDIES = {
+    "gpu": 'For an NVIDIA GPU, install "dassim-jax[cuda]" if its driver has CUDA 13, and else "dassim-jax[cuda12]". ',
+    "tpu": 'For a TPU, install "jax[tpu]". ',
+}
 
 Device = Annotated[
     str | None,

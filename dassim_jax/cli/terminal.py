@@ -14,6 +14,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dassim_jax.errors import AnalysisError, InputError
+from dassim_jax.fields.formats import recorded_computing
 from dassim_jax.fields.models.calibrated.archive import variables_of
 from dassim_jax.fields.models.wording import with_units
 from dassim_jax.fields.planning import MODELS
@@ -88,6 +89,7 @@ def print_summary(summary: dict[str, Any], written: Iterable[Path]) -> None:
         _console().print(table, soft_wrap=False)
     if "unobserved" in summary:
         say(f"Analyzed from those too: {', '.join(summary['unobserved'])}")
+    _print_computing(summary)
     say(f"Wrote {', '.join(map(str, written))}")
 
 
@@ -103,7 +105,12 @@ def print_statistics(statistics: xr.Dataset, written: Path) -> None:
         label = f"Error of {_inert(names.get(key, key))}"
         table.add_row(label, extent + ", beside its balanced part" * (f"{key}_balance" in statistics))
     _console().print(table, soft_wrap=False)
+    _print_computing(recorded_computing(statistics))
     say(f"Wrote {written}")
+
+
+def _print_computing(record: dict[str, Any]) -> None:
+    say(f"Computed on {record['device']}, in {record['precision']}")
 
 
 def _fit(fit: dict[str, float], units: str) -> str:

@@ -17,6 +17,7 @@ from dassim_jax.covariances import Covariance
 from dassim_jax.covariances.length_checks import LengthWarning
 from dassim_jax.errors import InputError
 from dassim_jax.fields import pipeline
+from dassim_jax.fields.formats import computed_with
 from dassim_jax.fields.inputs.gathering import Inputs
 from dassim_jax.fields.inputs.matching import Variables
 from dassim_jax.fields.models.interface import ErrorModel
@@ -141,7 +142,7 @@ def analyze(
         inputs, models = _planned(options, progress)
         for model in models:
             outcomes |= pipeline.run(model, cross_validate, progress)
-    return result_of(inputs, outcomes)
+    return result_of(inputs, outcomes, computed_with(precision))
 
 
 def prepare(

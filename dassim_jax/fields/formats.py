@@ -5,10 +5,12 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import xarray as xr
 
 from dassim_jax._files import require_readable
+from dassim_jax._platform import default_device
 from dassim_jax.errors import InputError
 
 FORMAT_VERSION = 1
@@ -20,6 +22,20 @@ def stamp() -> dict[str, Any]:
     """The global attributes of every file that is written."""
     version = importlib.metadata.version("dassim-jax")
     return {"Conventions": "CF-1.8", "dassim_version": version, "dassim_format_version": FORMAT_VERSION}
+
+
+def computed_with(precision: str, device: jax.Device | None = None) -> dict[str, str]:  # type: ignore
+    """The global attributes that name the precision and the device, such as "cpu:0". The default is JAX's own."""
+    device = device or default_device()
+    name = f"{device.platform}:{device.id}"
+    if device.device_kind != device.platform:
+        name += f" ({device.device_kind})"
+    return {"dassim_device": name, "dassim_precision": precision}
+
+
+def recorded_computing(dataset: xr.Dataset) -> dict[str, str]:
+    """The "device" and the "precision" that a file names. Those of version 0.1.0 name neither."""
+    return {key: dataset.attrs[f"dassim_{key}"] for key in ("device", "precision") if f"dassim_{key}" in dataset.attrs}
 
 
 def require_known_format(stored: xr.Dataset | Mapping[str, Any], source: object = "The statistics' record") -> None:

@@ -14,6 +14,7 @@ from dassim_jax.analysis import Analysis
 from dassim_jax.covariances import Blocks
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.fields import pipeline
+from dassim_jax.fields.formats import computed_with
 from dassim_jax.fields.inputs.gathering import Inputs
 from dassim_jax.fields.models.gridded import OnGrid, default_method
 from dassim_jax.fields.models.interface import ErrorModel
@@ -86,7 +87,7 @@ class Prepared:
         with working_in(self._precision):
             for part, weights in zip(self._parts, np.split(weights_of(analysis), cuts), strict=True):
                 outcomes |= self._outcomes(part, states[part.model.label], weights, record)
-        return result_of(self._inputs, outcomes)
+        return result_of(self._inputs, outcomes, _computing_of(analysis))
 
     def _outcomes(self, part: Part, state: PyTree, weights: np.ndarray, record: dict[str, Any]) -> dict[str, Outcome]:
         model = part.model
@@ -117,6 +118,14 @@ class Prepared:
         is_sound = analysis.status in (Status.CONVERGED, Status.ITERATION_LIMIT, Status.STALLED, Status.LINEARIZED)
         if not (is_sound and all_finite(analysis.state)):
             raise AnalysisError(f"This analysis failed ({analysis.reason}). Run it with check=True to learn why.")
+
+
+def _computing_of(analysis: Analysis) -> dict[str, str]:
+    """The state's own precision and device, which may differ from those that the problem was prepared with."""
+    field = jax.tree.leaves(analysis.state)[0]
+    if not isinstance(field, jax.Array):
+        return computed_with(field.dtype.name)
+    return computed_with(field.dtype.name, min(field.devices(), key=lambda device: device.id))
 
 
 def _joined(problems: Mapping[str, Problem]) -> Problem:

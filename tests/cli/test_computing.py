@@ -1,5 +1,6 @@
 """The device, the precision, and the cache of compiled programs."""
 
+import json
 import os
 import subprocess
 import sys
@@ -19,6 +20,7 @@ pytestmark = pytest.mark.usefixtures("folder")
     ("flag", "words"),
     [
         ("--device tpu", "There is no TPU here"),
+        ("--device gpu", "dassim-jax[cuda12]"),
         ("--device cpu:9", "The last is cpu:3"),
         ("--device abacus", "Give cpu, gpu or tpu"),
         ("--precision half", "Give float64 or float32"),
@@ -30,11 +32,13 @@ def test_what_is_absent_is_said_plainly(flag, words):
     assert words in run.stderr
 
 
-def test_single_precision_on_another_device_differs_by_its_rounding():
-    assert dassim(f"{COMMAND} double.nc").exit_code == 0
-    assert dassim(f"{COMMAND} single.nc --device cpu:1 --precision float32").exit_code == 0
-    double, single = (xr.load_dataset(f"{name}.nc")["t"].values for name in ("double", "single"))
-    assert 0 < np.abs(single - double).max() < 1e-5
+def test_single_precision_on_another_device_differs_by_its_rounding_and_says_so():
+    assert "Computed on cpu:0, in float64" in dassim(f"{COMMAND} double.nc").stdout
+    summary = json.loads(dassim(f"{COMMAND} single.nc --device cpu:1 --precision float32 --json").stdout)
+    double, single = (xr.load_dataset(f"{name}.nc") for name in ("double", "single"))
+    assert 0 < np.abs(single["t"].values - double["t"].values).max() < 1e-5
+    assert (summary["device"], summary["precision"]) == ("cpu:1", "float32")
+    assert (single.attrs["dassim_device"], single.attrs["dassim_precision"]) == ("cpu:1", "float32")
 
 
 @pytest.mark.exhaustive

@@ -135,6 +135,7 @@ def digest(result):
     added = feedback.columns[feedback.columns.get_loc("observed") :]
     numeric = [name for name in added if feedback[name].dtype.kind in "fi"]
     summary = dassim.fields.summarize(result)
+    del summary["device"], summary["precision"]
     for figures in summary["variables"].values():
         figures.pop("gradient_norm", None)  # Its last entries are rounding errors.
     return {

@@ -40,7 +40,9 @@ def statistics(members, tmp_path_factory):
     for i in range(5):
         members.isel(member=i).to_netcdf(folder / f"{i}.nc")
     arguments = ["calibrate", *(f"{folder}/{i}.nc" for i in range(5)), "-o", f"{folder}/b.nc"]
-    assert "4, from ensembles" in CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
+    printed = CliRunner().invoke(app, arguments, catch_exceptions=False).stdout
+    assert "4, from ensembles" in printed
+    assert "Computed on cpu:0, in float64" in printed
     return fields.read_statistics(folder / "b.nc")
 
 

@@ -56,7 +56,10 @@ def test_the_problem_is_in_the_callers_precision(is_given):
         prepared = fields.prepare(DATASET, TABLE, **settings)
         analysis = dassim.analyze(prepared.problem)
         assert {leaf.dtype.itemsize for leaf in jax.tree.leaves(prepared.problem)} == {4}
-        assert_same_result(prepared.result(analysis), fields.analyze(DATASET, TABLE, **FLAGS), 3e-3)
+        found, expected = prepared.result(analysis), fields.analyze(DATASET, TABLE, **FLAGS)
+    assert_same_result(found, expected, 3e-3)
+    assert found.dataset.attrs["dassim_precision"] == "float32"
+    assert expected.dataset.attrs["dassim_precision"] == "float64"
 
 
 def test_another_analysis_gets_its_own_error_and_status():

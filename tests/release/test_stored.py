@@ -38,6 +38,13 @@ def test_the_recorded_statistics_repeat_the_analysis_its_feedback_and_its_summar
             assert summary["variables"][name]["analysis"] == pytest.approx(stored["analysis"], abs=1e-4)
 
 
+def test_a_stored_analysis_is_summarized_with_only_what_it_records():
+    dataset = xr.load_dataset("surface.nc")
+    summary = dassim.fields.summarize(dassim.fields.Result(dataset, pd.read_csv("surface-feedback.csv")))
+    with open("surface.json") as file:
+        assert set(summary) == set(json.load(file))
+
+
 def test_calibrated_statistics_repeat_their_analysis():
     settings = "--observation-std z=5,u=1,v=1 --statistics calibrated-statistics.nc"
     command(f"analyze levels-background.nc levels.csv {settings} -o again.nc")

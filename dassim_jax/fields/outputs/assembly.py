@@ -14,8 +14,11 @@ from dassim_jax.fields.outputs.result import Outcome, Result
 from dassim_jax.fields.recognition.udunits import with_source_units
 
 
-def result_of(inputs: Inputs, outcomes: Mapping[str, Outcome]) -> Result:
-    """The analysis file, with its winds along the background's own axes, and the feedback table."""
+def result_of(inputs: Inputs, outcomes: Mapping[str, Outcome], computing: Mapping[str, str]) -> Result:
+    """The analysis file, with its winds along the background's own axes, and the feedback table.
+
+    `computing` holds the attributes from `formats.computed_with`.
+    """
     time = inputs.timing.time if inputs.background.encoding.get(FROM_ROWS) else None
     dataset = with_source_units(assemble(outcomes, inputs.background, time))
     for turn in inputs.turns:
@@ -25,4 +28,4 @@ def result_of(inputs: Inputs, outcomes: Mapping[str, Outcome]) -> Result:
     for name, rows in used.groupby("variable"):
         analysis = dataset[name]
         warn_if_negative(analysis.values, np.asarray(rows["observed"]), str(name), analysis.attrs.get("units"))
-    return Result(dataset, feedback)
+    return Result(dataset.assign_attrs(computing), feedback)

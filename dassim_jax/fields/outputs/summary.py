@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dassim_jax.fields.formats import FORMAT_VERSION, recorded
+from dassim_jax.fields.formats import FORMAT_VERSION, recorded, recorded_computing
 from dassim_jax.fields.inputs.screening import USED
 from dassim_jax.fields.outputs.feedback import REJECTED
 from dassim_jax.fields.outputs.result import Result
@@ -16,12 +16,15 @@ _UNDECIDED = "There are too few observations to tell whether the statistics fit 
 
 
 def summarize(result: Result) -> dict[str, Any]:
-    """For each variable: the rows used and not, the fit before and after, and the settings. It is plain JSON."""
+    """For each variable: the rows used and not, the fit before and after, and the settings. It is plain JSON.
+
+    It also names the "device" and the "precision" of the analysis.
+    """
     groups = result.feedback.groupby("variable", sort=False)
     observed = {str(name): _summarize(result, str(name), rows) for name, rows in groups}
     others = [str(name) for name, array in result.dataset.data_vars.items() if "dassim_statistics" in array.attrs]
     unobserved = {name: recorded(result.dataset, name) for name in others if name not in observed}
-    summary = {"dassim_format_version": FORMAT_VERSION, "variables": observed}
+    summary = {"dassim_format_version": FORMAT_VERSION, **recorded_computing(result.dataset), "variables": observed}
     return summary | ({"unobserved": unobserved} if unobserved else {})
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 from dassim_jax.calibration import Ensembles, Pairs, spectral
 from dassim_jax.calibration.samples import Fields, errors_of
 from dassim_jax.errors import InputError, warn
+from dassim_jax.fields.formats import computed_with
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.models.calibrated.archive import to_dataset
 from dassim_jax.fields.models.calibrated.samples import Sample, are_pairs, as_ensembles, as_pairs, samples_in
@@ -68,7 +69,7 @@ def calibrate(
             "band": band,
         }
         found = spectral.calibrate(source.grid, errors_of(states, source.grid.shape, ["q"]), **options)
-    return to_dataset(found, source.fields[0], source=kind, scale=scale)
+    return to_dataset(found, source.fields[0], source=kind, scale=scale).assign_attrs(computed_with(precision))
 
 
 class _Source:
