@@ -18,7 +18,6 @@ from loops import Nest, block_loops, lowered_for_cuda
 from measure import publish
 
 import dassim_jax as dassim
-from dassim_jax._platform import shaped_for
 from dassim_jax.covariances import Ensemble, Pairwise, Spherical, Stationary
 from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.grids import Cartesian, Curvilinear, LatLon
@@ -131,13 +130,13 @@ def most_passes(loops: list[Nest]) -> int:
 
 def list_loops(name: str) -> None:
     for kind in ("cpu", "accelerator"):
-        with shaped_for(kind, memory=MEMORY):
+        with dassim.shaped_for(kind, memory=MEMORY):
             print(f"{name}, {kind}:", *(f"{loop} in {loop.source}" for loop in CASES[name]().loops()), sep="\n    ")
 
 
 def measured(name: str, kind: str) -> tuple[str, bool]:
     """The table's cells for one variant, and whether it keeps within the accelerator's limits."""
-    with shaped_for(kind, memory=MEMORY):
+    with dassim.shaped_for(kind, memory=MEMORY):
         program = CASES[name]()
         loops = program.loops()
         temporaries = program.temporaries()

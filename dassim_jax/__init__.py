@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         solvers,
         training,
     )
+    from dassim_jax._platform import shaped_for
     from dassim_jax.analysis import Analysis, Cost
     from dassim_jax.covariances import Covariance
     from dassim_jax.cycling import ETKF, LETKF, MLEF, EnKF, FourDVar, Hybrid, IEnKF, Kalman, ParticleFilter, cycle
@@ -94,12 +95,24 @@ __all__ = [
     "operators",
     "posterior",
     "quality",
+    "shaped_for",
     "solvers",
     "training",
 ]
 
 
-_HOMES = "errors", "observations", "problem", "analysis", "methods", "solvers", "covariances", "diagnostics", "cycling"
+_HOMES = (
+    "errors",
+    "_platform",
+    "observations",
+    "problem",
+    "analysis",
+    "methods",
+    "solvers",
+    "covariances",
+    "diagnostics",
+    "cycling",
+)
 
 
 def __getattr__(name: str) -> Any:

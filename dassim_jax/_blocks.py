@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
+from dassim_jax._arrays import row
 from dassim_jax._layout import Layout
 from dassim_jax._platform import platform
 from dassim_jax._sharding import device_count
@@ -54,11 +56,73 @@ def by_rows(matrix: Array) -> Array:
     return jax.lax.optimization_barrier(matrix.ravel()).reshape(matrix.shape)
 
 
+def map_rows(function: Callable[[Any], PyTree], rows: PyTree, *, may_call_lapack: bool = False) -> PyTree:
+    """Stack `function` of each row: one at a time on a CPU, and as many at once as fit on an accelerator.
+
+    Args:
+        function: Of one row. It should be work enough to keep a CPU busy, such as a product with B.
+        rows: Arrays with a common first axis.
+        may_call_lapack: Whether a user's code in the function may factor a matrix that differs from row to row. A CPU
+            then takes one row at a time even in the accelerator's variant, as batched LAPACK calls can deadlock there.
+    """
+    at_once = _rows_at_once(function, rows)
+
+    def one_at_a_time(rows: PyTree) -> PyTree:
+        return jax.lax.map(function, rows)
+
+    def in_batches(rows: PyTree) -> PyTree:
+        if at_once == _row_count(rows):
+            return jax.vmap(function)(rows)
+        return jax.lax.map(function, rows, batch_size=at_once)
+
+    if at_once == 1:
+        return one_at_a_time(rows)
+    if may_call_lapack:
+        return jax.lax.platform_dependent(rows, cpu=one_at_a_time, default=in_batches)
+    return in_batches(rows)
+
+
 def sum_of_squares(function: Callable[[Array], PyTree], rows: Array, layout: Layout) -> PyTree:
-    """Σ function(row)², entry by entry, holding one result at a time."""
+    """Σ function(row)², entry by entry. A CPU holds one result at a time, and an accelerator as many as fit."""
 
     @jax.checkpoint
-    def accumulate(total: PyTree, row: Array) -> tuple[PyTree, None]:
-        return jax.tree.map(lambda t, x: t + x**2, total, function(row)), None
+    def add_row(total: PyTree, one: Array) -> tuple[PyTree, None]:
+        return jax.tree.map(lambda t, x: t + x**2, total, function(one)), None
 
-    return jax.lax.scan(accumulate, layout.zeros(), rows)[0]
+    @jax.checkpoint
+    def add_batch(total: PyTree, batch: Array) -> tuple[PyTree, None]:
+        return jax.tree.map(lambda t, x: t + jnp.sum(x**2, axis=0), total, jax.vmap(function)(batch)), None
+
+    at_once = _rows_at_once(function, rows)
+    if at_once == 1:
+        return jax.lax.scan(add_row, layout.zeros(), rows)[0]
+    in_whole_batches = len(rows) - len(rows) % at_once
+    batches = rows[:in_whole_batches].reshape(-1, at_once, *rows.shape[1:])
+    total, _ = jax.lax.scan(add_batch, layout.zeros(), batches)
+    if in_whole_batches < len(rows):
+        total, _ = add_batch(total, rows[in_whole_batches:])
+    return total
+
+
+def _rows_at_once(function: Callable[[Any], PyTree], rows: PyTree) -> int:
+    """One on a CPU. On an accelerator, as many as fit if the compiler kept every array that the function makes."""
+    count = _row_count(rows)
+    if not platform().is_accelerator or count <= 1:
+        return 1
+    needed = _bytes_made(jax.make_jaxpr(function)(row(rows, 0)).jaxpr)
+    fitting = int(platform().block_bytes // max(needed, 1))
+    return max(min(fitting, count), 1)
+
+
+def _row_count(rows: PyTree) -> int:
+    return len(jax.tree.leaves(rows)[0])
+
+
+def _bytes_made(program: Jaxpr) -> int:
+    """The size of all the arrays that a program makes, with one pass of each loop."""
+    total = 0
+    for equation in program.eqns:
+        results = [x.aval for x in equation.outvars if isinstance(x.aval, jax.core.ShapedArray)]
+        total += sum(x.size * x.dtype.itemsize for x in results)
+        total += sum(map(_bytes_made, jaxprs_in_params(equation.params)))
+    return total

@@ -13,8 +13,11 @@ from dassim_jax.errors import InputError
 _CPU_BLOCK_ENTRIES = 2**20
 """Eight megabytes in double precision, which is about a CPU's last cache."""
 
-_BYTES_PER_BLOCK_ENTRY = 8 * 8
-"""A block's temporaries are a few arrays of doubles, and half of the memory is left for the problem itself."""
+_BLOCK_SHARE = 0.5
+"""The share of an accelerator's memory that one block may take. The rest is left for the problem itself."""
+
+_BYTES_PER_BLOCK_ENTRY = 4 * 8
+"""A block's temporaries are about four arrays of doubles."""
 
 _USUAL_MEMORY = 16e9
 """In bytes, for an accelerator that does not state its own."""
@@ -28,11 +31,16 @@ class Platform(NamedTuple):
     """An accelerator's, in bytes."""
 
     @property
+    def block_bytes(self) -> float:
+        """The memory that one pass of a loop over blocks may take on an accelerator."""
+        return _BLOCK_SHARE * self.memory
+
+    @property
     def block_entries(self) -> int:
         """How many entries a loop over blocks works on in one pass."""
         if not self.is_accelerator:
             return _CPU_BLOCK_ENTRIES
-        return max(int(self.memory // _BYTES_PER_BLOCK_ENTRY), 1)
+        return max(int(self.block_bytes // _BYTES_PER_BLOCK_ENTRY), 1)
 
 
 _CPU = Platform(is_accelerator=False, memory=0)
@@ -57,7 +65,8 @@ def shaped_for(kind: str, *, memory: float = _USUAL_MEMORY) -> Iterator[None]:
 
     On a CPU they work through small blocks that fit its cache. On an accelerator they take few large batches. The
     default follows JAX's default device. Use this to export a program for another machine, to try the accelerator's
-    variant on a CPU, or to leave more of a shared card to other work.
+    variant on a CPU, or to leave more of a shared card to other work. Results differ only by rounding, or within a
+    solver's tolerance. Keep a method's `prepared` and the whole call of `jit` or `grad` inside the context.
 
     Args:
         kind: "cpu" or "accelerator".

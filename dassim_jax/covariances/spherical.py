@@ -11,9 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import every, matmul, replace, safe_sqrt
+from dassim_jax._blocks import map_rows
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._inputs import as_float, as_float_tree, require_not_negative
 from dassim_jax._layout import Layout, ravel
+from dassim_jax._platform import platform
 from dassim_jax._sharding import mixing, whole_lines
 from dassim_jax._storable import Storable
 from dassim_jax.covariances.covariance import Covariance
@@ -102,8 +104,7 @@ class Spherical(Covariance, Storable):
 
     def as_sqrt(self) -> Function:
         spectrum, vertical = self._spectrum, self._vertical
-        # One matrix at a time: two batched LAPACK calls that run at once can deadlock.
-        roots = safe_sqrt(spectrum) if spectrum.ndim == 1 else jax.lax.map(square_root, spectrum)
+        roots = safe_sqrt(spectrum) if spectrum.ndim == 1 else map_rows(square_root, spectrum)
         root = None if vertical is None else square_root(vertical)
         return lambda control: self._to_state(self._mix(roots, root, control.reshape(-1, self._count)))
 
@@ -122,9 +123,7 @@ class Spherical(Covariance, Storable):
         if self.kernel is not None:
             conditions.append(self.kernel.length > 0)
         if self.spectrum is not None:
-            conditions.append(
-                self.spectrum >= 0 if self.spectrum.ndim == 1 else jax.lax.map(is_covariance, self.spectrum)
-            )
+            conditions.append(self.spectrum >= 0 if self.spectrum.ndim == 1 else map_rows(is_covariance, self.spectrum))
         return every(conditions if self.vertical is None else [*conditions, is_covariance(self.vertical)])
 
     def coarsened(self, factor: float) -> Self:
@@ -226,7 +225,10 @@ class Spherical(Covariance, Storable):
         """For each field of the flattened state, its row among the K."""
         return ravel(self._split(jnp.arange(self._count, dtype="int32")))
 
-    def _interpolated(self, stencil: Stencil) -> Shortcut:
+    def _interpolated(self, stencil: Stencil) -> Shortcut | None:
+        """Ring by ring, which suits a CPU's cache. An accelerator transforms all the rings of all fields at once."""
+        if platform().is_accelerator:
+            return None
         cells = math.prod(self.harmonics.grid.shape)
         field, cell = jnp.divmod(stencil.indices, cells)
         weights = stencil.weights * ravel(self._stds)[stencil.indices]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
+from dassim_jax._blocks import map_rows
 from dassim_jax._derivatives import Function
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.covariances.covariance import Covariance, VarianceKind
@@ -47,7 +48,7 @@ class Stacked(Covariance):
             matrix = jax.vmap(own.apply)(jnp.eye(len(mask), dtype=own.log_det.dtype)) if own.scale is None else None
             return own.log_det, own.scale, matrix
 
-        log_dets, scales, matrices = self._each(lambda block: lambda x: tables(block, x), in_turn=True)(
+        log_dets, scales, matrices = self._each(lambda block: lambda x: tables(block, x), factors=True)(
             mask.reshape(shape)
         )
 
@@ -58,9 +59,9 @@ class Stacked(Covariance):
         return Whitener(apply, jnp.sum(log_dets), None if scales is None else scales.ravel())
 
     def is_valid(self) -> Array:
-        return jnp.all(
-            jax.lax.map(lambda block: block.is_valid(), self.block) if self.varies else self.block.is_valid()
-        )
+        if not self.varies:
+            return jnp.all(self.block.is_valid())
+        return jnp.all(map_rows(lambda block: block.is_valid(), self.block, may_call_lapack=True))
 
     @property
     def has_sqrt(self) -> bool:
@@ -74,11 +75,13 @@ class Stacked(Covariance):
     def _variance_kind(self) -> VarianceKind:
         return self.block._variance_kind
 
-    def _each(self, make: Callable[[Covariance], Function], *, in_turn: bool = False) -> Function:
-        """Factorizations go `in_turn`, since JAX's batched ones can deadlock on a CPU when two overlap."""
+    def _each(self, make: Callable[[Covariance], Function], *, factors: bool = False) -> Function:
+        """The block's function, over a first axis of times. One that `factors` matrices goes in turn on a CPU."""
 
         def over_times(function: Function) -> Function:
-            return (lambda rows: jax.lax.map(function, rows)) if in_turn else jax.vmap(function)
+            if factors:
+                return lambda rows: map_rows(function, rows, may_call_lapack=True)
+            return jax.vmap(function)
 
         if not self.varies:
             return over_times(make(self.block))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from dassim_jax._arrays import replace, row
+from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import Function
 from dassim_jax._inputs import as_float_tree, require_count, require_key
@@ -106,4 +107,4 @@ def _simulate(series: Series, truth: PyTree, key: PRNGKeyArray) -> PyTree:
             for x, key in zip(groups, keys, strict=True)
         )
 
-    return jax.lax.map(at, jnp.arange(len(series)))
+    return map_rows(at, jnp.arange(len(series)), may_call_lapack=True)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace
+from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
 from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout, ravel
@@ -59,7 +60,7 @@ class Representers(eqx.Module):
     def _fields(self, indices: Array) -> PyTree:
         innovations = Innovations(self.problem, self.increment)
         product, d = innovations.covariance.as_product(), innovations.values
-        return jax.lax.map(lambda i: product(innovations.signal.adjoint(jnp.zeros_like(d).at[i].set(1))), indices)
+        return map_rows(lambda i: product(innovations.signal.adjoint(jnp.zeros_like(d).at[i].set(1))), indices)
 
 
 def representers(problem: Problem, analysis: Analysis) -> Representers:

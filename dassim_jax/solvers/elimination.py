@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dassim_jax._arrays import sum_last
-from dassim_jax.solvers.factorizations import SPOILED_PIVOT
+from dassim_jax._platform import platform
+from dassim_jax.solvers.factorizations import SPOILED_PIVOT, resolved_cholesky, solve_factored
 
 _PANEL = 5
 """The rows that are worked on together. Only what lies on or right of their diagonal block is ever read."""
@@ -21,12 +22,19 @@ Entries = Callable[[slice, slice], Float[Array, "rows columns batch"]]
 def solve_each(entries: Entries, rhs: Float[Array, "k batch"]) -> Float[Array, "k batch"]:
     """`entries(rows, columns)` is that part of each matrix. One that is not clearly definite gives NaN.
 
-    The batch comes last, so that each step works on whole vectors.
+    The batch comes last, so that each step of a CPU's elimination works on whole vectors, which stay in its cache. On
+    an accelerator each such step would be a pass over memory, so it takes one batched Cholesky factorization.
     """
     whole = slice(None)
+    solve = _factor if platform().is_accelerator else _eliminate
     return jax.lax.custom_linear_solve(
-        lambda x: jnp.sum(entries(whole, whole) * x, axis=1), rhs, lambda _, b: _eliminate(entries, b), symmetric=True
+        lambda x: jnp.sum(entries(whole, whole) * x, axis=1), rhs, lambda _, b: solve(entries, b), symmetric=True
     )
+
+
+def _factor(entries: Entries, rhs: Array) -> Array:
+    roots = jax.vmap(resolved_cholesky, in_axes=2)(entries(slice(None), slice(None)))
+    return jax.vmap(solve_factored, in_axes=(0, 1), out_axes=1)(roots, rhs)
 
 
 def _eliminate(entries: Entries, rhs: Array) -> Array:

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from dassim_jax._arrays import matmul
+from dassim_jax._arrays import for_any, matmul
 from dassim_jax._blocks import by_rows
+from dassim_jax._platform import platform
 
 _MAX_STEPS = 100
 
@@ -51,14 +52,29 @@ def _iterate(matrix: Array, least: ArrayLike, rhs: Array | None) -> tuple[Array,
         if corner is not None:
             corner = matmul(corner, factor) - stretch**3 / 2 * matmul(u, matmul(u, corner) - matmul(corner, u))
         u, low = matmul(u, factor), jnp.minimum(stretch * low * (3 - (stretch * low) ** 2) / 2, 1)
-        return _Loop(u, matmul(by_rows(u.T), u), corner, low, error, count + 1)
+        return _Loop(u, _gram(u), corner, low, error, count + 1)
 
-    gram = matmul(by_rows(matrix.T), matrix)
+    def unfinished(loop: _Loop) -> Array:
+        goes_on = (loop.error > tolerance) & (loop.steps < _MAX_STEPS)
+        if platform().is_accelerator:
+            # Under `vmap` all matrices then step together, and no pass over the batch holds the finished ones back.
+            # A further step leaves a finished one as it is.
+            return for_any(goes_on)
+        return goes_on
+
+    gram = _gram(matrix)
     bound = jnp.sqrt(jnp.max(jnp.sum(jnp.abs(gram), axis=0)))
     corner, low = None if rhs is None else rhs / bound, jnp.minimum(least / bound, 1)
     start = _Loop(matrix / bound, gram / bound**2, corner, low, jnp.ones_like(bound), 0)
-    end = jax.lax.while_loop(lambda loop: (loop.error > tolerance) & (loop.steps < _MAX_STEPS), step, start)
+    end = jax.lax.while_loop(unfinished, step, start)
     return end.u, end.corner
+
+
+def _gram(matrix: Array) -> Array:
+    """MᵀM. A CPU multiplies small matrices faster if it first copies Mᵀ row by row."""
+    if platform().is_accelerator:
+        return matmul(matrix.T, matrix)
+    return matmul(by_rows(matrix.T), matrix)
 
 
 @polar.defjvp
