@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
@@ -122,7 +123,7 @@ def _bytes_made(program: Jaxpr) -> int:
     """The size of all the arrays that a program makes, with one pass of each loop."""
     total = 0
     for equation in program.eqns:
-        results = [x.aval for x in equation.outvars if isinstance(x.aval, jax.core.ShapedArray)]
+        results = [x.aval for x in equation.outvars if isinstance(x.aval, ShapedArray)]
         total += sum(x.size * x.dtype.itemsize for x in results)
         total += sum(map(_bytes_made, jaxprs_in_params(equation.params)))
     return total

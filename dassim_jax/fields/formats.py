@@ -5,7 +5,6 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -24,9 +23,10 @@ def stamp() -> dict[str, Any]:
     return {"Conventions": "CF-1.8", "dassim_version": version, "dassim_format_version": FORMAT_VERSION}
 
 
-def computed_with(precision: str, device: jax.Device | None = None) -> dict[str, str]:  # type: ignore
+def computed_with(precision: str, device: Any = None) -> dict[str, str]:
     """The global attributes that name the precision and the device, such as "cpu:0". The default is JAX's own."""
-    device = device or default_device()
+    if device is None:
+        device = default_device()
     name = f"{device.platform}:{device.id}"
     if device.device_kind != device.platform:
         name += f" ({device.device_kind})"
