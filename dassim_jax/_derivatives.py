@@ -16,14 +16,6 @@ def transpose(function: Function, like: PyTree) -> Function:
     return lambda cotangent: adjoint(cotangent)[0]
 
 
-def self_adjoint(function: Function, vector: PyTree) -> PyTree:
-    """Apply a symmetric linear function, which JAX may then transpose whatever loops it has.
-
-    It poses as a linear solver, the only such wrapper that `vmap` supports. What it captures gets no derivative.
-    """
-    return jax.lax.custom_linear_solve(lambda x: x, vector, lambda _, x: function(x), symmetric=True)
-
-
 def linearize(function: Function, point: PyTree) -> tuple[PyTree, Function, Function]:
     """A function's value, tangent and adjoint at a point.
 

@@ -33,7 +33,7 @@ def _work(jaxpr: Jaxpr) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
-        if name in ("while", "scan", "conv_general_dilated", "custom_linear_solve") or "callback" in name:
+        if name in ("while", "scan", "conv_general_dilated", "custom_linear_solve", "near_sum") or "callback" in name:
             return math.inf
         arrays = equation.invars if name == "dot_general" else equation.outvars
         total += sum(map(_work, inner)) if inner else sum(getattr(array.aval, "size", 0) for array in arrays)

@@ -13,6 +13,15 @@ from dassim_jax.errors import InputError
 _CPU_BLOCK_ENTRIES = 2**20
 """Eight megabytes in double precision, which is about a CPU's last cache."""
 
+_CPU_TILE_ENTRIES = 2**17
+"""One megabyte in double precision, which is about the cache of one core."""
+
+_CPU_BOX_TABLE = (128, 1024)
+"""As many entries as one pass over tiles has. The columns that are near so many rows mostly fit in one table."""
+
+_MANY_PAIRS = 2**24
+"""A CPU visits this many pairs of points in some tens of milliseconds. Fewer do not repay compiling a sort."""
+
 _BLOCK_SHARE = 0.5
 """The share of an accelerator's memory that one block may take. The rest is left for the problem itself."""
 
@@ -41,6 +50,46 @@ class Platform(NamedTuple):
         if not self.is_accelerator:
             return _CPU_BLOCK_ENTRIES
         return max(int(self.block_bytes // _BYTES_PER_BLOCK_ENTRY), 1)
+
+    @property
+    def tile_entries(self) -> int:
+        """How many pairs of points a loop over the near ones works on in one pass."""
+        if not self.is_accelerator:
+            return _CPU_TILE_ENTRIES
+        return self.block_entries
+
+    @property
+    def many_pairs(self) -> int:
+        """From how many pairs of points the far ones are left out. An accelerator visits all that fit in one block."""
+        if not self.is_accelerator:
+            return _MANY_PAIRS
+        return self.block_entries
+
+    @property
+    def block_of_pairs(self) -> tuple[int, int]:
+        """How many rows and columns are left out or visited together.
+
+        A CPU's small blocks follow the reach closely. An accelerator's are larger, so that one table holds them all.
+        """
+        if not self.is_accelerator:
+            return 32, 16
+        return 128, 32
+
+    def box_table(self, columns: int) -> tuple[int, int]:
+        """How many blocks of rows are compared with how many of these blocks of columns at a time."""
+        if not self.is_accelerator:
+            return _CPU_BOX_TABLE
+        # Columns come in runs of up to 32, which is what rounding them up may add.
+        return max(self.block_entries // columns, 1), columns + 32
+
+    def candidates(self, neighbors: int) -> int:
+        """How many points a search for this many neighbors looks at in one pass.
+
+        A CPU takes what is enough for most targets. An accelerator takes more, since the last few hold up all others.
+        """
+        if not self.is_accelerator:
+            return 2 * neighbors + 192
+        return 4 * neighbors + 768
 
 
 _CPU = Platform(is_accelerator=False, memory=0)

@@ -30,7 +30,7 @@ from dassim_jax.kernels import Kernel
 class Pairwise(KernelCovariance, Storable):
     """σᵢ σⱼ k(xᵢ − xⱼ) between any points, evaluated block by block and never stored.
 
-    A large product leaves out the pairs whose correlation is below 1e-13, though its derivative visits all n². With
+    A large product leaves out the pairs whose correlation is below 1e-13, and so do its derivatives. With
     interpolated observations, `PSAS` and `OI` visit only those of a cell with an observed one. Prefer `Stationary` on
     an evenly spaced grid. It has no square root of its own.
 

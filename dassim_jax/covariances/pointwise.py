@@ -3,7 +3,6 @@
 import abc
 import functools
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -11,15 +10,10 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
-from dassim_jax._derivatives import self_adjoint
 from dassim_jax._extensible import Extensible
 from dassim_jax._layout import Layout
-from dassim_jax._sharding import device_count
-from dassim_jax.covariances.near_pairs import Sited, near_product
 from dassim_jax.grids.stencil import Stencil
-
-_MANY_PAIRS = 2**28
-"""From here on, sorting the places costs little beside evaluating every pair."""
+from dassim_jax.neighbors.near_pairs import NearPairs, is_worth_sorting
 
 
 class Pointwise(Extensible):
@@ -105,27 +99,10 @@ def cross_block(form: Pointwise, rows: PyTree, columns: PyTree) -> Array:
 
 def cross_product(form: Pointwise, rows: PyTree, columns: PyTree, vector: Array) -> Array:
     """`cross_block(form, rows, columns) @ vector`, without storing the matrix."""
-    pairs = len(jax.tree.leaves(rows)[0]) * len(vector)
-    if pairs >= _MANY_PAIRS and device_count() == 1 and form._within_reach(columns) is not None:
-        return _near_pairs(form, rows, columns, vector, is_symmetric=rows is columns)
-    return _all_pairs(form, rows, columns, vector)
-
-
-def _all_pairs(form: Pointwise, rows: PyTree, columns: PyTree, vector: Array) -> Array:
-    return map_blocks(lambda block: matmul(cross_block(form, block, columns), vector), rows, len(vector))
-
-
-@eqx.filter_custom_jvp
-def _near_pairs(form: Pointwise, rows: PyTree, columns: PyTree, vector: Array, *, is_symmetric: bool) -> Array:
-    own = Sited(rows, form._within_reach(rows) or [])
-    others = Sited(columns, form._within_reach(columns) or [])
-    product = functools.partial(near_product, functools.partial(cross_block, form), own, others)
-    if is_symmetric:
-        return self_adjoint(product, vector)
-    return product(vector)
-
-
-@_near_pairs.def_jvp
-def _(primals: tuple, tangents: tuple, **_: bool) -> tuple[Array, Array]:
-    """A loop whose length depends on the data has no adjoint."""
-    return eqx.filter_jvp(_all_pairs, primals, tangents)
+    block = functools.partial(cross_block, form)
+    if is_worth_sorting(len(jax.tree.leaves(rows)[0]) * len(vector)):
+        row_places = form._within_reach(rows)
+        column_places = form._within_reach(columns)
+        if row_places is not None and column_places is not None:
+            return NearPairs.between(row_places, column_places).product(block, rows, columns, vector)
+    return map_blocks(lambda some: matmul(block(some, columns), vector), rows, len(vector))

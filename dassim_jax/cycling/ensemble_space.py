@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from dassim_jax._arrays import matmul, row, safe_sqrt
-from dassim_jax._blocks import map_blocks
+from dassim_jax._blocks import by_rows, map_blocks
 from dassim_jax._derivatives import linearize
 from dassim_jax._layout import Layout, ravel
 from dassim_jax._sharding import whole_lines
@@ -47,17 +48,22 @@ def combined(
 
     if ensemble.localization is None or not signal.shape[1]:
         return recombined(weights(signal, targets), ensemble.anomalies)
-    chosen, taper = _tapers(problem, ensemble.localization, min(neighbors, signal.shape[1]))
+    nearby = _nearby(problem, ensemble.localization, min(neighbors, signal.shape[1]))
+    places, count = nearby.chosen.shape
+    # With each observation's numbers side by side, a place gathers whole rows.
+    by_observation = by_rows(jnp.vstack([signal, targets]).T)
 
-    def one_place(place: tuple[Array, Array, Array]) -> Array:
-        chosen, taper, anomalies = place
-        root = jnp.where(chosen >= 0, safe_sqrt(taper), 0)
-        return matmul(weights(root * signal[:, chosen], root * targets[:, chosen]), anomalies)
+    def one_place(place: tuple[Array, PyTree, Array]) -> Array:
+        chosen, own, anomalies = place
+        root = jnp.where(chosen >= 0, safe_sqrt(nearby.taper(own, chosen)), 0)
+        local_signal, local_targets = jnp.split(root * by_observation[chosen].T, [ensemble.size])
+        return matmul(weights(local_signal, local_targets), anomalies)
 
-    width = 4 * ensemble.size * (ensemble.size + taper.shape[1])
-    return _by_place(
-        lambda x: map_blocks(jax.vmap(one_place), (chosen, taper, x), width), ensemble.anomalies, len(taper)
-    )
+    def all_places(anomalies: Array) -> Array:
+        width = 4 * ensemble.size * (ensemble.size + count)
+        return map_blocks(jax.vmap(one_place), (nearby.chosen, nearby.own, anomalies), width)
+
+    return _by_place(all_places, ensemble.anomalies, places)
 
 
 def _by_place(function: Callable[[Array], Array], members: PyTree, places: int) -> PyTree:
@@ -73,7 +79,18 @@ def _by_place(function: Callable[[Array], Array], members: PyTree, places: int) 
     )
 
 
-def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Array, Array]:
+class _Nearby(NamedTuple):
+    """The observations that each place is analyzed with."""
+
+    chosen: Array
+    """(places, count) indices, with −1 for none."""
+    own: PyTree
+    """What `taper` needs to know of each place, along a first axis."""
+    taper: Callable[[PyTree, Array], Array]
+    """From one place's rows of `own` and `chosen`: the localization between it and those observations."""
+
+
+def _nearby(problem: Problem, localization: Covariance, count: int) -> _Nearby:
     """For each place, its nearest observations and the localization between it and them.
 
     Levels and variables that share a localization share their places.
@@ -90,7 +107,8 @@ def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Arr
             everything = jnp.broadcast_to(jnp.arange(count), (size, count))
             chosen = everything if count == len(used) else geometry.nearest(used, count, None)
             targets = entry_features(form, jnp.arange(size)[:, None], layout.dtype)
-            return chosen, form.between(targets, row(form.features(stencil), chosen))
+            sources = form.features(stencil)
+            return _Nearby(chosen, targets, lambda own, chosen: form.between(own, row(sources, chosen)))
     assert isinstance(problem.covariance, Ensemble)
     adjoint, product = linearize(penalty.residual, layout.zeros())[2], field._flat_product()
     std = safe_sqrt(jnp.sum(problem.covariance._rows**2, axis=0))
@@ -101,4 +119,5 @@ def _tapers(problem: Problem, localization: Covariance, count: int) -> tuple[Arr
         shares, total = shares.reshape(-1, size).sum(axis=0), jnp.sum(shares)
         return jnp.where(total > 0, product(shares) / jnp.where(total > 0, total, 1), 1)
 
-    return strongest(column, used.astype(layout.dtype), size, count, field._work + layout.size)
+    chosen, tapers = strongest(column, used.astype(layout.dtype), size, count, field._work + layout.size)
+    return _Nearby(chosen, tapers, lambda own, _: own)

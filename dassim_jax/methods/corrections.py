@@ -1,6 +1,7 @@
 """Successive corrections: weighted means of the misfits, pass after pass. They use B only for its positions."""
 
 import abc
+import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -17,8 +18,9 @@ from dassim_jax._layout import ravel
 from dassim_jax.errors import InputError
 from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.losses import Gaussian
-from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry
+from dassim_jax.methods.geometry import NEEDS_POSITIONS, Geometry, squared_distances
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.neighbors.near_pairs import NearPairs, is_worth_sorting
 from dassim_jax.problem import Problem, layout_of, observation_count, penalty_of
 from dassim_jax.solvers import vectors
 
@@ -36,6 +38,8 @@ class Corrections(Method):
     implicit: ClassVar[bool] = False
     _takes_cpu_options: ClassVar[bool] = True
     _has_radius: ClassVar[bool] = True
+    _reach: eqx.AbstractClassVar[float]
+    """The distance at which the weight ends, in units of the pass's own."""
 
     @abc.abstractmethod
     def _scales(self) -> Array:
@@ -61,16 +65,26 @@ class Corrections(Method):
         totals = [jax.ops.segment_sum(x, observed, len(layout.shapes)) for x in (precision, used.astype(layout.dtype))]
         precision = precision * (totals[1] / jnp.where(totals[1] > 0, totals[0], 1))[observed]
 
+        targets = geometry.targets, variables
+        sources = geometry.sources, observed
+        near = None
+        if is_worth_sorting(layout.size * len(used)):
+            near = NearPairs.between([geometry.targets], [geometry.sources])
+
         def correct(increment: PyTree, scale: Array) -> tuple[PyTree, None]:
             residual = jnp.concatenate([misfit.departure(increment) for misfit in misfits])
             columns = precision[:, None] * jnp.column_stack([residual, jnp.ones_like(residual)])
 
-            def some_targets(rows: tuple[Array, Array]) -> Array:
-                weights = jnp.where(rows[1][:, None] == observed, self._weight(geometry.squares(rows[0]) / scale**2), 0)
-                pull, total = matmul(weights, columns).T
-                return pull / jnp.where(total > 0, total + self.damping.astype(layout.dtype), 1)
+            def weights(targets: tuple[Array, Array], sources: tuple[Array, Array]) -> Array:
+                squares = squared_distances(targets[0], sources[0]) / scale**2
+                return jnp.where(targets[1][:, None] == sources[1], self._weight(squares), 0)
 
-            change = map_blocks(some_targets, (geometry.targets, variables), len(used))
+            if near is None:
+                sums = map_blocks(lambda some: matmul(weights(some, sources), columns), targets, len(used))
+            else:
+                sums = near.product(weights, targets, sources, columns, self._reach * scale)
+            pull, total = sums.T
+            change = pull / jnp.where(total > 0, total + self.damping.astype(layout.dtype), 1)
             return vectors.add(increment, layout.unravel(change)), None
 
         increment, _ = jax.lax.scan(correct, layout.zeros(), self._scales().astype(layout.dtype))
@@ -87,6 +101,7 @@ class Cressman(Corrections):
 
     radius: Array
     damping: Array
+    _reach: ClassVar[float] = 1.0
 
     def __init__(self, radius: ArrayLike | Sequence[ArrayLike], *, damping: ArrayLike = 0.0):
         radii = list(radius) if isinstance(radius, Sequence) or np.ndim(radius) else [radius]  # type: ignore
@@ -115,6 +130,7 @@ class Barnes(Corrections):
     gamma: Array
     damping: Array
     passes: int = eqx.field(static=True)
+    _reach: ClassVar[float] = math.sqrt(_BARNES_REACH)
 
     def __init__(self, length: ArrayLike, *, passes: int = 2, gamma: ArrayLike = 0.3, damping: ArrayLike = 0.0):
         self.length, self.gamma = as_number(length, "The length"), as_number(gamma, "gamma")

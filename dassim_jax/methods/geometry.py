@@ -17,6 +17,8 @@ from dassim_jax.grids import Cartesian, Interpolator, LatLon
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.kernels import Gaussian
+from dassim_jax.neighbors.boxed_search import nearest_in_boxes
+from dassim_jax.neighbors.near_pairs import is_worth_sorting
 from dassim_jax.problem import Problem, layout_of
 from dassim_jax.solvers import vectors
 
@@ -71,22 +73,29 @@ class Geometry(NamedTuple):
         field = Stationary(grid, unit, padding=1) if isinstance(grid, Cartesian) else Pairwise(grid, unit)
         return cls.within(Shared(field)._bind(layout_of(problem)), stencil)
 
-    def squares(self, targets: Array) -> Array:
-        """The squared distances from some targets to all the sources."""
-        return sum((x[:, None] - y) ** 2 for x, y in zip(targets.T, self.sources.T, strict=True))  # type: ignore
-
     def nearest(self, used: Array, count: int, radius: ArrayLike | None) -> Array:
-        """(n, count) indices of the nearest used sources, with −1 for none. It compares every pair."""
+        """(n, count) indices of the nearest used sources, with −1 for none. Ties go to the first."""
         known = jax.lax.stop_gradient(self)
-        extent = vectors.normalize(known)[1]
+        extent = vectors.normalize([jnp.where(jnp.isfinite(x), x, 0) for x in known])[1]
+        limit = jnp.inf if radius is None else jnp.square(jax.lax.stop_gradient(radius))
 
-        def search(targets: Array) -> Array:
-            squares = known.squares(targets)
-            near = used if radius is None else used & (squares <= jnp.square(radius))
+        def score(squares: Array) -> Array:
             # Single precision has a much faster search.
-            return by_lines(_highest, jnp.where(near, -squares / extent**2, -jnp.inf).astype("float32"), count)
+            return jnp.where(squares <= limit, -squares / extent**2, -jnp.inf).astype("float32")
 
-        return map_blocks(search, known.targets, len(used))
+        if len(used) > 2 * platform().candidates(count) and is_worth_sorting(len(self.targets) * len(used)):
+            return nearest_in_boxes(known.targets, known.sources, used, count, score)
+
+        def among_all(targets: Array) -> Array:
+            scores = score(squared_distances(targets, known.sources))
+            return by_lines(_highest, jnp.where(used, scores, -jnp.inf), count)
+
+        return map_blocks(among_all, known.targets, len(used))
+
+
+def squared_distances(targets: Array, sources: Array) -> Array:
+    """(targets, sources), from two lists of positions."""
+    return sum((x[:, None] - y) ** 2 for x, y in zip(targets.T, sources.T, strict=True))  # type: ignore
 
 
 def _highest(scores: Array, count: int, _axis: int) -> Array:

@@ -44,11 +44,6 @@ def earlier_neighbors(points: np.ndarray, usable: np.ndarray, count: int) -> np.
     return neighbors
 
 
-def z_codes(points: Array) -> Array:
-    """Each point's place along a Z-order curve. Sorted by it, most points that follow each other lie near."""
-    return _interleaved(1.999 * _in_unit_box(points, jnp.isfinite(points)))
-
-
 def _in_unit_box(points: Array, usable: Array) -> Array:
     points = points - jnp.min(points, axis=0, where=usable, initial=jnp.inf)
     span = jnp.max(points, where=usable, initial=0)

@@ -7,7 +7,7 @@ import pytest
 
 import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze
-from dassim_jax.covariances import Blocks, LowRank, Pointwise, Stationary, pointwise
+from dassim_jax.covariances import Blocks, LowRank, Pointwise, Stationary
 from dassim_jax.grids import Cartesian
 from dassim_jax.kernels import Gaussian
 from tests.reference import cells, kernel_matrix, relative_error
@@ -46,7 +46,7 @@ def test_its_product_variance_and_matrix_follow(monkeypatch):
     own, field = Own(3.0, 2.0).bind(np.zeros(GRID.shape)), RNG.normal(size=GRID.shape)
     np.testing.assert_allclose(own.variance(), 4)
     np.testing.assert_allclose(own.to_dense(), matrix, atol=1e-12)
-    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     assert relative_error(own.mv(field), matrix @ field.ravel()) < 1e-11
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import dassim_jax as dassim
 from dassim_jax import Observations, Problem, analyze
-from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Stationary, pointwise
+from dassim_jax.covariances import Blocks, Geostrophic, Pairwise, Spherical, Stationary
 from dassim_jax.grids import Cartesian, LatLon
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.innovations import limits
@@ -134,7 +134,7 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
         return jnp.sum(product**2), product
 
     (_, expected), slopes = jax.jit(jax.value_and_grad(run, (0, 1), has_aux=True))(1.0, state)
-    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     own, _ = jax.jit(jax.grad(lambda *x: run(*x), (0, 1), has_aux=True))(1.0, state)
     _, found = jax.jit(lambda *x: run(*x))(1.0, state)
     assert 0 < relative_error(found, expected) < 1e-12
@@ -142,7 +142,7 @@ def test_leaving_far_pairs_out_changes_neither_a_product_nor_its_gradient(name, 
 
 
 def test_a_product_without_far_pairs_can_be_transposed_and_batched(monkeypatch):
-    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     covariance, states = Pairwise(PLACES, Gaussian(1.0)), RNG.normal(size=(2, len(PLACES)))
     (found,) = jax.jit(jax.vmap(jax.linear_transpose(covariance.mv, states[0])))(states)
     assert relative_error(found, states @ kernel_matrix("Gaussian", PLACES, PLACES, 1.0)) < 1e-8
@@ -153,13 +153,13 @@ def test_a_kernel_with_its_own_distance_keeps_all_its_pairs(monkeypatch):
         def across(self, offsets):
             return super().across([offset / 30 for offset in offsets])
 
-    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     found = Pairwise(PLACES, Stretched(0.5)).mv(np.ones(len(PLACES)))
     assert relative_error(found, kernel_matrix("Gaussian", PLACES, PLACES, 15.0).sum(axis=1)) < 1e-12
 
 
 def test_far_pairs_are_not_evaluated(monkeypatch):
-    monkeypatch.setattr(pointwise, "_MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     covariance = Pairwise(np.arange(5000.0), Gaussian(2.0))
     spoiled = np.isnan(covariance.mv(np.where(np.arange(5000) == 2500, np.nan, 1)))
     assert spoiled[2490:2510].all()
