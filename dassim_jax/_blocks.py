@@ -1,5 +1,6 @@
 """Loops that hold one block of a large computation at a time."""
 
+import collections
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,13 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.core import ShapedArray
-from jax.extend.core import Jaxpr, jaxprs_in_params
+from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import row
 from dassim_jax._layout import Layout
 from dassim_jax._platform import platform
 from dassim_jax._sharding import device_count
+
+_DERIVATIVE_FACTOR = 3
+"""A reverse derivative holds what it saved and its own arrays beside the function's, each about as large."""
 
 
 def map_blocks(function: Callable[[Any], Array], rows: PyTree, width: int) -> Array:
@@ -106,11 +110,11 @@ def sum_of_squares(function: Callable[[Array], PyTree], rows: Array, layout: Lay
 
 
 def _rows_at_once(function: Callable[[Any], PyTree], rows: PyTree) -> int:
-    """One on a CPU. On an accelerator, as many as fit if the compiler kept every array that the function makes."""
+    """One on a CPU. On an accelerator, as many as fit in a block's memory, with room for a derivative."""
     count = _row_count(rows)
     if not platform().is_accelerator or count <= 1:
         return 1
-    needed = _bytes_made(jax.make_jaxpr(function)(row(rows, 0)).jaxpr)
+    needed = _DERIVATIVE_FACTOR * _peak_bytes(jax.make_jaxpr(function)(row(rows, 0)).jaxpr)
     fitting = int(platform().block_bytes // max(needed, 1))
     return max(min(fitting, count), 1)
 
@@ -119,11 +123,28 @@ def _row_count(rows: PyTree) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
-def _bytes_made(program: Jaxpr) -> int:
-    """The size of all the arrays that a program makes, with one pass of each loop."""
-    total = 0
-    for equation in program.eqns:
-        results = [x.aval for x in equation.outvars if isinstance(x.aval, ShapedArray)]
-        total += sum(x.size * x.dtype.itemsize for x in results)
-        total += sum(map(_bytes_made, jaxprs_in_params(equation.params)))
-    return total
+def _peak_bytes(program: Jaxpr) -> int:
+    """The most memory that a program's own arrays take at once, if no operations are fused."""
+    last_use = {}
+    for step, equation in enumerate(program.eqns):
+        last_use |= {x: step for x in [*equation.invars, *equation.outvars] if isinstance(x, Var)}
+    last_use |= {x: len(program.eqns) for x in program.outvars if isinstance(x, Var)}
+
+    freed_after = collections.Counter()
+    held = 0
+    peak = 0
+    for step, equation in enumerate(program.eqns):
+        for result in equation.outvars:
+            held += _size(result)
+            freed_after[last_use[result]] += _size(result)
+        within = max(map(_peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, held + within)
+        held -= freed_after[step]
+    return peak
+
+
+def _size(variable: Var) -> int:
+    """In bytes. What is no array, such as a token, takes none."""
+    if not isinstance(variable.aval, ShapedArray):
+        return 0
+    return variable.aval.size * variable.aval.dtype.itemsize

@@ -55,13 +55,13 @@ def test_what_is_no_platform_is_refused(kind, memory):
         pass
 
 
-@pytest.mark.parametrize(("memory", "loops"), [(1, 1), (3 * 2 * 2 * 40, 1), (1e9, 0)], ids=["one", "three", "all"])
+@pytest.mark.parametrize(("memory", "loops"), [(1, 1), (3 * 2 * 3 * 80, 1), (1e9, 0)], ids=["one", "three", "all"])
 def test_rows_go_in_batches_that_fit(memory, loops):
-    """The function makes two arrays of 40 bytes from each row, and may take half of the memory."""
+    """The function holds two of its arrays of 40 bytes at once. It gets three times that, from half the memory."""
     rows = np.random.default_rng(0).normal(size=(7, 5))
 
     def function(row):
-        return jax.lax.sin(jax.lax.neg(row))
+        return jax.lax.neg(jax.lax.sin(jax.lax.neg(jax.lax.neg(row))))
 
     def squares(rows):
         return sum_of_squares(function, rows, Layout.array((5,), rows.dtype))
@@ -72,7 +72,7 @@ def test_rows_go_in_batches_that_fit(memory, loops):
         np.testing.assert_allclose(jax.jit(jax.grad(lambda x: squares(x).sum()))(rows), np.sin(2 * rows))
         program = lowered(lambda x: map_rows(function, x), rows)
     assert program.count("stablehlo.while") == loops
-    assert ("tensor<2x3x5xf64>" in program) == (memory == 480)
+    assert ("tensor<2x3x5xf64>" in program) == (memory == 1440)
 
 
 def test_small_systems_are_factored_in_one_batch_and_a_singular_one_gives_nan():
