@@ -15,8 +15,7 @@ from dassim_jax.innovations import limits
 from dassim_jax.innovations.stencils import linearized_stencil
 from dassim_jax.observations import Observations
 from dassim_jax.problem import Problem
-from dassim_jax.solvers import vectors
-from dassim_jax.solvers.sparse_inverse import SparseInverse
+from dassim_jax.solvers.sparse_inverse import InSingle, SparseInverse
 
 _SINGLE_SIGNAL = 1e3
 """Beyond this ratio of B's variance to R's, single precision would lose what tells neighbors apart."""
@@ -43,26 +42,25 @@ def sparse_inverse(
         return None
     features = form.features(stencil.places)
     scale = scale * stencil.slope
+    neighbors = neighbors_of(group.operator)
 
-    def build(in_single: bool) -> SparseInverse:
-        placed = jax.tree.map(_placed_in_single, features, is_leaf=_has_position) if in_single else features
-        dtype = "float32" if in_single else scale.dtype
+    def block(placed: PyTree, columns: Array) -> Array:
+        near, factors = row((placed, scale), columns)
+        return cross_block(form, near, near) * factors[:, None] * factors
 
-        def entries(columns: Array) -> Array:
-            near, factors = row((placed, scale), columns)
-            block = cross_block(form, near, near) * factors[:, None] * factors
-            if in_single:
-                block = jnp.where(jnp.isnan(block), 0, block)
-            return block.astype(dtype)
+    def entries(columns: Array) -> Array:
+        return block(features, columns).astype(scale.dtype)
 
-        return SparseInverse(entries, neighbors_of(group.operator))
+    def single_entries(columns: Array) -> Array:
+        found = block(jax.tree.map(_placed_in_single, features, is_leaf=_has_position), columns)
+        return jnp.where(jnp.isnan(found), 0, found).astype("float32")
 
     if len(scale) < limits.SINGLE_PRECISION_FROM or covariance._is_pairwise:
-        return build(False)
+        return SparseInverse(entries, neighbors)
     if scale.dtype == "float32":
-        return build(True)
+        return SparseInverse(single_entries, neighbors)
     is_mild = jnp.all(~(scale**2 * form.between(features, features) > _SINGLE_SIGNAL))
-    return jax.lax.cond(is_mild, lambda: build(True), lambda: vectors.cast(build(False), jnp.dtype("float32")))
+    return SparseInverse(entries, neighbors, InSingle(single_entries, is_mild))
 
 
 def _has_position(features: Any) -> bool:
