@@ -4,14 +4,19 @@ No derivative passes through a method's iterations or through B's square root. S
 their memory does not grow with the iterations, and a singular B does no harm.
 """
 
+import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._derivatives import Function, stop_gradient, transpose
+from dassim_jax._sharding import on_mesh_of
 from dassim_jax.innovations.observation_space import ObservationSpace
+from dassim_jax.innovations.system import System
 from dassim_jax.methods.bounded import attach_within_bounds
 from dassim_jax.methods.curvature import control_hessian
 from dassim_jax.methods.method import Estimate, Method, Stopping
@@ -20,36 +25,89 @@ from dassim_jax.methods.scaling import scaled_root
 from dassim_jax.problem import Problem, has_barrier, layout_of, penalty_of
 from dassim_jax.solvers import Solution, Status, vectors
 from dassim_jax.solvers.cg import conjugate_gradient
-from dassim_jax.solvers.implicit import implicit_root, with_derivative
+from dassim_jax.solvers.implicit import implicit_root, linear_solve, with_derivative
 
 
 class Implicit(Stopping):
     """When the linear solve behind each derivative of an analysis ends."""
 
 
+class _Minimum(NamedTuple):
+    """The solution b of S b = d, the increment u = B Gᵀ b, and Jb = ½ uᵀGᵀb."""
+
+    coefficients: Array
+    increment: PyTree
+    background_cost: Array
+
+
 def attach_derivatives(problem: Problem, estimate: Estimate, method: Method, stopping: Stopping) -> Estimate:
-    """Make an estimate that has no derivatives depend on its problem."""
-    if problem.bounds is not None and not has_barrier(problem):
-        return attach_within_bounds(
-            problem, estimate, lambda held, found: attach_derivatives(held, found, method, stopping)
-        )
-    if isinstance(method, PSAS) and penalty_of(problem).is_quadratic:
-        increment, dual = _from_observations(problem, estimate, method, stopping)
-    else:
-        increment, dual = _from_state(problem, estimate, stopping, use_root=not isinstance(method, PSAS))
-    background_cost = with_derivative(estimate.background_cost, vectors.dot(increment, dual) / 2)
-    return replace(estimate, increment=increment, background_cost=background_cost)
+    """Make an estimate that has no derivatives depend on its problem.
+
+    Either way has a rule of its own, so that nothing for the derivatives is traced unless they are asked for.
+    """
+    if estimate._system is None or estimate._coefficients is None:
+        return _in_state_space(problem, estimate, method, stopping)
+    found = _Minimum(estimate._coefficients, estimate.increment, estimate.background_cost)
+    found = _in_observation_space(problem, found, estimate._system, stopping, _holds(estimate))
+    return replace(estimate, increment=found.increment, background_cost=found.background_cost)
 
 
-def _from_observations(problem: Problem, estimate: Estimate, method: PSAS, stopping: Stopping) -> tuple[PyTree, PyTree]:
-    """The increment u and v = B⁻¹u from S b = d.
+@eqx.filter_custom_jvp
+def _in_observation_space(
+    _problem: Problem, found: _Minimum, _system: System, _stopping: Stopping, _is_converged: Array
+) -> _Minimum:
+    return found
+
+
+@_in_observation_space.def_jvp
+@jax.default_matmul_precision("highest")
+def _(primals: tuple, tangents: tuple) -> tuple[_Minimum, _Minimum]:
+    """The change at a fixed b, and then that of b itself. So B is differentiated in one product only.
 
     The method's own preconditioner serves again, and precise observations lose no digits.
     """
-    space = ObservationSpace(problem)
-    solve = method._linear_solver(ObservationSpace(stop_gradient(problem)), stopping)
-    b = implicit_root(lambda b: space.matvec(b) - space.innovation, estimate._coefficients, solve, _holds(estimate))
-    return with_derivative(estimate.increment, space.spread(b)), space.adjoint(b)
+    problem, _, system, stopping, is_converged = primals
+    found = _in_observation_space(*primals)
+    b = found.coefficients
+
+    def at_fixed_coefficients(problem: Problem) -> tuple[Array, PyTree, PyTree]:
+        space = ObservationSpace(problem)
+        increment = with_derivative(found.increment, space.spread(b))
+        return space.innovation - space.tangent(increment), increment, space.adjoint(b)
+
+    with on_mesh_of(problem):
+        values, changes = eqx.filter_jvp(at_fixed_coefficients, (problem,), tangents[:1])
+        _, _, dual = values
+        d_residual, d_increment, d_dual = eqx.combine(changes, vectors.zeros_like(values))  # None is no change.
+        space = ObservationSpace(problem)
+        solve = functools.partial(system.solve, **stopping._limits(b.dtype))
+        db = linear_solve(space.matvec, solve, d_residual, is_converged)
+        d_increment = vectors.add(d_increment, space.spread(db))
+        d_dual = vectors.add(d_dual, space.adjoint(db))
+        d_cost = (vectors.dot(d_increment, dual) + vectors.dot(found.increment, d_dual)) / 2
+    return found, _Minimum(db, d_increment, d_cost)
+
+
+@eqx.filter_custom_jvp
+def _in_state_space(_problem: Problem, estimate: Estimate, _method: Method, _stopping: Stopping) -> Estimate:
+    return estimate
+
+
+@_in_state_space.def_jvp
+@jax.default_matmul_precision("highest")
+def _(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
+    problem, estimate, method, stopping = primals
+    at_minimum = functools.partial(_at_minimum, estimate=stop_gradient(estimate), method=method, stopping=stopping)
+    with on_mesh_of(problem):
+        return eqx.filter_jvp(at_minimum, (problem,), tangents[:1])
+
+
+def _at_minimum(problem: Problem, estimate: Estimate, method: Method, stopping: Stopping) -> Estimate:
+    if problem.bounds is not None and not has_barrier(problem):
+        return attach_within_bounds(problem, estimate, lambda held, found: _at_minimum(held, found, method, stopping))
+    increment, dual = _from_state(problem, estimate, stopping, use_root=not isinstance(method, PSAS))
+    background_cost = with_derivative(estimate.background_cost, vectors.dot(increment, dual) / 2)
+    return replace(estimate, increment=increment, background_cost=background_cost)
 
 
 def _from_state(problem: Problem, estimate: Estimate, stopping: Stopping, *, use_root: bool) -> tuple[PyTree, PyTree]:
@@ -83,7 +141,7 @@ def _inverse_hessian(
 ) -> Callable[[PyTree], Solution]:
     """Applies (B⁻¹ + A)⁻¹."""
     covariance, layout = problem.covariance, layout_of(problem)
-    limits = {"rtol": stopping.tolerance(layout.dtype), "max_iterations": stopping.max_iterations}
+    limits = stopping._limits(layout.dtype)
     if covariance is None or (use_root and covariance.has_sqrt):
         root, _ = scaled_root(problem)
         adjoint = transpose(root, jax.ShapeDtypeStruct((problem.control_size,), layout.dtype))

@@ -3,8 +3,6 @@
 import contextlib
 from collections.abc import Iterator
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 
 from dassim_jax._arrays import is_traced, replace
@@ -93,7 +91,7 @@ def run(
     solved = with_repeats_pooled(problem) if method._pools_repeats else problem
     if method.implicit:
         stopping = derivative or Implicit(rtol=method.rtol, max_iterations=method.max_iterations)
-        estimate = _solve(solved, stop_gradient(method), stopping, known)
+        estimate = _solve_implicitly(solved, stop_gradient(method), stopping, known)
     else:
         estimate = _solve_in_view(solved, method, known)
     penalty, increment = penalty_of(problem), estimate.increment
@@ -130,19 +128,9 @@ def _solve_in_view(problem: Problem, method: Method, known: Soundness | None) ->
     return replace(estimate, increment=with_derivative(estimate.increment, flagged), status=status)
 
 
-@eqx.filter_custom_jvp
-def _solve(problem: Problem, method: Method, _stopping: Stopping, known: Soundness | None) -> Estimate:
-    estimate = method.solve(problem)
-    return replace(estimate, status=checked_status(problem, method, estimate, known))
-
-
-@_solve.def_jvp
-@jax.default_matmul_precision("highest")
-def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
-    """A rule of its own means that nothing for the derivatives is traced unless they are asked for."""
-    problem, method, stopping, _ = primals
-    estimate = _solve(*stop_gradient(primals))
-    with on_mesh_of(problem):
-        return eqx.filter_jvp(
-            lambda problem: attach_derivatives(problem, estimate, method, stopping), (problem,), tangents[:1]
-        )
+def _solve_implicitly(problem: Problem, method: Method, stopping: Stopping, known: Soundness | None) -> Estimate:
+    """Solve with no derivative, and then give the answer those of the minimum."""
+    frozen = stop_gradient(problem)
+    estimate = method.solve(frozen)
+    estimate = replace(estimate, status=checked_status(frozen, method, estimate, known))
+    return attach_derivatives(problem, estimate, method, stopping)

@@ -16,6 +16,7 @@ from dassim_jax.analysis import Analysis
 from dassim_jax.bounds import Barrier
 from dassim_jax.covariances import Covariance
 from dassim_jax.errors import InputError
+from dassim_jax.innovations.system import System
 from dassim_jax.problem import Problem, background_cost_at, layout_of, penalty_of, sqrt_of
 from dassim_jax.solvers import History, Solution, Status, vectors
 from dassim_jax.solvers.solution import first_status
@@ -41,6 +42,8 @@ class Estimate(eqx.Module):
     """From a method that reweights by other residuals than the analysis's own: the weights that it used."""
     _error: Array | None = None
     """From a method that estimates it: the distance from the minimum, as a share of the increment."""
+    _system: System | None = None
+    """From one linear solve in observation space: its products and preconditioner, which the derivatives use again."""
 
     @classmethod
     def from_control(cls, problem: Problem, solution: Solution) -> "Estimate":
@@ -98,6 +101,10 @@ class Stopping(Extensible):
     def tolerance(self, dtype: Any) -> float:
         """`rtol`, or its default for this precision."""
         return float(self.rtol) if self.rtol is not None else 1e-6 if jnp.finfo(dtype).bits > 32 else 1e-4
+
+    def _limits(self, dtype: Any) -> dict[str, Any]:
+        """Both, as the arguments of a solver in this precision."""
+        return {"rtol": self.tolerance(dtype), "max_iterations": self.max_iterations}
 
 
 class Method(Stopping):

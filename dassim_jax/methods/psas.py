@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,6 +13,7 @@ from dassim_jax._arrays import replace, safe_sqrt
 from dassim_jax._derivatives import Function
 from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
 from dassim_jax.innovations.shortcuts import products
+from dassim_jax.innovations.system import System
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods.accuracy import share_of
 from dassim_jax.methods.method import Estimate, Method, Stopping
@@ -21,7 +22,6 @@ from dassim_jax.methods.stages import in_stages
 from dassim_jax.penalty import Penalty
 from dassim_jax.problem import Problem, layout_of, penalty_of
 from dassim_jax.solvers import Solution, vectors
-from dassim_jax.solvers.cg import Rough, conjugate_gradient
 from dassim_jax.solvers.gauss_newton import gauss_newton
 
 _REWEIGHTED_STEPS = 10
@@ -62,39 +62,23 @@ class PSAS(Method):
             increment = space.spread(b)
             return d - b - space.tangent(increment), increment
 
-        def background_cost(b: Array, residual: Array) -> Array:
-            return vectors.dot(b, d - residual - b) / 2
+        def cost(b: Array, residual: Array) -> Array:
+            return vectors.dot(b, d - residual - b) / 2 + vectors.dot(b + residual, b + residual) / 2
 
-        solution = self._linear_solver(space, self)(
-            d, verify=verify, cost=lambda b, r: background_cost(b, r) + vectors.dot(b + r, b + r) / 2
-        )
+        system = self._system(space).lifted(d)
+        solution = system.solve(d, verify=verify, cost=cost, **self._limits(d.dtype))
         b, increment = solution.value, solution._extra
-        cost = vectors.dot(b, space.tangent(increment)) / 2
-        return Estimate(increment, cost, solution.status, solution.iterations, solution.history, b)
+        background_cost = vectors.dot(b, space.tangent(increment)) / 2
+        estimate = Estimate(increment, background_cost, solution.status, solution.iterations, solution.history, b)
+        return replace(estimate, _system=system)
 
     def _linear_solver(self, space: ObservationSpace, stopping: Stopping) -> Callable[..., Solution]:
         """Solves S b = rhs, and passes further arguments on to CG."""
-        matvec, preconditioner, rough = self._system(space)
+        return functools.partial(self._system(space).solve, **stopping._limits(space.layout.dtype))
 
-        def solve(rhs: Array, **more: Any) -> Solution:
-            unit, factor = vectors.normalize(rhs)
-            return conjugate_gradient(
-                matvec,
-                rhs,
-                rtol=stopping.tolerance(rhs.dtype),
-                max_iterations=stopping.max_iterations,
-                preconditioner=preconditioner,
-                rough=rough,
-                size=lambda b: factor * safe_sqrt(vectors.dot(unit, b / factor)),
-                **more,
-            )
-
-        return solve
-
-    def _system(self, space: ObservationSpace) -> tuple[Function, Function | None, Rough | None]:
-        """The product with S, its preconditioner, and a cheaper product."""
+    def _system(self, space: ObservationSpace) -> System:
         matvec, rough = products(space)
-        return matvec, space.preconditioner(), rough
+        return System(matvec, space.preconditioner(), rough)
 
     def _relinearize(self, problem: Problem, penalty: Penalty) -> Estimate:
         product, zero = background_covariance(problem).as_product(), layout_of(problem).zeros()
