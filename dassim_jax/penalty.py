@@ -167,7 +167,7 @@ class Penalty:
         innovations = self.join([misfit.innovation for misfit in self.misfits])
         sizes = jnp.maximum(jnp.abs(values), jnp.abs(values - innovations))
         shares = innovations / jnp.where(sizes > 0, sizes, 1)
-        typical = vectors.norm(shares) / jnp.sqrt(jnp.maximum(jnp.sum(sizes > 0), 1)).astype(self.dtype)
+        typical = vectors.norm(shares) / jnp.sqrt(jnp.maximum(jnp.sum(sizes > 0, dtype=self.dtype), 1))
         return jnp.where(typical > 0, 4 * jnp.finfo(self.dtype).eps / typical, 1) * (not self.constraints)
 
     def jitter(self) -> Array:

@@ -112,7 +112,11 @@ class Problem(eqx.Module):
 
     @property
     def _takes_cpu_options(self) -> bool:
-        return self.covariance is not None and self.covariance._is_pairwise
+        if self.covariance is None:
+            return False
+        # Any other operator may be a user's model, whose speed with those options is not known.
+        is_interpolated = all(is_local(group.operator) for group in self.observations)
+        return self.covariance._is_pairwise or (self.covariance._takes_cpu_options and is_interpolated)
 
     def _as_control(self, control: PyTree) -> Array:
         control = ravel(as_float_tree(control, "The control vector")).astype(layout_of(self).dtype)

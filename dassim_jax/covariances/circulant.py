@@ -128,7 +128,7 @@ def coarser_size(size: int, factor: float) -> int:
 
 def _multiplicity(count: int, size: int, dtype: Any) -> Array:
     """How often each of the first lags, or wavenumbers, occurs on a circle: twice, but for 0 and the antipode."""
-    return jnp.where(2 * jnp.arange(count) % size == 0, 1, 2).astype(dtype)
+    return jnp.asarray(np.where(2 * np.arange(count) % size == 0, 1, 2), dtype)
 
 
 def _cosine_transform(half: Array, size: int) -> Array:

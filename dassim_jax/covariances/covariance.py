@@ -235,6 +235,11 @@ class Covariance(Extensible):
         return isinstance(self, Pointwise) and not has_own_product
 
     @property
+    def _takes_cpu_options(self) -> bool:
+        """Whether programs with this covariance gain by `CPU_OPTIONS`."""
+        return self._is_pairwise
+
+    @property
     def _is_stored(self) -> bool:
         """Whether `to_dense` only reads a matrix."""
         return False
@@ -352,6 +357,10 @@ class Combination(Composite):
     @property
     def _is_pairwise(self) -> bool:
         return any(part._is_pairwise for part in self._parts) and exact_form(self) is not None
+
+    @property
+    def _takes_cpu_options(self) -> bool:
+        return self._is_pairwise or all(part._takes_cpu_options for part in self._parts)
 
 
 class Sum(Combination, Storable):

@@ -12,7 +12,7 @@ from dassim_jax._arrays import sum_last
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax.covariances.circulant import Torus
 from dassim_jax.grids import Cartesian
-from dassim_jax.grids.stencil import Stencil
+from dassim_jax.grids.stencil import Stencil, cells_of
 from dassim_jax.kernels import Kernel
 
 STEP = 3
@@ -39,7 +39,7 @@ def through_knots(fine: Torus, kernel: Kernel, stencil: Stencil) -> tuple[Functi
         flat = jnp.concatenate([field, field[..., : WIDTH - 1]], axis=-1).ravel()  # A run may cross the seam.
         numbers = jax.lax.GatherDimensionNumbers(offset_dims=(1,), collapsed_slice_dims=(), start_index_map=(0,))
         runs = jax.lax.gather(flat, starts.reshape(-1, 1), numbers, (WIDTH,), mode="clip")
-        return sum_last(runs.reshape(weights.shape) * weights)
+        return jnp.sum(runs.reshape(weights.shape) * weights, axis=-1)
 
     spread = transpose(read, jax.ShapeDtypeStruct(coarse.grid.shape, dtype))
     return lambda vector: read(coarse.convolve(spectrum, spread(vector))), error
@@ -49,20 +49,26 @@ def _on_knots(fine: Cartesian, coarse: Torus, stencil: Stencil) -> tuple[Array, 
     """Where each point's runs start, and the splines' weights summed over its cells. One piece serves all of those."""
     count, dtype = len(stencil.indices), stencil.weights.dtype
     starts, shares = jnp.zeros((count, 1), jnp.int32), list(stencil.weights.T[..., None])
-    heaviest = jnp.argmax(jnp.abs(stencil.weights), axis=1, keepdims=True)
-    for axis, cells in enumerate(jnp.unravel_index(stencil.indices, fine.shape)):
+    anchors = cells_of(_heaviest(stencil)[:, None], fine.shape)
+    for axis, (cells, anchor) in enumerate(zip(cells_of(stencil.indices, fine.shape), anchors, strict=True)):
         step, length = fine.spacing[axis] / coarse.grid.spacing[axis], fine.shape[axis]
         runs, overhang = (WIDTH, 0) if axis < len(fine.shape) - 1 else (1, WIDTH - 1)
-        anchor = jnp.take_along_axis(cells, heaviest, axis=1)
         offsets = (cells - anchor + length // 2) % length - length // 2 if fine.periodic[axis] else cells - anchor
-        cells = anchor + jnp.where(stencil.weights != 0, offsets, 0)
+        cells = jnp.unstack(anchor + jnp.where(stencil.weights != 0, offsets, 0), axis=1)
+        ends = functools.reduce(jnp.minimum, cells) + functools.reduce(jnp.maximum, cells)
         # With a single rounding, XLA finds the same piece in each of the kernels that it copies this into.
-        piece = jnp.floor((cells.min(axis=1) + cells.max(axis=1)).astype(dtype) * (step / 2))
+        piece = jnp.floor(ends.astype(dtype) * (step / 2))
         knots = (piece.astype(jnp.int32)[:, None] + jnp.arange(runs, dtype=jnp.int32)) % coarse.sizes[axis]
         starts = (starts[:, :, None] * (coarse.grid.shape[axis] + overhang) + knots[:, None]).reshape(count, -1)
-        splines = [jnp.stack(spline_weights(cell.astype(dtype) * step - piece), axis=1) for cell in cells.T]
+        splines = [jnp.stack(spline_weights(cell.astype(dtype) * step - piece), axis=1) for cell in cells]
         shares = [(a[:, :, None] * b[:, None]).reshape(count, -1) for a, b in zip(shares, splines, strict=True)]
     return starts, functools.reduce(jnp.add, shares)
+
+
+def _heaviest(stencil: Stencil) -> Array:
+    """The entry on which each point has its largest weight."""
+    column = jnp.argmax(jnp.abs(stencil.weights), axis=1, keepdims=True)
+    return sum_last(jnp.where(jnp.arange(stencil.indices.shape[1]) == column, stencil.indices, 0))
 
 
 def spline_weights(t: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from dassim_jax._arrays import is_traced, safe_sqrt
-from dassim_jax._derivatives import Function, stop_gradient
+from dassim_jax._derivatives import Function, stop_gradient, tabulated
 from dassim_jax._inputs import require_memory
 from dassim_jax._layout import Layout
 from dassim_jax._sharding import copied
@@ -31,7 +32,7 @@ from dassim_jax.covariances.length_checks import check_on_grid, known_length, wa
 from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.errors import InputError, warn
 from dassim_jax.grids import Cartesian
-from dassim_jax.grids.stencil import Stencil
+from dassim_jax.grids.stencil import Stencil, cells_of
 from dassim_jax.kernels import Kernel
 
 _SQRT_TOLERANCE = 1e-3
@@ -98,19 +99,11 @@ class Stationary(OnTorus, Storable):
         exact = self._torus if wraps else Torus.around(self.grid, [2] * len(self.grid.shape))
         tori = [*self._shortcuts(), exact]
 
-        def spectrum(torus: Torus) -> Array:
-            if torus is exact and wraps:
-                return _nearest_valid(torus, torus.spectrum(self.kernel, dtype))[0]
-            return torus.spectrum(self.kernel, dtype, decayed=torus is not exact)
-
         # The length may be traced, so which torus it allows is decided at run time.
         tolerance = max(NEGLIGIBLE, 5 * float(jnp.finfo(dtype).eps))
         fits = [torus.error(self.kernel, dtype) <= tolerance for torus in tori[:-1]]
         choice = jnp.argmax(jnp.array([*fits, True]))
-        room = np.max([torus.bands for torus in tori], axis=0)
-
-        def stored(torus: Torus) -> Array:
-            return jnp.pad(spectrum(torus), [(0, spare) for spare in room - torus.bands])
+        table = copied(tabulated(functools.partial(_chosen_spectrum, tori, dtype), self.kernel, choice))
 
         def convolve(torus: Torus, table: Array, field: Array) -> Array:
             spectrum = table[tuple(map(slice, torus.bands))]
@@ -118,9 +111,9 @@ class Stationary(OnTorus, Storable):
                 return torus.convolve(std**2 * spectrum, field)
             return std * torus.convolve(spectrum, std * field)
 
-        # Without the checkpoints, a gradient would set aside the intermediates of every branch.
-        table = jax.checkpoint(lambda: jax.lax.switch(choice, [functools.partial(stored, t) for t in tori]))()
-        table, branches = copied(table), [functools.partial(convolve, torus) for torus in tori]
+        branches = [functools.partial(convolve, torus) for torus in tori]
+        if len(branches) > 1:  # Else a gradient would fill the intermediates of the branches not taken with zeros.
+            branches = [jax.checkpoint(branch) for branch in branches]
         return jax.checkpoint(lambda field: jax.lax.switch(choice, branches, table, field))
 
     def as_sqrt(self) -> Function:
@@ -179,7 +172,7 @@ class Stationary(OnTorus, Storable):
     def features(self, stencil: Stencil) -> Sites:
         indices, weights = stencil
         position = []
-        for axis, cells in enumerate(jnp.unravel_index(indices, self.grid.shape)):
+        for axis, cells in enumerate(cells_of(indices, self.grid.shape)):
             cells = cells.astype(weights.dtype) * self.grid.spacing[axis]
             position.append(cells[..., 0] + jnp.sum(weights * self._shortest(cells - cells[..., :1], axis), axis=-1))
         return Sites(tuple(position), self._std_at(indices, weights))
@@ -211,6 +204,10 @@ class Stationary(OnTorus, Storable):
     def _is_exact(self) -> bool:
         return not any(self.grid.periodic)
 
+    @property
+    def _takes_cpu_options(self) -> bool:
+        return True
+
     def _shortest(self, offset: Array, axis: int) -> Array:
         period = self.grid.shape[axis] * self.grid.spacing[axis]
         return offset - period * jnp.round(offset / period) if self.grid.periodic[axis] else offset
@@ -218,6 +215,21 @@ class Stationary(OnTorus, Storable):
     @property
     def _work(self) -> int:
         return 4 * 2 ** len(self.grid.shape) * self._layout.size
+
+
+def _chosen_spectrum(tori: list[Torus], dtype: Any, kernel: Kernel, choice: Array) -> Array:
+    """The kernel's spectrum on one of the tori, padded to a shape that holds any. All but the last are shortcuts."""
+    room = np.max([torus.bands for torus in tori], axis=0)
+
+    def stored(torus: Torus) -> Array:
+        is_shortcut = torus is not tori[-1]
+        spectrum = torus.spectrum(kernel, dtype, decayed=is_shortcut)
+        if not is_shortcut and any(torus.grid.periodic):
+            spectrum, _ = _nearest_valid(torus, spectrum)
+        return jnp.pad(spectrum, [(0, spare) for spare in room - torus.bands])
+
+    branches = [functools.partial(stored, torus) for torus in tori]
+    return jax.checkpoint(lambda: jax.lax.switch(choice, branches))()
 
 
 def _nearest_valid(torus: Torus, spectrum: Array) -> tuple[Array, Array]:

@@ -63,7 +63,8 @@ class Stepper(eqx.Module):
 
     @property
     def _takes_cpu_options(self) -> bool:
-        return layout_of(self.base).size <= _SMALL or self.base._takes_cpu_options
+        covariance = self.base.covariance
+        return layout_of(self.base).size <= _SMALL or (covariance is not None and covariance._is_pairwise)
 
     def start(self) -> Carry:
         method = self._method_at(0)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -31,6 +32,19 @@ class Stencil(NamedTuple):
         # Flattening a field that is sharded along an inner axis would gather it.
         nodes = copied(field[..., *jnp.unravel_index(indices, shape)], field.size)
         return copied(sum_last(nodes * weights.astype(field.dtype)), field.size)
+
+
+def cells_of(indices: Array, shape: Sequence[int]) -> list[Array]:
+    """The index along each axis of these entries of a flattened field.
+
+    They must lie in it. That spares the checks of `jnp.unravel_index`, which take longer to compile than the rest.
+    """
+    cells = []
+    for size in reversed(shape[1:]):
+        outer = jax.lax.div(indices, jnp.asarray(size, indices.dtype))
+        cells.append(indices - size * outer)
+        indices = outer
+    return [indices, *reversed(cells)]
 
 
 def split_stencil(stencil: Stencil, edges: Sequence[int]) -> list[Stencil]:

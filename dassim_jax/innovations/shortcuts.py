@@ -50,7 +50,7 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
     assert form is not None
     features = form.features(space.stencil.places)
     variance = space.stencil.slope**2 * form.between(features, features)
-    signal = jnp.sum(scale**2 * variance) / jnp.maximum(jnp.count_nonzero(scale), 1)
+    signal = jnp.sum(scale**2 * variance) / jnp.maximum(jnp.sum(scale != 0, dtype=scale.dtype), 1)
     error = _LEAST_ERROR if error is None else jnp.maximum(error, _LEAST_ERROR)
     return space.matvec, Rough(system(product, "float32"), error * (1 + signal))
 
