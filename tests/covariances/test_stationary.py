@@ -123,3 +123,36 @@ def test_too_little_padding_is_reported_and_spares_the_product(padding, length):
 def test_bad_input_names_its_cause(build, message):
     with pytest.raises(dassim.InputError, match=message):
         build()
+
+
+class Mixture(dassim.kernels.Kernel):
+    """Gaussians of the widths 1 to 1/4, with more numbers than have their slopes found one by one."""
+
+    shares: jax.Array
+
+    def profile(self, r):
+        return jax.numpy.exp(-((r[..., None] * np.arange(1, 5)) ** 2) / 2) @ self.shares
+
+
+def test_the_gradient_by_each_length_is_exact_on_a_shortcut_and_on_the_full_torus():
+    shape = (300, 260)
+    weights = np.random.default_rng(0).normal(size=shape)
+
+    def weighted_column(lengths):
+        return (weights * Stationary(Cartesian(shape), dassim.kernels.Gaussian(lengths)).mv(impulse(shape, 0))).sum()
+
+    gradient = jax.jit(jax.grad(weighted_column))
+    for lengths in np.array([[2.0, 3.0], [90.0, 60.0]]):
+        squares = (cells(shape) / lengths) ** 2
+        expected = (weights.ravel() * np.exp(-squares.sum(axis=1) / 2)) @ squares / lengths
+        np.testing.assert_allclose(gradient(lengths), expected, rtol=1e-8)
+
+
+def test_the_gradient_by_a_kernel_of_many_numbers_is_exact():
+    weights = np.random.default_rng(0).normal(size=20)
+
+    def weighted_column(shares):
+        return weights @ Stationary(Cartesian(20), Mixture(4.0, shares)).mv(impulse(20, 0))
+
+    expected = weights @ np.exp(-((np.arange(20)[:, None] / 4 * np.arange(1, 5)) ** 2) / 2)
+    np.testing.assert_allclose(jax.jit(jax.grad(weighted_column))(np.full(4, 0.25)), expected, rtol=1e-10)
