@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from dassim_jax._arrays import safe_sqrt
 from dassim_jax._derivatives import Function, stop_gradient, transpose
 from dassim_jax._layout import Layout, ravel
 from dassim_jax.methods.precision import fixed_noise, known_std
@@ -63,8 +64,10 @@ def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyT
     """
     layout = layout_of(problem)
     std = known_std(problem)
-    if std is None:
+    if problem.covariance is None:
         std = jax.tree.map(jnp.ones_like, increment)
+    elif std is None:
+        std = _typical_std(product, layout)
     cost, signs = _unstable_signs(penalty, increment, std)
     force = jax.tree.map(lambda sign, std: sign / jnp.where(std > 0, std, jnp.inf), signs, std)
 
@@ -84,6 +87,21 @@ def escape(problem: Problem, penalty: Penalty, product: Function, increment: PyT
 
     none = Escape(layout.zeros(), layout.zeros())
     return jax.lax.while_loop(searching, search, (none, jnp.ones((), layout.dtype), jnp.array(False)))[0]
+
+
+def _typical_std(product: Function, layout: Layout) -> PyTree:
+    """One std for all of each variable, from Hutchinson's estimate zᵀBz / zᵀz of its mean variance.
+
+    Each variable has a product of its own, so that the units of the others do not enter.
+    """
+    noise = jax.tree.leaves(fixed_noise(layout, 0))
+
+    def variance(variable: Array) -> Array:
+        probe = layout.treedef.unflatten([z * (i == variable) for i, z in enumerate(noise)])
+        return vectors.dot(probe, product(probe)) / vectors.dot(probe, probe)
+
+    stds = safe_sqrt(jnp.nan_to_num(jax.lax.map(variance, jnp.arange(len(noise)))))  # An empty variable gives 0 / 0.
+    return layout.treedef.unflatten([jnp.full_like(z, std) for z, std in zip(noise, stds, strict=True)])
 
 
 def _unstable_signs(penalty: Penalty, increment: PyTree, std: PyTree) -> tuple[Array, PyTree]:

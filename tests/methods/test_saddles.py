@@ -51,3 +51,26 @@ def test_factors_that_gain_only_together_leave_their_saddle():
     values = np.array([4.0, -3.0, 2.0] * 20)
     problem = Problem(np.zeros((2, 60)), Diagonal(1.0), Observations(values, lambda x: x[0] * x[1], std=1.0))
     np.testing.assert_allclose(np.prod(analyze(problem).state, axis=0), values - np.sign(values), atol=1e-3)
+
+
+class ProductOnly(dassim.covariances.Covariance):
+    """Independent errors, with no formula for the variance."""
+
+    stds: dict
+
+    def mv(self, state):
+        return jax.tree.map(lambda std, x: std**2 * x, self.stds, state)
+
+
+def test_a_saddle_is_left_in_any_units_with_no_formula_for_the_variance():
+    """In units of each variable's std, ½x² + ½(y − x²)² is least at x² = y − ½."""
+    stds = {"small": jnp.array(1e-7), "large": jnp.array(1e5)}
+
+    def whitened_squares(state):
+        return jnp.concatenate([state[name] / std for name, std in stds.items()]) ** 2
+
+    values = np.array([4.0, 9.0, 2.0, 6.0])
+    background = {name: np.zeros(2) for name in stds}
+    analysis = analyze(Problem(background, ProductOnly(stds), Observations(values, whitened_squares, std=1.0)))
+    assert analysis.converged
+    np.testing.assert_allclose(whitened_squares(analysis.state), values - 0.5, atol=1e-4)
