@@ -45,6 +45,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/sharded.py
 	$(BIN)/python benchmarks/lowering.py
 	$(BIN)/python benchmarks/gradients.py
+	$(BIN)/python benchmarks/compiling.py
 	$(BIN)/python benchmarks/globe.py
 	$(BIN)/python benchmarks/globe.py --float32
 	$(BIN)/python benchmarks/resolution.py
