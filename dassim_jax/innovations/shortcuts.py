@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from dassim_jax._arrays import for_any
 from dassim_jax._derivatives import Function, transpose
 from dassim_jax._sharding import device_count
 from dassim_jax.covariances import Covariance
@@ -12,6 +13,7 @@ from dassim_jax.covariances.covariance import pointwise_form
 from dassim_jax.covariances.shortcut import Shortcut
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.innovations import limits
+from dassim_jax.innovations.near_signal import NearSignal
 from dassim_jax.innovations.observation_space import ObservationSpace
 from dassim_jax.innovations.preconditioner import can_precondition
 from dassim_jax.solvers.cg import Rough
@@ -24,9 +26,9 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
     """The fastest exact product with S, and a rough one: from a coarse grid where B has that, in single precision."""
     problem, covariance, layout = space.problem, space.covariance, space.layout
     scales = [misfit.whitener.scale for misfit in space.penalty.misfits if misfit.whitener.scale is not None]
-    is_large = (
-        layout.size >= max(limits.SHORTCUT_FROM, 4 * space.size) and not covariance._is_pairwise and device_count() == 1
-    )
+    is_large = layout.size >= max(limits.SHORTCUT_FROM, 4 * space.size) and device_count() == 1
+    if covariance._is_pairwise:
+        is_large = space.size > limits.STORED_LIMIT and space.signal._is_sparse
     if not is_large or len(scales) < len(problem.observations) or space.stencil is None:
         return space.matvec, None
     stencil = space.stencil.tangent
@@ -35,6 +37,13 @@ def products(space: ObservationSpace) -> tuple[Function, Rough | None]:
     def system(product: Function, dtype: Any) -> Function:
         return lambda b: b + scale * product((scale * b).astype(dtype))
 
+    if covariance._is_pairwise:
+        assert space.signal.form is not None
+        near = NearSignal.of(space.signal.form, stencil)
+        if near is None:
+            return space.matvec, None
+        overflows = for_any(~near.fits)
+        return lambda b: jax.lax.cond(overflows, space.matvec, system(near.times, layout.dtype), b), None
     # Without a preconditioner, a restart costs CG more than it saves.
     if not can_precondition(problem):
         found = covariance._interpolated(stencil)

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from dassim_jax._platform import platform
 from dassim_jax.neighbors.boxes import squared_gaps
 
 T = TypeVar("T")
@@ -82,6 +83,24 @@ def fold_tiles(
     if groups == 1:
         return through_group(0, start)
     return jax.lax.fori_loop(jnp.int32(0), jnp.int32(groups), through_group, start)
+
+
+def list_tiles(rows: Boxes, columns: Boxes, room: int) -> tuple[Tiles, Bool[Array, ""]]:
+    """The near tiles, followed by ones of filling up to this number, and whether that is room for all."""
+    filling = columns[0].shape[-1]
+
+    def append(listed: tuple[Tiles, Array], tiles: Tiles) -> tuple[Tiles, Array]:
+        earlier, count = listed
+        places = count + jnp.arange(len(tiles.rows))
+        extended = jax.tree.map(lambda x, new: x.at[places].set(new, mode="drop"), earlier, tiles)
+        # Tiles of filling come last in a pass, and the next pass writes over them.
+        return extended, count + jnp.sum(tiles.columns[:, 0] < filling, dtype=jnp.int32)
+
+    blank = Tiles(jnp.zeros(room, jnp.int32), jnp.full((room, BLOCKS_IN_TILE), filling, jnp.int32))
+    table_shape = platform().box_table(filling)
+    at_once = min(room, 8 * table_shape[0])  # A block of rows seldom has more tiles, so a table takes one pass.
+    tiles, count = fold_tiles(append, (blank, jnp.int32(0)), rows, columns, at_once=at_once, table_shape=table_shape)
+    return tiles, count <= room
 
 
 def _around(boxes: Float[Array, "2 d a b"]) -> Float[Array, "2 d a"]:
