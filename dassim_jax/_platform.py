@@ -19,6 +19,9 @@ _CPU_TILE_ENTRIES = 2**17
 _CPU_BOX_TABLE = (128, 1024)
 """As many entries as one pass over tiles has. The columns that are near so many rows mostly fit in one table."""
 
+_CPU_KEPT_ENTRIES = 2**27
+"""One gigabyte in double precision, which a laptop can spare."""
+
 _MANY_PAIRS = 2**24
 """A CPU visits this many pairs of points in some tens of milliseconds. Fewer do not repay compiling a sort."""
 
@@ -56,6 +59,13 @@ class Platform(NamedTuple):
         """How many pairs of points a loop over the near ones works on in one pass."""
         if not self.is_accelerator:
             return _CPU_TILE_ENTRIES
+        return self.block_entries
+
+    @property
+    def kept_entries(self) -> int:
+        """How many entries of a matrix may be kept for the length of a solve, to spare evaluating them again."""
+        if not self.is_accelerator:
+            return _CPU_KEPT_ENTRIES
         return self.block_entries
 
     @property

@@ -61,7 +61,7 @@ def kernel_reach(kernel: Kernel) -> Array:
     """After how many lengths the correlation is negligible. The profile does not tell, if `across` is overridden."""
     if type(kernel).across is not Kernel.across:
         return jnp.asarray(jnp.inf, kernel.length.dtype)
-    radii = jnp.geomspace(0.1, 1e4, 256, dtype=kernel.length.dtype)
+    radii = jnp.geomspace(0.1, 1e4, 2048, dtype=kernel.length.dtype)
     matters = ~(jnp.abs(kernel.profile(radii)) < NEGLIGIBLE)
     return jnp.max(jnp.append(radii[1:], jnp.inf), where=matters, initial=radii[0])
 

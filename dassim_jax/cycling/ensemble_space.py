@@ -19,13 +19,16 @@ from dassim_jax.covariances.covariance import pointwise_form
 from dassim_jax.covariances.pointwise import entry_features
 from dassim_jax.covariances.shared import Shared
 from dassim_jax.cycling.members import recombined
+from dassim_jax.cycling.transforms import quick_transform_and_fits, transform_and_fits
 from dassim_jax.grids.stencil import Stencil
 from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.methods.geometry import Geometry, strongest
 from dassim_jax.problem import Problem, layout_of, penalty_of
-from dassim_jax.solvers.polar import polar
 
 Combine = Callable[[Array, Array], Array]
+
+_MANY_PLACES = 4096
+"""From here on, the time that the quick transform saves is worth compiling both."""
 
 
 def combined(
@@ -40,16 +43,16 @@ def combined(
     assert isinstance(ensemble, Ensemble)
     scale, signal, targets = (ensemble.size - 1) ** -0.5, whole_lines(signal, 0), whole_lines(targets, 0)
 
-    def weights(signal: Array, targets: Array) -> Array:
-        # The polar factor of [Yᵀ; I] is [Yᵀ T; T]. Unlike A, it does not square the condition number.
-        stacked = jnp.vstack([scale * signal.T, jnp.eye(ensemble.size, dtype=signal.dtype)])
-        upper, transform = jnp.split(polar(stacked, 1.0), [signal.shape[1]])
-        return combine(transform, scale * matmul(matmul(targets, upper), transform))
+    def weights(signal: Array, targets: Array, solve: Callable = transform_and_fits) -> Array:
+        transform, fits = solve(scale * signal, targets)
+        return combine(transform, scale * fits)
 
     if ensemble.localization is None or not signal.shape[1]:
         return recombined(weights(signal, targets), ensemble.anomalies)
     nearby = _nearby(problem, ensemble.localization, min(neighbors, signal.shape[1]))
     places, count = nearby.chosen.shape
+    is_costly = places >= _MANY_PLACES and count >= 2 * ensemble.size
+    solve = quick_transform_and_fits if is_costly else transform_and_fits
     # With each observation's numbers side by side, a place gathers whole rows.
     by_observation = by_rows(jnp.vstack([signal, targets]).T)
 
@@ -57,7 +60,7 @@ def combined(
         chosen, own, anomalies = place
         root = jnp.where(chosen >= 0, safe_sqrt(nearby.taper(own, chosen)), 0)
         local_signal, local_targets = jnp.split(root * by_observation[chosen].T, [ensemble.size])
-        return matmul(weights(local_signal, local_targets), anomalies)
+        return matmul(weights(local_signal, local_targets, solve), anomalies)
 
     def all_places(anomalies: Array) -> Array:
         width = 4 * ensemble.size * (ensemble.size + count)

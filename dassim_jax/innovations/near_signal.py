@@ -21,10 +21,7 @@ from dassim_jax.neighbors.near_pairs import is_worth_sorting
 from dassim_jax.neighbors.near_tiles import BLOCKS_IN_TILE, list_tiles
 
 _ROOM = 2048
-"""The entries kept for each observation, on average. A Gaussian needs that with about six to a squared length."""
-
-_MOST_ENTRIES = 2**27
-"""One gigabyte in double precision."""
+"""The entries kept for each observation, on average. A Gaussian with two to a squared length fills about half."""
 
 
 class NearSignal(NamedTuple):
@@ -41,7 +38,7 @@ class NearSignal(NamedTuple):
     def of(cls, form: Pointwise, stencil: Stencil) -> "NearSignal | None":
         """None where B has no reach, or keeping the tiles would save nothing or take too much memory."""
         count, nodes = stencil.indices.shape
-        if nodes == 1 or count * _ROOM > _MOST_ENTRIES or not is_worth_sorting(stencil.indices.size**2):
+        if nodes == 1 or count * _ROOM > platform().kept_entries or not is_worth_sorting(stencil.indices.size**2):
             return None
         places = form._within_reach(entry_features(form, stencil.indices.ravel(), stencil.weights.dtype))
         if places is None:

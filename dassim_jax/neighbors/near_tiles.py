@@ -68,7 +68,7 @@ def fold_tiles(
         return jax.lax.fori_loop(jnp.int32(0), -(-table.tile_ends[-1] // at_once), one_pass, value)
 
     def through_group(group: Array | int, value: T) -> T:
-        own = group * height + jnp.arange(height, dtype=jnp.int32)
+        own = jnp.int32(group) * height + jnp.arange(height, dtype=jnp.int32)
         if len(runs) <= runs_in_table:
             return through_table(own, runs.ravel(), value)
         (is_near,) = _are_near([_around(boxes[..., own[None]]) for boxes in rows], run_boxes)
@@ -82,7 +82,7 @@ def fold_tiles(
 
     if groups == 1:
         return through_group(0, start)
-    return jax.lax.fori_loop(jnp.int32(0), jnp.int32(groups), through_group, start)
+    return jax.lax.fori_loop(0, groups, through_group, start)
 
 
 def list_tiles(rows: Boxes, columns: Boxes, room: int) -> tuple[Tiles, Bool[Array, ""]]:

@@ -8,8 +8,10 @@ import pytest
 import dassim_jax as dassim
 from dassim_jax._platform import shaped_for
 from dassim_jax.covariances import Ensemble, Pairwise, Stationary
+from dassim_jax.innovations.near_signal import NearSignal
+from dassim_jax.innovations.stencils import joint_stencil
 from dassim_jax.kernels import GaspariCohn, Gaussian
-from tests.reference import only_some, relative_error
+from tests.reference import blue, cells, interpolation_matrix, kernel_matrix, only_some, relative_error
 
 RNG = np.random.default_rng(0)
 GRID = dassim.grids.Cartesian((20, 60), periodic=(False, True))
@@ -24,7 +26,7 @@ def state(covariance, method):
 
 
 def letkf(length):
-    return state(Ensemble(MEMBERS, localization=Stationary(GRID, GaspariCohn(length))), dassim.LETKF(neighbors=9))
+    return state(Ensemble(MEMBERS, localization=Stationary(GRID, GaspariCohn(length))), dassim.LETKF(neighbors=10))
 
 
 CASES = {
@@ -47,6 +49,7 @@ def with_gradient(case):
 @pytest.mark.parametrize("name", only_some(CASES, [0]))
 def test_neither_sorting_nor_the_platform_changes_an_analysis_or_its_gradient(name, monkeypatch):
     expected = with_gradient(CASES[name])
+    monkeypatch.setattr("dassim_jax.cycling.ensemble_space._MANY_PLACES", 0)
     monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
     for kind in ("cpu", "accelerator"):
         with shaped_for(kind, memory=3e7):
@@ -67,3 +70,24 @@ def test_the_derivatives_of_pairwise_do_not_visit_far_pairs():
     backward = jax.jit(jax.grad(lambda std: jnp.sum(product(2.0, std))))(np.ones(5000))
     for derivative in (forward, backward):
         assert 20 < np.isnan(derivative).sum() < 200
+
+
+@pytest.mark.parametrize(("kind", "room"), only_some([("cpu", 2048), ("cpu", 1), ("accelerator", 1024)], [0]))
+def test_kept_tiles_give_the_dense_analysis_and_so_does_a_lack_of_room_for_them(kind, room, monkeypatch):
+    monkeypatch.setattr("dassim_jax.innovations.limits.STORED_LIMIT", 0)
+    monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)
+    monkeypatch.setattr("dassim_jax.innovations.near_signal._ROOM", room)
+    jax.clear_caches()
+    grid = dassim.grids.Cartesian((24, 80))
+    points = RNG.uniform(0, (23, 79), (470, 2))
+    values = RNG.normal(size=470)
+    stations = dassim.Observations(values, grid.interpolator(points), std=0.5)
+    covariance = Pairwise(grid, Gaussian(3.0))
+    problem = dassim.Problem(np.zeros(grid.shape), covariance, stations)
+    with shaped_for(kind, memory=4e7):
+        found = dassim.analyze(problem, dassim.PSAS(rtol=1e-10))
+        assert jax.jit(lambda: NearSignal.of(covariance, joint_stencil(problem)).fits)() == (room > 1)
+    b = kernel_matrix("Gaussian", cells(grid.shape, 1.0), cells(grid.shape, 1.0), 3.0)
+    expected, _ = blue(np.zeros(len(b)), b, interpolation_matrix(grid.shape, points), np.eye(470) / 4, values)
+    assert relative_error(found.state, expected) < 1e-8
+    assert found.iterations < 30
