@@ -38,7 +38,7 @@ class Corrections(Method):
     implicit: ClassVar[bool] = False
     _takes_cpu_options: ClassVar[bool] = True
     _has_radius: ClassVar[bool] = True
-    _reach: eqx.AbstractClassVar[float]
+    _reach: ClassVar[float]
     """The distance at which the weight ends, in units of the pass's own."""
 
     @abc.abstractmethod

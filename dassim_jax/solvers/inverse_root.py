@@ -1,6 +1,6 @@
 """The inverse square root of a well-conditioned matrix, from matrix products alone. It has no derivative."""
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,8 +8,6 @@ from jaxtyping import Array, Float
 
 from dassim_jax._arrays import for_any, matmul
 from dassim_jax._platform import platform
-
-Number = TypeVar("Number", float, Array)
 
 
 class _Iterate(NamedTuple):
@@ -51,12 +49,12 @@ def inverse_root(matrix: Float[Array, "n n"], largest: Array, limit: float) -> F
     return matmul(last.root, factor(last))
 
 
-def _stretch(low: Number) -> Number:
+def _stretch(low: Any) -> Any:
     """The scale with which a step takes both ends of the interval to the same value. That narrows it fastest."""
     return (3 / (1 + low + low**2)) ** 0.5
 
 
-def _raised(low: Number) -> Number:
+def _raised(low: Any) -> Any:
     """The interval's lower end after one step."""
     stretched = _stretch(low) * low
     return stretched * (3 - stretched**2) / 2
