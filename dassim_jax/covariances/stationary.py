@@ -101,7 +101,7 @@ class Stationary(OnTorus, Storable):
 
         # The length may be traced, so which torus it allows is decided at run time.
         tolerance = max(NEGLIGIBLE, 5 * float(jnp.finfo(dtype).eps))
-        fits = [torus.error(self.kernel, dtype) <= tolerance for torus in tori[:-1]]
+        fits = [torus.error(stop_gradient(self.kernel), dtype) <= tolerance for torus in tori[:-1]]
         choice = jnp.argmax(jnp.array([*fits, True]))
         table = copied(tabulated(functools.partial(_chosen_spectrum, tori, dtype), self.kernel, choice))
 
