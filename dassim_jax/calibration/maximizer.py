@@ -3,6 +3,7 @@
 Each evaluation is compiled, and the search runs on the host.
 """
 
+import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -10,20 +11,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 from jaxtyping import Array
 
 from dassim_jax._compiling import compiled
+from dassim_jax.calibration.quasi_newton import by_quasi_newton
+from dassim_jax.calibration.scoring import score
+from dassim_jax.calibration.search import Point, by_scoring
 from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.errors import InputError
+from dassim_jax.neighbors.pairs import PairedSets
 from dassim_jax.problem import Problem, layout_of, lift_problem
 
 Parameters = dict[str, np.ndarray]
 
-
-_LONGEST_STEP = 5.0
-"""In a logarithm: a factor of 150. From a start far too small, as gross errors make it, the slope is so steep that one
-step could leap to where rounding is all that is left of the likelihood."""
+_MOST_SCORED = 32
+"""The information costs a derivative for each parameter. With more than this, BFGS's many cheap steps are quicker."""
 
 
 class UnusableStart(InputError):
@@ -38,6 +40,22 @@ class Prior(NamedTuple):
     floors: Mapping[str, float]
     """For some parameters, a value below which each observation adds the square of the shortfall to the cost."""
 
+    def added_to(self, point: Point, count: int) -> Point:
+        """A point of the log likelihood of `count` observations, plus the log of this prior."""
+
+        def for_each_entry(by_name: Mapping[str, float], default: float) -> np.ndarray:
+            return _flatten({name: np.full(np.shape(x), by_name.get(name, default)) for name, x in self.center.items()})
+
+        std = for_each_entry(self.std, np.inf)
+        away = (point.position - _flatten(self.center)) / std
+        below = np.minimum(point.position - for_each_entry(self.floors, -np.inf), 0)
+        value = point.value - float(np.sum(away**2 / 2 + count * below**2))
+        gradient = point.gradient - away / std - 2 * count * below
+        if point.information is None:
+            return Point(point.position, value, gradient, None)
+        curvature = 1 / std**2 + 2 * count * (below < 0)
+        return Point(point.position, value, gradient, point.information + np.diag(curvature))
+
 
 class Objective(NamedTuple):
     """The log likelihood of a problem's innovations, plus the log of a prior, as a function of parameters."""
@@ -46,23 +64,23 @@ class Objective(NamedTuple):
     """Makes the problem from the parameters. It is a pytree, so that its arrays are no constants of the program."""
     used: np.ndarray
     """Which observations count."""
-    sets: np.ndarray | None
-    """As from `conditioning_sets`, or None for the exact likelihood."""
+    sets: PairedSets | None
+    """The conditioning sets of Vecchia's approximation, or None for the exact likelihood."""
     prior: Prior | None = None
 
-    def __call__(self, parameters: Parameters) -> tuple[float, Parameters]:
-        """The value and its gradient."""
-        likelihood, gradient = _value_and_gradient(parameters, self.build, self.used, self.sets)
-        value = float(likelihood)
-        gradient = jax.device_get(gradient)
+    def __call__(self, parameters: Parameters) -> Point:
+        """The value and its gradient. With sets and few parameters, also the information."""
+        position = _flatten(parameters)
+        if self.sets is not None and 0 < len(position) <= _MOST_SCORED:
+            value, gradient, information = jax.device_get(score(parameters, self.build, self.used, self.sets))
+            point = Point(position, float(value), gradient.astype(float), information.astype(float))
+        else:
+            sets = None if self.sets is None else np.concatenate(self.sets.members)
+            value, gradient = jax.device_get(_value_and_gradient(parameters, self.build, self.used, sets))
+            point = Point(position, float(value), _flatten(gradient), None)
         if self.prior is None:
-            return value, gradient
-        for name, x in parameters.items():
-            away = (x - self.prior.center[name]) / self.prior.std[name]
-            below = np.minimum(x - self.prior.floors.get(name, -np.inf), 0)
-            value -= float(np.sum(away**2 / 2 + len(self.used) * below**2))
-            gradient[name] = gradient[name] - away / self.prior.std[name] - 2 * len(self.used) * below
-        return value, gradient
+            return point
+        return self.prior.added_to(point, int(self.used.sum()))
 
 
 class Optimum(NamedTuple):
@@ -86,7 +104,7 @@ def _value_and_gradient(
 
 
 def maximize(
-    objective: Objective,
+    objective: Callable[[Parameters], Point],
     start: Parameters,
     *,
     tolerance: float,
@@ -94,85 +112,52 @@ def maximize(
     inverse_hessian: np.ndarray | None = None,
     logarithms: Collection[str] | None = None,
 ) -> Optimum:
-    """BFGS, until three steps together gain less than `tolerance`, which is in nats and so free of units.
+    """By scoring steps if the objective gives its information, and else by BFGS.
 
     Args:
-        objective: What to maximize.
+        objective: What to maximize, such as an `Objective`.
         start: The first parameters.
-        tolerance: The gain at which it stops.
+        tolerance: The gain at which it stops, which is in nats and so free of units.
         max_iterations: The limit on steps.
-        inverse_hessian: That of an earlier search nearby.
+        inverse_hessian: That of an earlier search nearby, for BFGS.
         logarithms: The parameters that are logarithms, whose steps are limited. The default is all.
 
     Raises:
         UnusableStart: The objective is not finite at the start.
     """
     if not start:
-        return Optimum(start, objective(start)[0], None, True)
-    cuts = np.cumsum([np.size(value) for value in start.values()])[:-1]
+        return Optimum(start, objective(start).value, None, True)
 
-    def flatten(parameters: Parameters) -> np.ndarray:
-        return np.concatenate([np.ravel(parameters[name]) for name in start], dtype=float)
-
-    def unflatten(x: np.ndarray) -> Parameters:
-        pairs = zip(start.items(), np.split(x, cuts), strict=True)
-        return {name: part.reshape(np.shape(like)).astype(like.dtype) for (name, like), part in pairs}
-
-    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray] | None:
-        """The cost that BFGS lowers and its slope, if both are finite."""
+    def evaluate(position: np.ndarray) -> Point | None:
         with np.errstate(over="ignore", invalid="ignore"):
-            value, gradient = objective(unflatten(x))
-        slope = flatten(gradient)
-        if not (np.isfinite(value) and np.isfinite(slope).all()):
-            return None
-        return -value, -slope
+            point = objective(_unflatten(position, start))
+        is_finite = all(np.isfinite(part).all() for part in point if part is not None)
+        return point._replace(position=position) if is_finite else None
 
-    origin = flatten(start)
-    first = evaluate(origin)
+    first = evaluate(_flatten(start))
     if first is None:
         is_single = any(value.dtype == np.float32 for value in start.values())
         raise UnusableStart(
             "The likelihood is not finite at the starting statistics. Call dassim.analyze(problem) for the cause. If "
             f"that works, start from larger observation errors{', or use float64' if is_single else ''}."
         )
-    first_cost, first_slope = first
-    if inverse_hessian is not None and first_slope @ inverse_hessian @ first_slope / 2 < tolerance:
-        return Optimum(start, -first_cost, inverse_hessian, True)
-    wall = first_cost + abs(first_cost) + 1e3, np.zeros_like(origin)  # The line search backs off from it.
-    costs = [first_cost]
-    reached = [origin]
-    is_logarithm = flatten(
+    is_logarithm = _flatten(
         {name: np.full(np.shape(x), logarithms is None or name in logarithms) for name, x in start.items()}
     )
-
-    def cost(x: np.ndarray) -> tuple[float, np.ndarray]:
-        if np.array_equal(x, origin):
-            return first_cost, first_slope
-        if np.max(is_logarithm * np.abs(x - reached[-1])) > _LONGEST_STEP:
-            return wall
-        return evaluate(x) or wall
-
-    def has_leveled() -> bool:
-        return len(costs) > 3 and costs[-4] - costs[-1] < tolerance
-
-    def watch(intermediate_result: Any) -> None:
-        costs.append(intermediate_result.fun)
-        reached.append(np.array(intermediate_result.x))
-        if has_leveled():
-            raise StopIteration
-
-    options = {"maxiter": max_iterations, "gtol": tolerance / 10, "c2": 0.95, "hess_inv0": inverse_hessian}
-    found = scipy.optimize.minimize(cost, origin, jac=True, method="BFGS", callback=watch, options=options)
-    inverse = (found.hess_inv + found.hess_inv.T) / 2
-    promised_gain = found.jac @ inverse @ found.jac / 2
-    # Rounding may end a line search at the top.
-    is_at_top = found.nit < max_iterations and promised_gain < max(tolerance, 0.5)
-    converged = bool(found.success or has_leveled() or is_at_top)
-    return Optimum(unflatten(found.x), -float(found.fun), _tamed(inverse), converged)
+    search = by_scoring
+    if first.information is None:
+        search = functools.partial(by_quasi_newton, inverse_hessian=inverse_hessian)
+    found = search(evaluate, first, is_logarithm, tolerance=tolerance, max_iterations=max_iterations)
+    return Optimum(_unflatten(found.position, start), found.value, found.inverse_hessian, found.converged)
 
 
-def _tamed(inverse_hessian: np.ndarray) -> np.ndarray:
-    """Positive definite, and with no direction so flat that the next search would leap along it."""
-    values, directions = np.linalg.eigh(inverse_hessian)
-    tamed = directions * values.clip(1e-10, 4) @ directions.T
-    return (tamed + tamed.T) / 2
+def _flatten(parameters: Parameters) -> np.ndarray:
+    """In the order of their names, as JAX has it."""
+    return np.concatenate([np.zeros(0), *(np.ravel(parameters[name]) for name in sorted(parameters))], dtype=float)
+
+
+def _unflatten(position: np.ndarray, like: Parameters) -> Parameters:
+    names = sorted(like)
+    parts = np.split(position, np.cumsum([like[name].size for name in names])[:-1])
+    by_name = dict(zip(names, parts, strict=True))
+    return {name: by_name[name].reshape(old.shape).astype(old.dtype) for name, old in like.items()}

@@ -1,6 +1,7 @@
 """The likelihood of the innovations: exact, or from each observation's nearest earlier neighbors."""
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,28 +79,48 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 @jax.custom_jvp
 def _last_given_rest(total: Array, d: Array) -> Array:
     """The same for the last entry, given the others."""
-    variance, residual = _eliminate(total, d)[-1]
-    return -(residual**2 / variance + jnp.log(variance)) / 2
+    return last_given_others(total, d).log_density
 
 
 @_last_given_rest.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    reduced, (d_total, d_d) = _eliminate(*primals), tangents
-    variance, residual = reduced[-1]
-    row, b, pull = jnp.append(-reduced[:-1, 0], 1), jnp.append(reduced[:-1, 1], 0), residual / variance
-    slope = (pull * b + (pull**2 - 1 / variance) / 2 * row)[:, None] * row
-    return -(residual * pull + jnp.log(variance)) / 2, jnp.sum(slope * d_total) - pull * jnp.sum(row * d_d)
+    last = last_given_others(*primals)
+    d_total, d_d = tangents
+    pull = last.residual / last.variance
+    slope = (pull * last.coefficients + (pull**2 - 1 / last.variance) / 2 * last.weights)[:, None] * last.weights
+    return last.log_density, jnp.sum(slope * d_total) - pull * jnp.sum(last.weights * d_d)
 
 
-def _eliminate(total: Array, d: Array) -> Array:
-    """Gauss-Jordan elimination of all entries but the last.
+class Conditional(NamedTuple):
+    """The last of some Gaussian innovations d, given the others."""
 
-    The last row is that entry's variance and residual given the others. The rows above solve their own block for
-    its column and for d. LAPACK would be no faster on a batch of such small matrices.
+    residual: Array
+    """What it departs from their prediction."""
+    variance: Array
+    """Of that residual."""
+    weights: Array
+    """Of each innovation in the residual. Its own is 1."""
+    coefficients: Array
+    """The inverse of the others' covariance times their innovations, and then 0."""
+
+    @property
+    def log_density(self) -> Array:
+        """Of the residual, but for the constant."""
+        return -(self.residual**2 / self.variance + jnp.log(self.variance)) / 2
+
+
+def last_given_others(total: Array, d: Array) -> Conditional:
+    """From the (k, k) covariance and the k innovations. Any further axes, after those, hold a batch.
+
+    It is Gauss-Jordan elimination of all entries but the last. LAPACK would be no faster on such small matrices.
     """
+    numbers = np.arange(len(d)).reshape(-1, *[1] * d.ndim)
 
-    def step(i: Array, matrix: Array) -> Array:
-        row = matrix[i] / matrix[i, i]
-        return jnp.where(jnp.arange(len(d))[:, None] == i, row, matrix - matrix[:, i, None] * row)
+    def step(i: Array, table: Array) -> Array:
+        row = table[i] / table[i, i]
+        return jnp.where(jnp.asarray(numbers) == i, row, table - table[:, i, None] * row)
 
-    return jax.lax.fori_loop(0, len(d) - 1, step, jnp.column_stack([total, d]))[:, -2:]
+    table = jax.lax.fori_loop(0, len(d) - 1, step, jnp.concatenate([total, d[:, None]], axis=1))
+    weights = jnp.concatenate([-table[:-1, -2], jnp.ones_like(d[:1])])
+    coefficients = jnp.concatenate([table[:-1, -1], jnp.zeros_like(d[:1])])
+    return Conditional(table[-1, -1], table[-1, -2], weights, coefficients)

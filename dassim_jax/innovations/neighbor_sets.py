@@ -13,6 +13,7 @@ from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import NEEDS_PLACES, has_blocks, known_used
 from dassim_jax.innovations.stencils import linearized_stencil
 from dassim_jax.neighbors.earlier import common_order, earlier_neighbors
+from dassim_jax.neighbors.pairs import PairedSets, paired
 from dassim_jax.neighbors.tiles import Tiles, plan_tiles
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
 
@@ -52,9 +53,32 @@ def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndar
         if neighbors is None:
             return None
         raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
-    used = known_used(problem)
+    return _sets_among(points, known_used(problem), neighbors or limits.LIKELIHOOD_NEIGHBORS)
+
+
+def paired_sets(problem: Problem, neighbors: int, *, per_scale: int | None = None) -> PairedSets | None:
+    """The `conditioning_sets` with their distinct pairs, or None if the observations have no known places.
+
+    Args:
+        problem: The problem.
+        neighbors: How many earlier observations each set has.
+        per_scale: Keep only this many sets from each doubling of their order, which runs from coarse to fine. Each
+            term of the likelihood is a true density, so any choice of them estimates the same parameters.
+    """
+    points = coordinates_of(problem)
+    if points is None:
+        return None
+    sets = _sets_among(points, known_used(problem), neighbors)
+    if per_scale is not None:
+        order = np.arange(len(sets))
+        start_of_scale = 2 ** np.log2(np.maximum(order, 1)).astype(int)
+        sets = sets[order - start_of_scale < per_scale]
+    return paired(sets, points)
+
+
+def _sets_among(points: np.ndarray, used: np.ndarray, neighbors: int) -> np.ndarray:
     own = np.arange(len(used), dtype=np.int32)
-    found = earlier_neighbors(points, used, neighbors or limits.LIKELIHOOD_NEIGHBORS)
+    found = earlier_neighbors(points, used, neighbors)
     sets = np.column_stack([np.where(found == own[:, None], -1, found), own])
     return sets[np.append(common_order(used), own[~used])]
 

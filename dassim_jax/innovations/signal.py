@@ -102,6 +102,18 @@ class Signal:
         form, stencil = self._local()
         return stencil_block(form, row(stencil, rows), row(stencil, columns))
 
+    def pairs(self, rows: Array, columns: Array) -> Array:
+        """The entries of HBHᵀ between each of `rows` and the one of `columns` beside it. It needs what `block` does."""
+        form, stencil = self._local()
+        first = row(stencil, rows)
+        second = row(stencil, columns)
+        # The nodes of the first run along one axis, and those of the second along another. The pairs come last.
+        between = form.between(
+            entry_features(form, first.indices.T[:, None], self.layout.dtype),
+            entry_features(form, second.indices.T[None], self.layout.dtype),
+        )
+        return jnp.sum(first.weights.T[:, None] * between * second.weights.T, axis=(0, 1)).astype(self.layout.dtype)
+
     def cross(self, entries: Array, columns: Array) -> Array:
         """BHᵀ between some entries of the flattened state and some observations. It needs what `block` does."""
         form, stencil = self._local()

@@ -7,6 +7,7 @@ import scipy.stats
 import dassim_jax as dassim
 from dassim_jax.calibration import fit
 from dassim_jax.calibration.maximizer import maximize
+from dassim_jax.calibration.search import Point
 from tests.networks import network
 from tests.reference import cells, interpolation_matrix, kernel_matrix, only_some
 
@@ -81,7 +82,8 @@ def test_a_search_from_a_steep_start_takes_no_leap():
     def objective(parameters):
         x = parameters["std"]
         tried.append(float(x))
-        return float(-200 * x - 1e14 * np.exp(-2 * x)), {"std": -200 + 2e14 * np.exp(-2 * x)}
+        x = np.atleast_1d(x)
+        return Point(x, float(-200 * x[0] - 1e14 * np.exp(-2 * x[0])), -200 + 2e14 * np.exp(-2 * x), None)
 
     start = {"std": np.zeros(())}
     optimum = maximize(objective, start, tolerance=1e-6, max_iterations=100, inverse_hessian=np.eye(1))

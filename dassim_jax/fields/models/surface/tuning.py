@@ -15,7 +15,8 @@ from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.settings.variable import TOO_FEW, Settings
 from dassim_jax.innovations.left_out import Predictor
 from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
-from dassim_jax.innovations.neighbor_sets import conditioning_sets
+from dassim_jax.innovations.neighbor_sets import paired_sets
+from dassim_jax.neighbors.pairs import PairedSets
 from dassim_jax.problem import Problem
 from dassim_jax.quality.background import robust_std
 from dassim_jax.training import Builder, trainable
@@ -23,8 +24,8 @@ from dassim_jax.training import Builder, trainable
 _FIRST_LENGTHS = {0: [0.4], 60: [0.1, 0.7], 4000: [0.1, 0.45, 0.8]}
 """From each number of observations on, where the scales start between the spacing (0) and the extent (1)."""
 
-_EXACT_LIMIT = 2048
-"""Up to this many, the exact likelihood has the last word."""
+_QUICK, _THOROUGH = 512, 4096
+"""The terms of the likelihood from each scale, in the search and for the last word. So the cost hardly grows."""
 
 _TAIL = 6
 """Departures up to this many standard deviations count toward the size of the errors, rejected or not."""
@@ -121,9 +122,10 @@ class _Search:
         self.stations, self.used, self.settings, self.statistics = stations, used, settings, guess
         self.prior = _prior_around(self._split(guess)[0])
         self.optimum = Optimum(self.prior.center, -np.inf, None, False)
-        sets = conditioning_sets(stations.problem(guess, used), LIKELIHOOD_NEIGHBORS)
-        assert sets is not None
-        self.quick, self.thorough = _some_of_each_scale(sets, 512), _some_of_each_scale(sets, 4096)
+        problem = stations.problem(guess, used)
+        self.quick = self.thorough = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_THOROUGH)
+        if len(used) > _THOROUGH:
+            self.quick = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_QUICK)
 
     def refit(self, kept: np.ndarray) -> Problem:
         self.statistics, self.optimum = self._fit(self.statistics, kept, self.quick, 0.2)
@@ -145,7 +147,7 @@ class _Search:
 
     def finish(self, kept: np.ndarray) -> Statistics:
         """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
-        best, optimum = self._fit(self.statistics, kept, None if len(kept) <= _EXACT_LIMIT else self.thorough, 0.5)
+        best, optimum = self._fit(self.statistics, kept, self.thorough, 0.1)
         if not optimum.converged:
             warn("The fit of the statistics stopped short of the best values.")
         value = self._likelihood(best, kept)
@@ -185,15 +187,14 @@ class _Search:
 
     def _likelihood(self, statistics: Statistics, kept: np.ndarray) -> float:
         parameters, build = self._split(statistics)
-        return Objective(build, kept, self.quick)(parameters)[0]
+        return Objective(build, kept, self.quick)(parameters).value
 
     def _fit(
-        self, statistics: Statistics, kept: np.ndarray, sets: np.ndarray | None, tolerance: float
+        self, statistics: Statistics, kept: np.ndarray, sets: PairedSets | None, tolerance: float
     ) -> tuple[Statistics, Optimum]:
         start, build = self._split(statistics)
         objective = Objective(build, kept, sets, self.prior)
-        known = self.optimum.inverse_hessian
-        optimum = maximize(objective, start, tolerance=tolerance, max_iterations=100, inverse_hessian=known)
+        optimum = maximize(objective, start, tolerance=tolerance, max_iterations=100)
         problem = build(optimum.parameters)
         noise = self.settings.observation_std or problem.observations[0].covariance.std
         return statistics.read_from(problem.covariance, noise), optimum
@@ -205,15 +206,6 @@ def _prior_around(guess: Parameters) -> Prior:
     firm = [name for name in guess if name in noises or "vertical" in name]
     stds = dict.fromkeys(guess, _PRIOR_STD) | dict.fromkeys(firm, _FIRM_PRIOR_STD)
     return Prior(guess, stds, {name: float(guess[name] + np.log(_LEAST_NOISE)) for name in noises})
-
-
-def _some_of_each_scale(sets: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` terms of the likelihood from each doubling of their order, which runs from coarse to fine.
-
-    Each term is a true density, so any choice of them estimates the same parameters, and the cost hardly grows.
-    """
-    order = np.arange(len(sets))
-    return sets[order - 2 ** np.log2(np.maximum(order, 1)).astype(int) < count]
 
 
 def _simplifications(statistics: Statistics) -> Iterator[tuple[Statistics, int]]:
