@@ -11,11 +11,12 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._arrays import is_traced
 from dassim_jax._inputs import as_float
+from dassim_jax._padding import padded_size
 from dassim_jax.covariances import Covariance, Dense, Mapped
 from dassim_jax.errors import InputError
 from dassim_jax.kernels import Kernel
 
-__all__ = ["Builder", "pad", "trainable"]
+__all__ = ["Builder", "pad", "padded_size", "trainable"]
 
 Where = Callable[[Any], Any]
 
@@ -83,7 +84,8 @@ def pad(cases: Sequence[PyTree], *, size: int | None = None) -> tuple[PyTree, np
     Args:
         cases: For each case, an array or a pytree of arrays with one row for each observation,
             such as `(points, values)`.
-        size: The number of rows to pad to. One size for all batches compiles once. The default is the most needed.
+        size: The number of rows to pad to. One size for all batches compiles once, and `padded_size` gives a few
+            for all. The default is the most needed.
 
     Returns:
         The pytree with arrays of shape (cases, size, ...), and the (cases, size) mask for `Observations`.

@@ -1,5 +1,6 @@
 """Maximum likelihood for the parameters of B and R."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,13 +11,18 @@ from dassim_jax._arrays import is_traced
 from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, maximize
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.innovations.departures import by_type, innovations_of, known_used, with_mask
-from dassim_jax.innovations.neighbor_sets import conditioning_sets
+from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
+from dassim_jax.innovations.neighbor_sets import neighbor_count, paired_sets
+from dassim_jax.neighbors.pairs import PairedSets
 from dassim_jax.problem import Problem, lift_problem
 from dassim_jax.quality.background import BACKGROUND_LIMIT, outliers
 from dassim_jax.quality.checks import STRICT_LIMIT, Flag, find_flags
 from dassim_jax.training import Builder, Where, trainable
 
 _MAX_REFITS = 5
+
+_COSTLY_FROM = 1000
+"""From this many observations, a search of the exact likelihood takes longer than compiling an approximate one."""
 
 
 class Fitted(NamedTuple):
@@ -62,23 +68,17 @@ def fit(
     used, unknowns = known_used(problem), sum(value.size for value in start.values())
     if used.sum() <= unknowns:
         raise InputError(f"{used.sum()} observations cannot determine {unknowns} parameters. Fix some, or use more.")
-    sets = conditioning_sets(problem, neighbors)
+    sets = _sets(problem, neighbors)
+    logarithms = [name for name, _, is_log in build._places if is_log]
+    search = functools.partial(maximize, tolerance=1e-3, max_iterations=max_iterations, logarithms=logarithms)
     optimum = Optimum({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
 
     def refit(kept: np.ndarray) -> Problem:
         nonlocal optimum
         objective = Objective(build, kept, sets)
-        start = optimum.parameters
         if optimum.inverse_hessian is None:
-            start = _resized(objective, start, build)
-        optimum = maximize(
-            objective,
-            start,
-            tolerance=1e-3,
-            max_iterations=max_iterations,
-            inverse_hessian=optimum.inverse_hessian,
-            logarithms=[name for name, _, is_log in build._places if is_log],
-        )
+            optimum = _first_approach(objective, optimum.parameters, build, problem, search)
+        optimum = search(objective, optimum.parameters, inverse_hessian=optimum.inverse_hessian)
         return build(optimum.parameters)
 
     fitted, kept = without_gross_errors(problem, refit) if robust else (refit(used), used)
@@ -93,14 +93,33 @@ def fit(
     )
 
 
+def _sets(problem: Problem, neighbors: int | None) -> PairedSets | None:
+    """Those of the likelihood that `diagnostics.log_likelihood` takes, or None if that is the exact one."""
+    count = neighbor_count(problem, neighbors)
+    return None if count is None else paired_sets(problem, count)
+
+
+def _first_approach(
+    objective: Objective, start: Parameters, build: Builder, problem: Problem, search: Callable[..., Optimum]
+) -> Optimum:
+    """Where the first search starts. A costly exact likelihood is approached by way of Vecchia's."""
+    sets = None
+    if objective.sets is None and len(objective.used) > _COSTLY_FROM:
+        sets = paired_sets(problem, LIKELIHOOD_NEIGHBORS)
+    if sets is None:
+        return Optimum(_resized(objective, start, build), np.nan, None, False)
+    approximate = objective._replace(sets=sets)
+    return search(approximate, _resized(approximate, start, build))
+
+
 def _resized(objective: Objective, start: Parameters, build: Builder) -> Parameters:
     """Scale all the stds alike to about the innovations' size. From far below, R would take all the variance."""
     powers = {name: {"std": 1, "factor": 2}.get(name.split(".")[-1], 0) * is_log for name, _, is_log in build._places}
-    best, value = start, objective(start)[0]
+    best, value = start, objective(start).value
     for step in (1, -1):
         for _ in range(40):
             trial = {name: np.asarray(x + step * powers[name]) for name, x in best.items()}
-            if not (found := objective(trial)[0]) > value + 1:
+            if not (found := objective(trial).value) > value + 1:
                 break
             best, value = trial, found
     return best
@@ -116,7 +135,7 @@ def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem
     fitted = refit(kept)
     for attempt in range(_MAX_REFITS):
         passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0) <= Flag.CONFIRMED
-        if np.sum(passed != kept) > (len(kept) // 400 if attempt else 0):
+        if np.sum(passed != kept) > (known_used(problem).sum() // 400 if attempt else 0):
             fitted, kept = refit(passed), passed
         elif attempt:
             break

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import PyTree
 
+from dassim_jax._padding import padded
 from dassim_jax.errors import warn
 from dassim_jax.fields.models.gridded import Change
 from dassim_jax.fields.models.interface import ErrorModel
@@ -120,13 +121,14 @@ def report(
     """Each field with its record, and with its columns of the feedback if it was observed."""
     statistics = screened.statistics
     shared = {"model": model.name, **model.settings.record()}
+    count = len(model.variable)
     left_out = None
     if model.predicts_left_out:
-        predict = Predictor(model.problem(statistics, screened.used))
-        left_out = _in_field_units(model, Prediction(*predict(solved.weights)))
+        prediction = _left_out(model, model.problem(statistics, screened.used), padded(solved.weights[:count], 0))
+        left_out = _in_field_units(model, prediction)
     else:
         shared["chi_squared_ratio"] = solved.misfit_ratio
-    judgment = Judgment(screened.flags, solved.weights, model.rejection_notes(statistics), left_out)
+    judgment = Judgment(screened.flags, solved.weights[:count], model.rejection_notes(statistics), left_out)
     columns = {}
     for i, observed in enumerate(model.observed):
         own = model.variable == i
@@ -152,19 +154,27 @@ def _predict_withheld(model: ErrorModel, training: np.ndarray) -> Prediction:
     method = model.method(screened.statistics)
     if model.predicts_left_out:
         weights = final_weights(problem, None if isinstance(method, Tiled) else method)
-        optimal = Prediction(*Predictor(problem)(weights))
+        optimal = _left_out(model, problem, weights)
     else:
-        optimal = Prediction(_departures(problem, converged(problem, method).state), None)
+        optimal = Prediction(_departures(model, problem, converged(problem, method).state), None)
     if model.approximate_method is None:
         return optimal
-    residual = _departures(problem, converged(model.for_approximate_method(problem), model.approximate_method).state)
+    approximate = converged(model.for_approximate_method(problem), model.approximate_method)
+    residual = _departures(model, problem, approximate.state)
     if optimal.std is None:
         return Prediction(residual, None)
     return Prediction(residual, np.hypot(optimal.std, residual - optimal.residual))
 
 
-def _departures(problem: Problem, state: PyTree) -> np.ndarray:
-    return np.concatenate([group.values - group.predict(state) for group in problem.observations])
+def _left_out(model: ErrorModel, problem: Problem, weights: np.ndarray) -> Prediction:
+    """Each of the model's observations from the others, at the weights of all the problem's."""
+    residual, std = Predictor(problem)(weights)
+    return Prediction(residual[: len(model.variable)], std[: len(model.variable)])
+
+
+def _departures(model: ErrorModel, problem: Problem, state: PyTree) -> np.ndarray:
+    departures = [np.asarray(group.values) - np.asarray(group.predict(state)) for group in problem.observations]
+    return np.concatenate(departures)[: len(model.variable)]
 
 
 def _in_field_units(model: ErrorModel, prediction: Prediction) -> Prediction:

@@ -91,7 +91,7 @@ class Prepared:
 
     def _outcomes(self, part: Part, state: PyTree, weights: np.ndarray, record: dict[str, Any]) -> dict[str, Outcome]:
         model = part.model
-        problem = stop_gradient(part.on_grid.problem())
+        problem = stop_gradient(part.on_grid.padded_problem())
         optimal = solve(problem, default_method(problem))
         all_weights = np.zeros(len(model.variable))
         all_weights[part.screened.used] = weights

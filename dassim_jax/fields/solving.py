@@ -12,8 +12,9 @@ from dassim_jax.analysis import Analysis, relative_norms
 from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.diagnostics import posterior
 from dassim_jax.errors import AnalysisError, ConvergenceWarning, InputError
+from dassim_jax.fields.settings.variable import needs_square_root
 from dassim_jax.innovations import limits
-from dassim_jax.innovations.departures import known_used
+from dassim_jax.innovations.departures import known_present, known_used
 from dassim_jax.innovations.neighbor_sets import coordinates_of
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods import Method, Tiled
@@ -38,7 +39,7 @@ class Solved(NamedTuple):
     std: PyTree
     """Of the state's error."""
     weights: np.ndarray
-    """Of all the observations."""
+    """Of all the observations, the padding included."""
     misfit_ratio: float
     """2J at the minimum, over its expectation."""
     record: dict[str, Any]
@@ -113,15 +114,19 @@ def method_record(analysis: Analysis) -> dict[str, Any]:
 def _posterior_variance(problem: Problem, analysis: Analysis) -> PyTree:
     covariance = problem.covariance
     assert covariance is not None
+    unknowns = layout_of(problem).size
     can_only_be_exact = not covariance.has_sqrt and coordinates_of(problem) is None
-    samples = _SAMPLES if layout_of(problem).size < 1e6 else _SAMPLES_IF_LARGE
-    return posterior(problem, analysis, variance="exact" if can_only_be_exact else "auto", samples=samples).variance()
+    # The padding must not make an exact variance look too costly.
+    is_affordable = limits.is_exact_affordable(unknowns, int(known_present(problem).sum()))
+    is_exact = can_only_be_exact or (is_affordable and covariance._is_pairwise and problem.transform is None)
+    samples = _SAMPLES if unknowns < 1e6 else _SAMPLES_IF_LARGE
+    return posterior(problem, analysis, variance="exact" if is_exact else "auto", samples=samples).variance()
 
 
 def _require_square_root(problem: Problem, method: Method | None) -> None:
     size = layout_of(problem).size
-    needs_root = method is not None and not isinstance(method, methods.PSAS | Tiled)
-    if needs_root and size > FACTOR_LIMIT and problem.covariance is not None and not problem.covariance.has_sqrt:
+    has_root = problem.covariance is None or problem.covariance.has_sqrt
+    if needs_square_root(method) and size > FACTOR_LIMIT and not has_root:
         raise InputError(
             f"That method needs a factor of B, which is formed for up to {FACTOR_LIMIT:,} cells and rows. Here "
             f"there are {size:,}. Use --method psas or oi, which give the same answer."

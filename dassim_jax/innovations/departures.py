@@ -1,5 +1,6 @@
 """The innovations d = y − H(xb) and their covariance HBHᵀ + R in their own units, whole or in small blocks."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
@@ -96,8 +97,19 @@ def innovations_of(problem: Problem) -> Array:
 
 def known_used(problem: Problem) -> np.ndarray:
     """Which observations are used, on the host. In a trace, any may be."""
-    used = [group.used for group in problem.observations]
-    return np.ones(observation_count(problem), bool) if is_traced(used) else np.concatenate(used)
+    masks = [group.mask for group in problem.observations]
+    if is_traced((masks, [group.values for group in problem.observations])):
+        return np.ones(observation_count(problem), bool)
+    unmasked = [np.ones(group.size, bool) if group.mask is None else group.mask for group in problem.observations]
+    return known_present(problem) & np.concatenate(unmasked)
+
+
+def known_present(problem: Problem) -> np.ndarray:
+    """Which observations have a value, masked or not, on the host. In a trace, any may."""
+    values = jax.tree.leaves([group.values for group in problem.observations])
+    if is_traced(values):
+        return np.ones(observation_count(problem), bool)
+    return ~np.isnan(np.concatenate([np.ravel(np.asarray(leaf)) for leaf in values]))
 
 
 def require_sound(result: PyTree) -> None:

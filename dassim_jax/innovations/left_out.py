@@ -1,6 +1,6 @@
 """Each observation against what all the others predict."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import Innovations
 from dassim_jax.innovations.neighbor_sets import tiles_of_observations
+from dassim_jax.innovations.sweeps import Swept, after_moving
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
 from dassim_jax.solvers.factorizations import resolved_cholesky, solve_lower
@@ -63,11 +64,47 @@ class Predictor:
         self.problem = lift_problem(problem)
         self.tiles = tiles_of_observations(problem)
         self.predictions = Predictions.none_yet(problem)
+        self.factored: _Factored | None = None
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         weights = np.asarray(weights, layout_of(self.problem).dtype)
+        if self.tiles is None:
+            return self._exactly(weights)
         self.predictions = updated(self.problem, self.predictions, weights, self.tiles)
         return np.array(self.predictions.residual, float), np.array(self.predictions.std, float)
+
+    def _exactly(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From all the others. The last factor serves again if only a few observations have entered or left."""
+        found = None
+        if self.factored is not None:
+            moved = np.flatnonzero(weights != self.factored.weights)
+            if np.isin([weights[moved], self.factored.weights[moved]], [0, 1]).all():
+                found = after_moving(self.factored.swept, moved, self.factored.present)
+        if self.factored is None or found is None:
+            self.factored = jax.tree.map(np.asarray, _factored(self.problem, weights))
+            assert self.factored is not None
+            found = self.factored.swept.diagonal, self.factored.swept.innovations
+        kept = weights > np.finfo(weights.dtype).eps
+        residual, variance = _from_sweep(*found, kept, self.factored.extra, np)
+        both = np.where(self.factored.present, [residual, np.sqrt(np.maximum(variance, 0))], np.nan).astype(float)
+        return both[0], both[1]
+
+
+class _Factored(NamedTuple):
+    """All the observations at some weights."""
+
+    weights: Any
+    present: Any
+    extra: Any
+    """The variance that the weights add to their errors."""
+    swept: Swept
+
+
+@compiled
+def _factored(problem: Problem, weights: np.ndarray) -> _Factored:
+    innovations = Innovations(problem)
+    kept, extra = innovations.extra_noise(weights)
+    return _Factored(weights, innovations.present, extra, _swept(innovations.total(), innovations.values, kept, extra))
 
 
 @compiled
@@ -94,14 +131,27 @@ def predict_left_out(
 
 
 def _left_out(total: Array, d: Array, kept: Array, extra: Array) -> Array:
-    """With P the inverse among the kept, the residual of one of them is (P d)ᵢ / Pᵢᵢ and its variance 1 / Pᵢᵢ.
+    """Each observation's residual and its standard deviation, as two columns."""
+    swept = _swept(total, d, kept, extra)
+    residual, variance = _from_sweep(swept.diagonal, swept.innovations, kept, extra, jnp)
+    return jnp.column_stack([residual, safe_sqrt(variance)])
 
-    Any other is an ordinary prediction from the kept. One triangular solve serves both.
-    """
+
+def _swept(total: Array, d: Array, kept: Array, extra: Array) -> Swept:
+    """One triangular solve serves both the kept and the others."""
     root = resolved_cholesky(marginal(total + jnp.diag(extra), kept))
     columns = jnp.where(kept, jnp.eye(len(d), dtype=d.dtype), jnp.where(kept[:, None], total, 0))
-    solved = solve_lower(root, jnp.column_stack([columns, jnp.where(kept, d, 0)]))
-    product, square = matmul(solved[:, -1], solved[:, :-1]), jnp.sum(solved[:, :-1] ** 2, axis=0)
-    precision = jnp.where(kept, square, 1)
-    variance = jnp.where(kept, 1 / precision - extra, jnp.diag(total) - square)
-    return jnp.column_stack([jnp.where(kept, product / precision, d - product), safe_sqrt(variance)])
+    half = solve_lower(root, columns)
+    product = matmul(solve_lower(root, jnp.where(kept, d, 0)), half)
+    square = jnp.sum(half**2, axis=0)
+    return Swept(total, kept, half, jnp.where(kept, 0, jnp.diag(total)) - square, jnp.where(kept, product, d - product))
+
+
+def _from_sweep(diagonal: Any, innovations: Any, kept: Any, extra: Any, xp: Any) -> tuple[Any, Any]:
+    """The residuals and their variances, in NumPy or JAX.
+
+    With P the inverse among the kept, the residual of one of them is (P d)ᵢ / Pᵢᵢ and its variance 1 / Pᵢᵢ. Any other
+    is an ordinary prediction from the kept.
+    """
+    precision = xp.where(kept, -diagonal, 1)
+    return innovations / precision, xp.where(kept, 1 / precision - extra, diagonal)

@@ -40,20 +40,29 @@ def _coordinates(problem: Problem, of_state: bool) -> Array | None:
     return form.coordinates(form.features(stencil.places))
 
 
+def neighbor_count(problem: Problem, neighbors: int | None) -> int | None:
+    """The earlier neighbors in Vecchia's approximation, from what a user gave. None stands for the exact likelihood."""
+    if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
+        raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {limits.LIKELIHOOD_NEIGHBORS}.")
+    if neighbors is None and observation_count(problem) <= limits.EXACT_LIMIT:
+        return None
+    if coordinates_of(problem) is not None:
+        return neighbors or limits.LIKELIHOOD_NEIGHBORS
+    if neighbors is not None:
+        raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
+    return None
+
+
 def conditioning_sets(problem: Problem, neighbors: int | None = None) -> np.ndarray | None:
     """For Vecchia's approximation, rows of earlier neighbors (or −1) that end in the observation itself.
 
     The rows run from coarse to fine. None stands for the exact likelihood.
     """
-    if neighbors is not None and (not isinstance(neighbors, int) or neighbors < 1):
-        raise InputError(f"neighbors is {neighbors!r}. Give a whole number such as {limits.LIKELIHOOD_NEIGHBORS}.")
-    if neighbors is None and observation_count(problem) <= limits.EXACT_LIMIT:
+    count = neighbor_count(problem, neighbors)
+    points = None if count is None else coordinates_of(problem)
+    if count is None or points is None:
         return None
-    if (points := coordinates_of(problem)) is None:
-        if neighbors is None:
-            return None
-        raise InputError(f"The observations' neighbors cannot be found. {NEEDS_PLACES}")
-    return _sets_among(points, known_used(problem), neighbors or limits.LIKELIHOOD_NEIGHBORS)
+    return _sets_among(points, known_used(problem), count)
 
 
 def paired_sets(problem: Problem, neighbors: int, *, per_scale: int | None = None) -> PairedSets | None:
@@ -68,12 +77,13 @@ def paired_sets(problem: Problem, neighbors: int, *, per_scale: int | None = Non
     points = coordinates_of(problem)
     if points is None:
         return None
-    sets = _sets_among(points, known_used(problem), neighbors)
+    used = known_used(problem)
+    sets = _sets_among(points, used, neighbors)
     if per_scale is not None:
         order = np.arange(len(sets))
         start_of_scale = 2 ** np.log2(np.maximum(order, 1)).astype(int)
         sets = sets[order - start_of_scale < per_scale]
-    return paired(sets, points)
+    return paired(np.where(used[sets[:, -1:]], sets, -1), points)
 
 
 def _sets_among(points: np.ndarray, used: np.ndarray, neighbors: int) -> np.ndarray:

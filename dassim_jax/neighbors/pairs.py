@@ -1,5 +1,6 @@
 """The distinct pairs among overlapping sets of points, so that what a pair needs is computed once. On the host."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -29,9 +30,12 @@ def paired(sets: np.ndarray, points: np.ndarray) -> PairedSets:
     The result has one of two shapes for each number of sets, so that like networks share a compiled program.
     """
     count, size = sets.shape
-    in_tree_order = sets[KDTree(np.nan_to_num(points[sets[:, -1]])).indices]
+    filled = sets[sets[:, -1] >= 0]
+    in_tree_order = filled[KDTree(points[filled[:, -1]]).indices]
     batch = min(_BATCH, count)
-    members = np.pad(in_tree_order, [(0, -count % batch), (0, 0)], constant_values=-1).reshape(-1, batch, size)
+    empty = math.ceil(count / batch) * batch - len(filled)
+    members = np.pad(in_tree_order, [(0, empty), (0, 0)], constant_values=-1)
+    members = members.reshape(-1, batch, size)
     rows, columns = np.tril_indices(size)
     slots = np.empty((len(members), batch, size, size), np.min_scalar_type(len(rows) * batch))
     distinct = []

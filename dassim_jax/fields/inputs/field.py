@@ -5,13 +5,15 @@ import functools
 import itertools
 from collections.abc import Callable, Hashable
 
+import jax
 import numpy as np
 import xarray as xr
 
+from dassim_jax._padding import padded
 from dassim_jax.errors import InputError
 from dassim_jax.fields import limits
 from dassim_jax.fields.inputs.reports import Reports
-from dassim_jax.fields.inputs.vertical import NoLevels, Vertical
+from dassim_jax.fields.inputs.vertical import Interpolation, NoLevels, Vertical
 from dassim_jax.fields.inputs.vertical_kinds import VERTICALS
 from dassim_jax.fields.recognition.coordinates import Sphere, grid_of, off_earth
 from dassim_jax.fields.recognition.parametric import formula_along
@@ -153,10 +155,15 @@ class Field:
         sample, inside = self._sampling(points, levels)
         return sample(self.values), inside
 
+    def interpolation(self, points: np.ndarray, levels: np.ndarray, *, with_neighbors: bool = False) -> Interpolation:
+        """From the values to some places, whatever is masked. `with_neighbors` also finds a preconditioner's."""
+        found = self.vertical.interpolation(self.grid, padded(points, np.nan), padded(levels), with_neighbors)
+        return jax.tree.map(lambda rows: np.asarray(rows)[: len(points)], found)
+
     def _sampling(
         self, points: np.ndarray, levels: np.ndarray
     ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-        stencil, inside, _ = self.vertical.interpolation(self.grid, points, levels, with_neighbors=False)
+        stencil, inside, _ = self.interpolation(points, levels)
         indices = np.asarray(stencil.indices)
         weights = np.where(np.isfinite(self.values).ravel()[indices], stencil.weights, 0)
         total = np.where(inside & (weights.sum(axis=1) > _LEAST_SHARE), weights.sum(axis=1), np.nan)

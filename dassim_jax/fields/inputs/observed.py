@@ -37,8 +37,7 @@ class Observed:
     def interpolation(self, among: np.ndarray, *, with_neighbors: bool = False) -> Interpolation:
         """From the field's values to those `among` the chosen rows."""
         rows = np.flatnonzero(self.chosen)[among]
-        points = self.rows.points[rows]
-        return self.field.vertical.interpolation(self.field.grid, points, self.rows.level[rows], with_neighbors)
+        return self.field.interpolation(self.rows.points[rows], self.rows.level[rows], with_neighbors=with_neighbors)
 
     def nearest_level(self) -> np.ndarray:
         """The number of the level that is nearest to each located row."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from dassim_jax._compiling import compiled
 from dassim_jax._inputs import as_float, as_indices
+from dassim_jax._padding import padded, padded_size
 from dassim_jax.covariances.covariance import Covariance, pointwise_form
 from dassim_jax.covariances.pointwise import Pointwise
 from dassim_jax.errors import InputError
@@ -21,12 +22,13 @@ from dassim_jax.fields.settings.variable import LOSSES
 from dassim_jax.grids import Stencil
 from dassim_jax.grids.variables import pick
 from dassim_jax.innovations import limits
+from dassim_jax.innovations.departures import known_present
 from dassim_jax.innovations.neighbor_sets import coordinates_of
 from dassim_jax.innovations.signal import stencil_block
 from dassim_jax.methods import Method, Tiled
 from dassim_jax.observations import Observations
 from dassim_jax.operators.weighted import WeightedSums
-from dassim_jax.problem import Problem, layout_of, observation_count
+from dassim_jax.problem import Problem, layout_of
 
 Key = tuple[str, ...]
 """The keys that lead to a field in a state of dicts. It is empty if the field is the whole state."""
@@ -73,16 +75,50 @@ class ObservedSums(NamedTuple):
     neighbors: np.ndarray
     unit: float
 
-    def observations(self, std: np.ndarray, mask: np.ndarray | None = None) -> Observations:
+    def observations(self, std: np.ndarray) -> Observations:
         """With these errors, in the field's units. They are made in JAX's present precision."""
         stencil = Stencil(as_indices(self.stencil.indices), as_float(self.stencil.weights, "The weights"))
         points = as_float(self.observed.rows.points[self.rows], "The points")
         operator = WeightedSums(stencil, points, as_indices(self.neighbors))
         errors = std[0] if np.all(std == std[0]) else std  # A single one is among what `trainable` takes by default.
         loss = LOSSES[self.observed.settings.loss]()
-        return Observations(
-            self.values, operator, std=errors / self.unit, mask=mask, loss=loss, name=self.observed.name
-        )
+        return Observations(self.values, operator, std=errors / self.unit, loss=loss, name=self.observed.name)
+
+
+def padded_sums(stencil: Stencil, points: np.ndarray, neighbors: np.ndarray) -> WeightedSums:
+    """An operator with its last row repeated up to the `padded_size`. The padding has no neighbors."""
+    own = np.arange(padded_size(len(points)))[:, None]
+    neighbors = np.where(own < len(points), padded(neighbors), own)
+    stencil = Stencil(as_indices(padded(stencil.indices)), as_float(padded(stencil.weights), "The weights"))
+    return WeightedSums(stencil, as_float(padded(points), "The points"), as_indices(neighbors))
+
+
+def padded_observations(sums: Sequence[ObservedSums], stds: Sequence[np.ndarray], used: np.ndarray) -> Observations:
+    """The rows of several fields as one type of observation, with missing ones up to the `padded_size`.
+
+    Args:
+        sums: The rows of each field.
+        stds: Their errors, in each field's units.
+        used: Which of all the rows count.
+    """
+
+    def side_by_side(tables: list[Any], mode: Any) -> np.ndarray:
+        width = max(table.shape[1] for table in tables)
+        return np.concatenate([np.pad(table, [(0, 0), (0, width - table.shape[1])], mode) for table in tables])
+
+    indices = side_by_side([own.stencil.indices for own in sums], "edge")
+    weights = side_by_side([own.stencil.weights for own in sums], "constant")
+    starts = np.cumsum([0, *(len(own.rows) for own in sums)])
+    neighbors = np.concatenate([start + own.neighbors for start, own in zip(starts, sums, strict=False)])
+    points = np.concatenate([own.observed.rows.points[own.rows] for own in sums])
+    return Observations(
+        padded(np.concatenate([own.values for own in sums]), np.nan),
+        padded_sums(Stencil(indices, weights), points, neighbors),  # type: ignore
+        std=padded(np.concatenate([std / own.unit for std, own in zip(stds, sums, strict=True)])),
+        mask=padded(used, False),
+        loss=LOSSES[sums[-1].observed.settings.loss](),
+        name=", ".join(own.observed.name for own in sums),
+    )
 
 
 class GriddedState:
@@ -148,6 +184,11 @@ class OnGrid(NamedTuple):
         groups = [sums.observations(std) for sums, std in zip(self.sums, self.stds, strict=True)]
         return Problem(background, self.make_covariance(), groups)
 
+    def padded_problem(self) -> Problem:
+        """The same problem in a shape that is likely to be compiled already."""
+        used = np.ones(sum(len(std) for std in self.stds), bool)
+        return Problem(self.state.background(), self.make_covariance(), padded_observations(self.sums, self.stds, used))
+
 
 def nested(leaves: Mapping[Key, Any]) -> PyTree:
     """The state that has each of these under its keys."""
@@ -176,7 +217,7 @@ def one_in_units_of(field: Field, unit: str) -> float:
 def default_method(problem: Problem) -> Method | None:
     """Tiles where B's products go pair by pair and an exact analysis would be slow, and else the library's choice."""
     assert problem.covariance is not None
-    is_quick = limits.is_pairwise_quick(layout_of(problem).size, observation_count(problem))
+    is_quick = limits.is_pairwise_quick(layout_of(problem).size, int(known_present(problem).sum()))
     if problem.covariance._is_pairwise and not is_quick and coordinates_of(problem) is not None:
         return Tiled()
     return None
@@ -194,8 +235,8 @@ def unresolved_variance(covariance: Covariance, at_rows: np.ndarray, from_cells:
     assert form is not None
     indices = np.column_stack([at_rows, from_cells.indices])
     weights = np.column_stack([np.ones(len(at_rows)), -np.asarray(from_cells.weights)])
-    variances = _variances(form, Stencil(as_indices(indices[:, None]), as_float(weights[:, None], "The weights")))
-    return np.maximum(np.asarray(variances, float), 0)
+    differences = Stencil(as_indices(padded(indices)[:, None]), as_float(padded(weights)[:, None], "The weights"))
+    return np.maximum(np.asarray(_variances(form, differences), float)[: len(at_rows)], 0)
 
 
 @compiled

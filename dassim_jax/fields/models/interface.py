@@ -7,10 +7,15 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 from jaxtyping import PyTree
 
+from dassim_jax._padding import padded, padded_size
+from dassim_jax.covariances.covariance import FACTOR_LIMIT
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.observed import Observed
 from dassim_jax.fields.models.gridded import Change, OnGrid
+from dassim_jax.fields.settings.variable import needs_square_root
 from dassim_jax.innovations.departures import with_mask
+from dassim_jax.innovations.limits import is_exact_affordable
+from dassim_jax.methods import Tiled
 from dassim_jax.methods.method import Method
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import find_flags
@@ -30,6 +35,9 @@ class ErrorModel(abc.ABC, Generic[StatisticsT]):
 
     A model's observations are the chosen rows of its variables, one variable after the other. Every mask and every
     vector below runs over those. Its statistics are whatever `fit` returns: the pipeline only hands them back.
+
+    In its problems, missing observations follow those up to their `padded_size`, and a state that holds the rows is
+    padded likewise. So a new number of rows runs the programs that are compiled already.
 
     Args:
         observed: The rows of each variable. The last one's settings hold for what all share, such as the loss.
@@ -101,12 +109,27 @@ class ErrorModel(abc.ABC, Generic[StatisticsT]):
         """What solves `map_problem`. None leaves the choice to `dassim.analyze`."""
         return self.settings.method
 
+    def tiled(self, unknowns: int) -> Tiled:
+        """Tiles for a state of this size, or a single one if that is affordable. The padding does not count."""
+        count = len(self.variable)
+        if is_exact_affordable(unknowns, count):
+            return Tiled(neighbors=padded_size(count))
+        return Tiled()
+
+    def padded_rows(self, rows: int, others: int, *, copies: int = 1) -> int:
+        """How many rows a state is padded to that has `copies` entries for each, beside some others."""
+        size = padded_size(rows)
+        is_pushed_over = copies * rows + others <= FACTOR_LIMIT < copies * size + others
+        if is_pushed_over and needs_square_root(self.settings.method):
+            return rows
+        return size
+
     def check(self, statistics: StatisticsT, training: np.ndarray) -> np.ndarray:
         """A `Flag` for each observation, from the checks against the background and the neighbors."""
         problem = self.problem(statistics, training)
         # Only its own kind can confirm a departure, so each variable is checked by itself.
-        flags = [find_flags(with_mask(problem, training & (self.variable == i))) for i in np.unique(self.variable)]
-        return np.min(flags, axis=0)
+        of_each = [padded(training & (self.variable == i), False) for i in np.unique(self.variable)]
+        return np.min([find_flags(with_mask(problem, mask)) for mask in of_each], axis=0)[: len(training)]
 
     @property
     def predicts_left_out(self) -> bool:

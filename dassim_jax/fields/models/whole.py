@@ -16,7 +16,7 @@ from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError, warn
 from dassim_jax.fields.inputs.gathering import Inputs, settings_for
 from dassim_jax.fields.inputs.observed import Observed
-from dassim_jax.fields.models.gridded import Change, GriddedState, OnGrid
+from dassim_jax.fields.models.gridded import Change, GriddedState, OnGrid, padded_observations
 from dassim_jax.fields.models.interface import ErrorModel
 from dassim_jax.fields.models.wording import with_units
 from dassim_jax.fields.settings.request import Request, plain_number
@@ -99,7 +99,7 @@ class WholeModel(ErrorModel[Sizes]):
             warn(f"The scale cannot be fitted to under {TOO_FEW} observations. It stays at 1.")
         if not fits_scale and not any(free):
             return guess
-        found = fit_scales(self.problem(guess, used), scale_background=bool(fits_scale), scale_observations=free)
+        found = fit_scales(self._by_variable(guess, used), scale_background=bool(fits_scale), scale_observations=free)
         return Sizes(
             guess.scale * found.background, np.multiply(guess.observation_stds, np.sqrt(found.observations)).tolist()
         )
@@ -114,9 +114,8 @@ class WholeModel(ErrorModel[Sizes]):
         return self.map_problem(statistics, used)
 
     def map_problem(self, statistics: Sizes, used: np.ndarray) -> Problem:
-        stds = self.observation_stds(statistics)
-        groups = [sums.observations(stds[i], used[self.variable == i]) for i, sums in enumerate(self.sums)]
-        return Problem(self.state.background(), _scaled(self.covariance, statistics.scale), groups)
+        observations = padded_observations(self.sums, self.observation_stds(statistics), used)
+        return Problem(self.state.background(), _scaled(self.covariance, statistics.scale), observations)
 
     def to_fields(self, statistics: Sizes, state: PyTree, std: PyTree) -> dict[str, Change]:
         return self.state.changes(state, std, self.observed)
@@ -154,6 +153,14 @@ class WholeModel(ErrorModel[Sizes]):
             return cls.record_type(**statistics)
         except TypeError as error:
             raise InputError(f"The statistics are not those of an analysis with a {cls.name} B ({error}).") from error
+
+    def _by_variable(self, statistics: Sizes, used: np.ndarray) -> Problem:
+        """`problem` with one type of observation for each variable, so that each one's error can be scaled."""
+        if len(self.observed) == 1:
+            return self.problem(statistics, used)
+        stds = self.observation_stds(statistics)
+        groups = [padded_observations([sums], [stds[i]], used[self.variable == i]) for i, sums in enumerate(self.sums)]
+        return Problem(self.state.background(), _scaled(self.covariance, statistics.scale), groups)
 
     def _first_guess(self, training: np.ndarray) -> tuple[Sizes, list[bool]]:
         """The given sizes, with guesses for the others, and which observation errors can be fitted."""

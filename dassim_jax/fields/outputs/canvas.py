@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._padding import padded
 from dassim_jax.grids import Curvilinear, LatLon, Unstructured
 from dassim_jax.grids.points import on_sphere
 
@@ -135,7 +136,8 @@ class Projected(Canvas):
         return mesh
 
     def place(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        x, y = np.asarray(self.grid.interpolator(points, neighbors=0, allow_outside=True)(np.stack([self.x, self.y])))
+        interpolator = self.grid.interpolator(padded(points), neighbors=0, allow_outside=True)
+        x, y = np.asarray(interpolator(np.stack([self.x, self.y])))[:, : len(points)]
         return x, y
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dassim_jax import losses
 from dassim_jax.fields.settings.approximations import Approximation
-from dassim_jax.methods import Method
+from dassim_jax.methods import PSAS, Method, Tiled
 
 LOSSES = {
     "gaussian": losses.Gaussian,
@@ -70,3 +70,8 @@ Progress = Callable[[str], object]
 
 TOO_FEW = 20
 """Below this many observations nothing is fitted."""
+
+
+def needs_square_root(method: Method | None) -> bool:
+    """Whether an exact method works with a factor of B."""
+    return method is not None and not isinstance(method, PSAS | Tiled)

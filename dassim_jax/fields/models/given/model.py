@@ -11,6 +11,7 @@ from dassim_jax._arrays import all_finite, replace
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import as_float
+from dassim_jax._padding import padded
 from dassim_jax.covariances import Covariance, Pointwise
 from dassim_jax.covariances.covariance import INVALID, PROBE_LIMIT, VarianceKind, pointwise_form
 from dassim_jax.covariances.pointwise import state_features
@@ -19,7 +20,7 @@ from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.inputs.gathering import Inputs
 from dassim_jax.fields.inputs.observed import Observed
 from dassim_jax.fields.models.given.matching import state_for
-from dassim_jax.fields.models.gridded import Key, default_method
+from dassim_jax.fields.models.gridded import Key, default_method, padded_observations
 from dassim_jax.fields.models.interface import Description
 from dassim_jax.fields.models.whole import (
     Sizes,
@@ -73,8 +74,8 @@ class GivenModel(WholeModel):
         known = in_present_precision(stop_gradient(covariance))
         super().__init__(inputs, request, state_for(known, fields), known)
         ones = [np.ones(len(observed.innovations)) for observed in self.observed]
-        groups = [sums.observations(std) for sums, std in zip(self.sums, ones, strict=True)]
-        self.unit_problem = lift_problem(Problem(self.state.background(), known, groups))
+        observations = padded_observations(self.sums, ones, np.ones(len(self.variable), bool))
+        self.unit_problem = lift_problem(Problem(self.state.background(), known, observations))
         """The problem with errors of 1, for what depends on B and H alone."""
         _require_sound(self.unit_problem)
         approximate = self.approximate_method
@@ -96,17 +97,11 @@ class GivenModel(WholeModel):
         problem = self.map_problem(statistics, used)
         if self.has_places or not self.predicts_left_out or self.approximate_method is not None:
             return problem
-        groups = []
-        for i, (group, observed) in enumerate(zip(problem.observations, self.observed, strict=True)):
-            entries = Entries(np.flatnonzero(self.variable == i))
-            groups.append(
-                replace(
-                    group,
-                    values=as_float(observed.innovations / self.sums[i].unit, "The innovations"),
-                    operator=entries,
-                )
-            )
-        return Problem(np.zeros(len(used)), _Stored(statistics.scale * self._signal), groups)
+        (group,) = problem.observations
+        innovations = np.concatenate([observed.innovations for observed in self.observed]) / self.problem_units
+        values = as_float(padded(innovations, np.nan), "The innovations")
+        group = replace(group, values=values, operator=Entries(np.arange(group.size)))
+        return Problem(np.zeros(group.size), _Stored(statistics.scale * self._signal), group)
 
     def method(self, statistics: Sizes) -> Method | None:
         return self.settings.method or default_method(self.unit_problem)
@@ -116,7 +111,7 @@ class GivenModel(WholeModel):
 
     def background_variance(self, observed: Observed) -> np.ndarray:
         number = self.observed.index(observed)
-        return self._variances[self.variable == number] * self.sums[number].unit ** 2
+        return self._variances[np.flatnonzero(self.variable == number)] * self.sums[number].unit ** 2
 
     def noise_shape(self, observed: Observed) -> np.ndarray:
         """An error that is fitted follows the background's from level to level, and is the same on each."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import replace
+from dassim_jax._padding import padded
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import warn
 from dassim_jax.fields.inputs.arrangement import Arrangement
@@ -82,7 +83,9 @@ class LevelsModel(ErrorModel[list[Layered]]):
             loss=LOSSES[self.settings.loss](),
             units=units,
         )
-        self.tune = LevelsTuner(observed, self.soundings, coupling, relative=self.is_humidity)
+        cells = len(observed) * self.field.values.size
+        self.padded = self.soundings.padded(self.padded_rows(len(points), cells, copies=2 * len(observed)))
+        self.tune = LevelsTuner(observed, self.soundings, self.padded, coupling, relative=self.is_humidity)
 
     @property
     def is_fitted(self) -> bool:
@@ -103,27 +106,27 @@ class LevelsModel(ErrorModel[list[Layered]]):
             return self.tune(passed)
         return statistics
 
-    def problem(self, statistics: list[Layered], used: np.ndarray | None) -> Problem:
-        return self.soundings.problem(self.soundings.arrays(statistics, self.vertical), used)
+    def problem(self, statistics: list[Layered], used: np.ndarray) -> Problem:
+        return self.padded.problem(self.padded.arrays(statistics, self.vertical), padded(used, False))
 
     def map_problem(self, statistics: list[Layered], used: np.ndarray) -> Problem:
         whole = self._with_cells()
         is_iterative = not isinstance(self.method(statistics), Tiled)
-        return whole.problem(whole.arrays(statistics, self.vertical), used, preconditioned=is_iterative)
+        return whole.problem(whole.arrays(statistics, self.vertical), padded(used, False), preconditioned=is_iterative)
 
     def method(self, statistics: list[Layered]) -> Method:
-        return self.settings.method or Tiled()
+        unknowns = len(self.observed) * (2 * len(self.soundings.points) + self.field.values.size)
+        return self.settings.method or self.tiled(unknowns)
 
     def to_fields(self, statistics: list[Layered], state: PyTree, std: PyTree) -> dict[str, Change]:
-        count = len(self.soundings.points)
+        first_row = len(self.padded.points)
         changes = {}
         increments = jax.tree.leaves(state)
         stds = jax.tree.leaves(std)
         for observed, unit, increment, error in zip(self.observed, self.soundings.units, increments, stds, strict=True):
             both = np.stack([increment, error]) * unit
-            _, at_rows, at_cells = np.split(both, [count, self._first_cell], axis=1)
-            on_grid = at_cells.reshape(2, *observed.field.shape)
-            at_rows = at_rows[:, observed.rows.located[self.located]]
+            on_grid = both[:, self._first_cell :].reshape(2, *observed.field.shape)
+            at_rows = both[:, first_row + np.flatnonzero(observed.rows.located[self.located])]
             changes[observed.name] = Change(on_grid[0], on_grid[1], at_rows[0], at_rows[1])
         return changes
 
@@ -159,10 +162,11 @@ class LevelsModel(ErrorModel[list[Layered]]):
         return OnGrid(state, make_covariance, sums, stds)
 
     def expected_std(self, statistics: list[Layered]) -> np.ndarray:
-        problem = self.problem(statistics, None)
+        problem = self.problem(statistics, np.ones(len(self.variable), bool))
         (group,) = problem.observations
         assert problem.covariance is not None
-        return np.sqrt(group.operator(problem.covariance.variance()) + group.covariance.variance()) * self.problem_units
+        variance = np.asarray(group.operator(problem.covariance.variance()) + group.covariance.variance())
+        return np.sqrt(variance[: len(self.variable)]) * self.problem_units
 
     @property
     def problem_units(self) -> np.ndarray:
@@ -214,19 +218,20 @@ class LevelsModel(ErrorModel[list[Layered]]):
     @property
     def _first_cell(self) -> int:
         """Where the cells begin among the points of `_with_cells`."""
-        return 2 * len(self.soundings.points)
+        return 2 * len(self.padded.points)
 
     def _error_variances_on_grid(self, whole: Soundings, statistics: list[Layered], used: np.ndarray) -> np.ndarray:
         """Each used observation's own error variance, plus what an interpolation from the cells misses."""
         problem = whole.problem(whole.arrays(statistics, self.vertical), None)
         assert problem.covariance is not None
-        variances = np.array(problem.observations[0].covariance.variance())
+        variances = np.array(problem.observations[0].covariance.variance())[: len(used)]
         for i, observed in enumerate(self.observed):
             own = self.variable == i
             if used[own].any():
                 indices, weights = observed.interpolation(used[own]).stencil
                 from_cells = Stencil(i * len(whole.points) + self._first_cell + indices, weights)
-                variances[own & used] += unresolved_variance(problem.covariance, whole.entries[own & used], from_cells)
+                rows = np.flatnonzero(own & used)
+                variances[rows] += unresolved_variance(problem.covariance, whole.entries[rows], from_cells)
         return variances
 
     @property
@@ -250,7 +255,7 @@ class LevelsModel(ErrorModel[list[Layered]]):
 
     def _with_cells(self) -> Soundings:
         """After the observed entries come the rows again, free of their soundings' errors, and then the cells."""
-        own = self.soundings
+        own = self.padded
         grid = self.field.grid
         cells = np.broadcast_to(grid.points(), (*self.field.shape, 2)).reshape(-1, 2)
         levels = self.vertical.nominal_of_cells(grid) if self._levels_stand_alone else self.vertical.of_cells(grid)

@@ -1,5 +1,6 @@
 """The observations of fields on levels as a problem for the library. The state is the increment at some places."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax._arrays import is_traced
+from dassim_jax._padding import padded
 from dassim_jax.covariances import Covariance, Geostrophic, Pairwise
 from dassim_jax.covariances.covariance import pointwise_form
 from dassim_jax.covariances.pointwise import Pointwise, entry_features
@@ -63,6 +65,12 @@ class Soundings(eqx.Module):
     units: np.ndarray
     """For each variable, one of the state's units in its own. A geopotential has to become metres of height."""
 
+    def padded(self, points: int | None = None) -> "Soundings":
+        """With missing observations up to their `padded_size`, and with the points padded to this many or to theirs."""
+        of_points = {name: padded(getattr(self, name), size=points) for name in ("points", "position", "std_factor")}
+        of_observations = {name: padded(getattr(self, name)) for name in ("variable", "place", "station", "noise")}
+        return dataclasses.replace(self, innovations=padded(self.innovations, np.nan), **of_points, **of_observations)
+
     def arrays(
         self, statistics: list[Layered], vertical: Vertical, make_kernel: Callable[[str, float], Kernel] = named_kernel
     ) -> Arrays:
@@ -93,6 +101,7 @@ class Soundings(eqx.Module):
         points = None
         if preconditioned and (form := pointwise_form(covariance)) is not None:
             points = np.asarray(form.coordinates(entry_features(form, self.entries, covariance._layout.dtype)))
+            points = np.where(np.isnan(self.innovations)[:, None], np.nan, points)
         units = self.units[self.variable]
         std = jnp.stack(arrays.noise)[self.variable] * arrays.noise_profile / units
         operator = Entries(self.entries, points=points)

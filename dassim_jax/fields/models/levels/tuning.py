@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from dassim_jax._constants import EARTH_RADIUS
+from dassim_jax._padding import padded
 from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, maximize
 from dassim_jax.errors import warn
 from dassim_jax.fields.inputs.observed import Observed
@@ -14,7 +15,7 @@ from dassim_jax.fields.models.levels.soundings import Soundings
 from dassim_jax.fields.models.levels.statistics import Layered
 from dassim_jax.fields.network import distinct_positions
 from dassim_jax.fields.settings.variable import TOO_FEW
-from dassim_jax.innovations.neighbor_sets import conditioning_sets
+from dassim_jax.innovations.neighbor_sets import paired_sets
 from dassim_jax.problem import Problem
 from dassim_jax.quality.background import robust_std
 from dassim_jax.training import Builder, trainable
@@ -29,7 +30,15 @@ _PRIOR_STD = 1.5
 _CONTENDING = 3.0
 """A kernel that is this many nats behind is not tried again."""
 
-_EXACT_LIMIT, _NEIGHBORS = 2048, 40
+_EXACT_LIMIT = 256
+"""Up to this many observations, the exact likelihood costs no more than Vecchia's."""
+
+_NEIGHBORS = 40
+"""Twice those on a surface, since the levels and the variables of one sounding take many."""
+
+_TERMS_PER_SCALE = 2048
+"""Of the likelihood. They tell these few parameters to a few percent, and beyond them the cost hardly grows."""
+
 _PER_LEVEL = 30
 """The least number of rows that a level's share of the error is judged by."""
 
@@ -37,9 +46,12 @@ _PER_LEVEL = 30
 class LevelsTuner:
     """It remembers each kernel's last optimum, from which the next fit is a few steps."""
 
-    def __init__(self, group: list[Observed], soundings: Soundings, coupling: float | None, relative: bool):
+    def __init__(
+        self, group: list[Observed], soundings: Soundings, padded: Soundings, coupling: float | None, relative: bool
+    ):
         self.group = group
         self.soundings = soundings
+        self.padded = padded
         self.coupling = coupling
         self.relative = relative
         self.settings = group[-1].settings
@@ -135,11 +147,16 @@ class LevelsTuner:
         return means * (np.maximum(sizes, sizes.max() / 100) if sizes.any() else 1)
 
     def _fit(self, guess: list[Layered], used: np.ndarray) -> tuple[list[Layered], float]:
-        model, kernel = self.soundings.arrays(guess, self.vertical), guess[-1].kernel
+        kernel = guess[-1].kernel
+        model = self.padded.arrays(guess, self.vertical)
         found, build = trainable(model, positive=self._open) if self._open(model) else ({}, Builder(model, ()))
-        center, maker = {name: np.asarray(x) for name, x in found.items()}, _Maker(self.soundings, build)
-        sets = None if len(used) <= _EXACT_LIMIT else conditioning_sets(self.soundings.problem(model, used), _NEIGHBORS)
-        objective = Objective(maker, used, sets, Prior(center, dict.fromkeys(center, _PRIOR_STD), {}))
+        center = {name: np.asarray(x) for name, x in found.items()}
+        prior = Prior(center, dict.fromkeys(center, _PRIOR_STD), {})
+        used = padded(used, False)
+        sets = None
+        if len(used) > _EXACT_LIMIT:
+            sets = paired_sets(self.padded.problem(model, used), _NEIGHBORS, per_scale=_TERMS_PER_SCALE)
+        objective = Objective(_Maker(self.padded, build), used, sets, prior)
         last = self.optima.get(kernel, Optimum(center, 0, None, False))
         optimum = maximize(
             objective, last.parameters, tolerance=0.1, max_iterations=100, inverse_hessian=last.inverse_hessian

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from scipy.spatial import KDTree
 
+from dassim_jax._padding import padded
 from dassim_jax.errors import warn
 from dassim_jax.fields.models.surface.statistics import Places
 from dassim_jax.grids import Grid
@@ -33,7 +34,7 @@ class Terrain:
             filled[~known] = _interpolate(points[known], heights[known], points[~known])
             return cls(Places.at(points, filled), Places.at(cells, at_cells), "stations", ~known)
         ground = np.maximum(ground, np.min(heights, initial=0, where=known))
-        beneath = np.asarray(grid.interpolator(points, neighbors=0)(ground))
+        beneath = np.asarray(grid.interpolator(padded(points), neighbors=0)(ground))[: len(points)]
         filled = np.where(known, heights, beneath)
         return cls(Places.at(points, filled, filled - beneath), Places.at(cells, ground.ravel()), name, ~known)
 

@@ -1,6 +1,7 @@
 """The error model of one field on a surface: scales of correlation, and trends with height."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import replace
+from dassim_jax._padding import padded_size
 from dassim_jax.covariances import Sum
 from dassim_jax.covariances.covariance import Covariance
 from dassim_jax.errors import InputError
@@ -17,7 +19,7 @@ from dassim_jax.fields.inputs.gathering import Inputs, settings_for
 from dassim_jax.fields.inputs.observed import Observed
 from dassim_jax.fields.inputs.screening import Rows
 from dassim_jax.fields.inputs.terrain import grid_heights
-from dassim_jax.fields.models.gridded import Change, GriddedState, OnGrid, Variable, unresolved_variance
+from dassim_jax.fields.models.gridded import Change, GriddedState, OnGrid, Variable, padded_sums, unresolved_variance
 from dassim_jax.fields.models.interface import Description, ErrorModel
 from dassim_jax.fields.models.stored import Stored
 from dassim_jax.fields.models.surface.heights import Terrain
@@ -33,6 +35,7 @@ from dassim_jax.grids import Stencil
 from dassim_jax.innovations import limits
 from dassim_jax.methods import OI, Method, Tiled
 from dassim_jax.methods.corrections import Corrections
+from dassim_jax.operators.weighted import WeightedSums
 from dassim_jax.problem import Problem
 from dassim_jax.quality.checks import find_flags
 
@@ -97,34 +100,38 @@ class SurfaceModel(ErrorModel[Statistics]):
         return self.given or tune(self.stations, training, self.settings, self.field.extent)
 
     def check(self, statistics: Statistics, training: np.ndarray) -> np.ndarray:
-        return find_flags(self.stations.problem(statistics, training))
+        return find_flags(self.stations.problem(statistics, training))[: len(training)]
 
     def problem(self, statistics: Statistics, used: np.ndarray) -> Problem:
         if self._is_on_grid(statistics):
-            return self.stations.problem_on(self.field.grid, statistics, used, self.settings.std_factor)
+            return self.stations.problem_on(
+                self.field.grid, self._from_grid, statistics, used, self.settings.std_factor
+            )
         return self.stations.problem(statistics, used)
 
     def map_problem(self, statistics: Statistics, used: np.ndarray) -> Problem:
-        """Off the grid, the state holds the stations, then the query rows, and then the cells that have a value."""
+        """Off the grid, the state holds the stations, the query rows, padding, and then the cells with a value."""
         if self._is_on_grid(statistics):
             return self.problem(statistics, used)
-        queries = self.terrain.rows.take(self.is_query)
         cells = self.terrain.cells.take(self.observed[0].valid.ravel())
-        return self.stations.problem(statistics, used, queries, cells)
+        rows = self.stations.places.followed_by(self.terrain.rows.take(self.is_query))
+        rows = rows.padded(self.padded_rows(len(self.is_query), len(cells.points)))
+        is_iterative = not isinstance(self.method(statistics), Tiled)
+        return self.stations.problem_at(rows.followed_by(cells), statistics, used, preconditioned=is_iterative)
 
     def method(self, statistics: Statistics) -> Method | None:
         if self.settings.method is not None or self._is_on_grid(statistics):
             return self.settings.method
         if self.settings.loss != "gaussian" and len(self.variable) <= limits.EXACT_LIMIT:
             return OI()
-        return Tiled()
+        return self.tiled(len(self.is_query) + int(self.observed[0].valid.sum()))
 
     def to_fields(self, statistics: Statistics, state: PyTree, std: PyTree) -> dict[str, Change]:
         (observed,) = self.observed
         if self._is_on_grid(statistics):
             return {observed.name: Change(state, std, observed.sample(state), observed.sample(std))}
-        cuts = [len(self.variable), len(self.is_query)]
-        at_stations, at_queries, at_cells = np.split(np.stack([state, std]), cuts, axis=1)
+        cuts = [len(self.variable), len(self.is_query), len(state) - observed.valid.sum()]
+        at_stations, at_queries, _, at_cells = np.split(np.stack([state, std]), cuts, axis=1)
         at_rows = np.zeros((2, len(self.is_query)))
         at_rows[:, ~self.is_query] = at_stations
         at_rows[:, self.is_query] = at_queries
@@ -139,9 +146,9 @@ class SurfaceModel(ErrorModel[Statistics]):
         sums = state.sums(observed, used)
         variance = (statistics.observation_std * observed.noise[used]) ** 2
         if not statistics.is_plain:
-            places = self.stations.places.take(used).followed_by(self.terrain.cells)
+            places = self.stations.places.take(used).padded().followed_by(self.terrain.cells)
             indices, weights = observed.interpolation(used).stencil
-            from_cells = Stencil(len(sums.rows) + indices, weights)
+            from_cells = Stencil(padded_size(len(sums.rows)) + indices, weights)
             variance += unresolved_variance(statistics.covariance(places), np.arange(len(sums.rows)), from_cells)
 
         def arranged(flat: np.ndarray) -> np.ndarray:
@@ -198,6 +205,13 @@ class SurfaceModel(ErrorModel[Statistics]):
             length = kilometres(statistics.detail_length_m)
             terms.append(f"{statistics.detail_std:.0%} of the background's detail within {length}")
         return Description(terms, [with_units(statistics.observation_std, units, ".3g")])
+
+    @functools.cached_property
+    def _from_grid(self) -> WeightedSums:
+        """The interpolation from the grid to the stations."""
+        (observed,) = self.observed
+        found = observed.interpolation(np.ones(len(self.variable), bool), with_neighbors=True)
+        return padded_sums(found.stencil, self.stations.places.points, found.neighbors)
 
     def _is_on_grid(self, statistics: Statistics) -> bool:
         is_quick = limits.is_pairwise_quick(int(self.observed[0].valid.size), len(self.variable))

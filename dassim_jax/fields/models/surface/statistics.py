@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax import kernels
+from dassim_jax._padding import padded
 from dassim_jax.covariances import LowRank, Pairwise, Sum
 from dassim_jax.errors import InputError
 from dassim_jax.fields.settings.kernels import KERNELS, named_kernel
@@ -38,6 +39,10 @@ class Places(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Places":
         return Places(*(array[rows] for array in self))
+
+    def padded(self, size: int | None = None) -> "Places":
+        """With the last place repeated up to this size, or to the `padded_size`."""
+        return Places(*(padded(array, size=size) for array in self))
 
     def followed_by(self, *others: "Places") -> "Places":
         """These places and then the others, in one list."""

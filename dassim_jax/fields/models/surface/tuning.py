@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dassim_jax._padding import padded
 from dassim_jax.calibration.fitting import without_gross_errors
 from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, UnusableStart, maximize
 from dassim_jax.errors import warn
@@ -53,14 +54,17 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
     """Fit what the settings leave open to the used stations. `extent` is the size of the grid, in metres."""
     if used.sum() < TOO_FEW or not robust_std(stations.innovations[used]):
         return _defaults(stations.innovations[used], settings, extent)
-    search = _Search(stations, used, settings, _first_guess(stations, used, settings, extent))
+    guess = _first_guess(stations, used, settings, extent)
+    innovations = padded(stations.innovations)
+    used = padded(used, False)
+    search = _Search(stations, used, settings, guess)
     kept = used
     if settings.quality_control or settings.loss != "gaussian":
         kept = without_gross_errors(stations.problem(search.statistics, used), search.refit)[1]
     else:
         search.refit(used)
-    if not robust_std(stations.innovations[kept]):
-        return _defaults(stations.innovations[used], settings, extent)
+    if not robust_std(innovations[kept]):
+        return _defaults(innovations[used], settings, extent)
     if settings.kernel is None:
         search.choose_kernels(kept)
     statistics = search.finish(kept)
