@@ -59,7 +59,10 @@ class Posterior(Covariance):
     def variance(self, after: Function | None = None) -> PyTree:
         """The variance of the state, or of a linear map of it."""
         estimator, problem = self.estimator, self.problem
-        tiles = tiles_of_state(problem) if estimator in ("auto", "local") and not problem.constraints else None
+        tiles = None
+        if estimator in ("auto", "local") and not problem.constraints:
+            # The local variance is never below the true one. With anchors it could be, by a little.
+            tiles = tiles_of_state(problem, may_anchor=estimator == "auto")
         if tiles is not None:
             used = jnp.concatenate([group.used for group in problem.observations])
             variance = solve_tiles(problem, self.increment, used * ravel(self.weights), tiles).variance

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import matmul, safe_sqrt
+from dassim_jax._arrays import for_any, matmul, safe_sqrt
+from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
 from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
@@ -119,13 +120,14 @@ def predict_left_out(
         return _left_out(innovations.total_among(sources), d[sources], kept[sources] & (sources >= 0), extra[sources])
 
     def if_wanted(tile: Tiles) -> Array:
-        return jax.lax.cond(tile.within.any(), one_tile, lambda x: jnp.zeros((len(x), 2), d.dtype), tile.sources)
+        is_wanted = for_any(tile.within.any())
+        return jax.lax.cond(is_wanted, one_tile, lambda x: jnp.zeros((len(x), 2), d.dtype), tile.sources)
 
     if tiles is None:
         both = _left_out(innovations.total(), d, kept, extra)
     else:
         slots = jnp.where(tiles.within, tiles.sources, len(d))
-        both = jnp.zeros((len(d), 2), d.dtype).at[slots].set(jax.lax.map(if_wanted, tiles), mode="drop")
+        both = jnp.zeros((len(d), 2), d.dtype).at[slots].set(map_rows(if_wanted, tiles), mode="drop")
     residual, std = jnp.where(innovations.present, both.T, jnp.nan)
     return residual, std
 
@@ -140,8 +142,8 @@ def _left_out(total: Array, d: Array, kept: Array, extra: Array) -> Array:
 def _swept(total: Array, d: Array, kept: Array, extra: Array) -> Swept:
     """One triangular solve serves both the kept and the others."""
     root = resolved_cholesky(marginal(total + jnp.diag(extra), kept))
-    columns = jnp.where(kept, jnp.eye(len(d), dtype=d.dtype), jnp.where(kept[:, None], total, 0))
-    half = solve_lower(root, columns)
+    rows = jnp.where(kept[:, None], jnp.eye(len(d), dtype=d.dtype), jnp.where(kept, total, 0))
+    half = solve_lower(root, rows.T)
     product = matmul(solve_lower(root, jnp.where(kept, d, 0)), half)
     square = jnp.sum(half**2, axis=0)
     return Swept(total, kept, half, jnp.where(kept, 0, jnp.diag(total)) - square, jnp.where(kept, product, d - product))

@@ -21,6 +21,21 @@ LEFT_OUT_NEIGHBORS = 192
 TILE_NEIGHBORS = 512
 """The observations that each tile of the state is analyzed with."""
 
+ANCHORED_FROM = 100
+"""From this many entries of the state for each observation, a tile's anchors save more time than they take."""
+
+ANCHORED_SIZE = 2**13
+"""The entries in a tile with anchors. Evaluating them then takes about twice as long as the tile's factor."""
+
+NEAR_NEIGHBORS = 64
+"""The observations that each entry of such a tile is evaluated with. The others act through the anchors."""
+
+ANCHORS = 64
+"""On a surface, these carry the farther observations' part to about a thousandth of the analysis error."""
+
+TRIED_ENTRIES = 32
+"""The further entries of a tile at which the anchors' answer is compared with the exact one."""
+
 _PAIRWISE_LIMIT = 20_000
 """With up to this many unknowns and observations, a product that goes pair by pair takes under a second."""
 
@@ -34,6 +49,11 @@ _EXACT_WORK = 2e10
 def is_exact_affordable(unknowns: int, size: int) -> bool:
     """Whether the variance of this many unknowns, from a dense factor of this size, is worth its time."""
     return size <= EXACT_LIMIT and unknowns * size * (4 + size / 256) <= _EXACT_WORK
+
+
+def is_mending_affordable(unknowns: int, count: int) -> bool:
+    """Whether the increment alone, without its variance, can come from one dense factor in about ten seconds."""
+    return count <= 2 * EXACT_LIMIT and unknowns * count <= _EXACT_WORK / 6
 
 
 def is_pairwise_quick(unknowns: int, count: int) -> bool:

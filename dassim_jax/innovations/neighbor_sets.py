@@ -10,11 +10,11 @@ from dassim_jax.covariances.covariance import pointwise_form
 from dassim_jax.covariances.pointwise import state_features
 from dassim_jax.errors import InputError
 from dassim_jax.innovations import limits
-from dassim_jax.innovations.departures import NEEDS_PLACES, has_blocks, known_used
+from dassim_jax.innovations.departures import NEEDS_PLACES, has_blocks, known_present, known_used
 from dassim_jax.innovations.stencils import linearized_stencil
 from dassim_jax.neighbors.earlier import common_order, earlier_neighbors
 from dassim_jax.neighbors.pairs import PairedSets, paired
-from dassim_jax.neighbors.tiles import Tiles, plan_tiles
+from dassim_jax.neighbors.tiles import Tiles, plan_tiles, with_anchors
 from dassim_jax.problem import Problem, layout_of, lift_problem, observation_count
 
 
@@ -23,7 +23,10 @@ def coordinates_of(problem: Problem, *, of_state: bool = False) -> np.ndarray | 
 
     It is None if blocks of HBHᵀ + R cannot be evaluated, or if the positions are traced.
     """
-    found = _coordinates(stop_gradient(lift_problem(problem)), of_state)
+    return _as_known(_coordinates(stop_gradient(lift_problem(problem)), of_state))
+
+
+def _as_known(found: Array | None) -> np.ndarray | None:
     if found is None or is_traced(found):
         return None
     return np.asarray(found, float)
@@ -38,6 +41,13 @@ def _coordinates(problem: Problem, of_state: bool) -> Array | None:
     if of_state:
         return form.coordinates(state_features(form, layout_of(problem)))
     return form.coordinates(form.features(stencil.places))
+
+
+@compiled
+def _metric_coordinates(problem: Problem) -> Array | None:
+    form = pointwise_form(problem.covariance)
+    assert form is not None
+    return form._metric_coordinates(state_features(form, layout_of(problem)))
 
 
 def neighbor_count(problem: Problem, neighbors: int | None) -> int | None:
@@ -100,24 +110,47 @@ def tiles_of_observations(problem: Problem) -> Tiles | None:
     points = coordinates_of(problem)
     if points is None:
         return None
-    return plan_tiles(np.zeros((0, points.shape[1])), points, size=0, count=limits.LEFT_OUT_NEIGHBORS)
+    rows = _rows_or_all(known_present(problem))
+    count = limits.LEFT_OUT_NEIGHBORS
+    return _of_rows(
+        plan_tiles(np.zeros((0, points.shape[1])), points[rows], size=0, room=count // 3, count=count), rows
+    )
 
 
 def single_tile(problem: Problem) -> Tiles:
     """The whole state with all the observations, which makes a tiled analysis exact."""
+    targets = np.arange(layout_of(problem).size)[None]
     sources = np.arange(observation_count(problem))[None]
-    return Tiles(np.arange(layout_of(problem).size)[None], sources, sources >= 0)
+    return Tiles(targets, np.ones((1, 1)), sources, sources >= 0, targets[:, :0])
 
 
-def tiles_of_state(problem: Problem, neighbors: int | None = None) -> Tiles | None:
-    """Tiles of the state's entries with this many used observations around each, or None if those have no places."""
+def tiles_of_state(problem: Problem, neighbors: int | None = None, *, may_anchor: bool = True) -> Tiles | None:
+    """Tiles of the state's entries with this many used observations around each, or None if those have no places.
+
+    Where the entries far outnumber the observations, the tiles get anchors, unless that is forbidden.
+    """
     neighbors = neighbors or limits.TILE_NEIGHBORS
     sources = coordinates_of(problem)
     targets = None if sources is None else coordinates_of(problem, of_state=True)
     if sources is None or targets is None:
         return None
-    used = known_used(problem)
-    rows = np.flatnonzero(used if used.any() else ~used).astype(np.int32)
-    size = int(np.clip(len(targets) / len(rows) * neighbors / 3, neighbors, 4 * neighbors))
-    tiles = plan_tiles(targets, sources[rows], size=size, count=neighbors)
+    rows = _rows_or_all(known_used(problem))
+    per_source = len(targets) / len(rows)
+    if may_anchor and per_source >= limits.ANCHORED_FROM and min(neighbors, len(rows)) >= 4 * limits.NEAR_NEIGHBORS:
+        room = limits.NEAR_NEIGHBORS // 2
+        tiles = plan_tiles(targets, sources[rows], size=limits.ANCHORED_SIZE, room=room, count=neighbors)
+        with_heights = _as_known(_metric_coordinates(stop_gradient(lift_problem(problem))))
+        positions = targets if with_heights is None else with_heights
+        return _of_rows(with_anchors(tiles, positions, limits.ANCHORS + limits.TRIED_ENTRIES), rows)
+    size = int(np.clip(per_source * neighbors / 3, neighbors, 4 * neighbors))
+    room = max(neighbors * 5 // 8, 1)
+    return _of_rows(plan_tiles(targets, sources[rows], size=size, room=room, count=neighbors), rows)
+
+
+def _rows_or_all(mask: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(mask if mask.any() else ~mask).astype(np.int32)
+
+
+def _of_rows(tiles: Tiles, rows: np.ndarray) -> Tiles:
+    """Tiles that were planned for these rows alone, with their sources numbered among all."""
     return tiles._replace(sources=np.where(tiles.sources >= 0, rows[tiles.sources], -1))

@@ -120,6 +120,12 @@ class Signal:
         own = Stencil(entries[:, None], jnp.ones((len(entries), 1), self.layout.dtype))
         return stencil_block(form, own, row(stencil, columns))
 
+    def between_entries(self, rows: Array, columns: Array) -> Array:
+        """B between two lists of entries of the flattened state. It needs a pointwise B."""
+        form, _ = self._local()
+        features = (entry_features(form, entries, self.layout.dtype) for entries in (rows, columns))
+        return cross_block(form, *features).astype(self.layout.dtype)
+
     def diagonal(self) -> Array:
         """The diagonal of HBHᵀ, for W = I: between places, or else from at most 64 products or samples."""
         if self.form is not None:

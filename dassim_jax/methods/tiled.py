@@ -1,5 +1,6 @@
 """The analysis and its error together, tile by tile."""
 
+from dassim_jax.innovations.limits import is_mending_affordable
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -75,6 +76,7 @@ class Tiled(Method):
 
     Each tile factors one small matrix, over the observations in and around it and a few from every greater distance.
     So the time is linear in the unknowns and in the observations, and `Analysis.variance` comes with the analysis.
+    Tiles overlap, and each fades into the next, so the map has no steps.
     Choose it for a map with its error from many observations. It needs a `covariances.Pointwise` B, such as any that
     is built from kernels, local operators, and independent observation errors.
 
@@ -84,7 +86,8 @@ class Tiled(Method):
 
     Args:
         neighbors: The observations that each tile uses. The default is all of them in one tile, which is exact, if
-            that is affordable, and else 512.
+            that is affordable, and else 512. Then, for up to 8,192 observations, tiles that disagree by over 2% of the
+            analysis error also give way to the exact increment.
         rtol: The default is 1e-3, but 1e-2 for the residual in single precision.
         max_iterations: The limit on rounds, for a robust loss or a transform.
     """
@@ -135,16 +138,16 @@ class Tiled(Method):
             zero = layout_of(problem).zeros()
             variance = _state_variance(problem, zero, covariance.variance())
             return replace(Estimate.from_increment(problem, zero), _variance=variance)
-        tiles = self._tiles_for(problem)
+        self._require_plan(problem)
         rtol = self._residual_tolerance(penalty.dtype)
         used = penalty.join([misfit.used for misfit in penalty.misfits])
         if problem.transform is not None:
-            return self._solve_nonlinear(problem, tiles, used)
+            return self._solve_nonlinear(problem, used)
         if penalty.is_quadratic:
-            return _estimate(problem, solve_tiles(problem, None, used, tiles), rtol)
+            return _estimate(problem, self._solve_tiles(problem, None, used), rtol)
         reweighted = self._reweight(problem, used)
         weights, _ = reweighted.value
-        estimate = _estimate(problem, solve_tiles(problem, None, weights, tiles), rtol, reweighted)
+        estimate = _estimate(problem, self._solve_tiles(problem, None, weights), rtol, reweighted)
         return replace(estimate, _weights=by_type(problem, weights))
 
     def _residual_tolerance(self, dtype: Any) -> float:
@@ -152,11 +155,11 @@ class Tiled(Method):
             return _SINGLE_RESIDUAL
         return self.tolerance(dtype)
 
-    def _tiles_for(self, problem: Problem) -> Tiles:
+    def _require_plan(self, problem: Problem) -> None:
         if not has_blocks(problem):
             raise InputError(f"Tiled cannot evaluate this problem between places. {NEEDS_PLACES} Or use PSAS().")
         if is_one_tile(self, problem):
-            return single_tile(problem)
+            return
         if self._plan is None:
             raise InputError(
                 "Tiled plans its tiles from known positions, and B's `coordinates`. Under jit, give the method that "
@@ -168,13 +171,18 @@ class Tiled(Method):
                 f"Tiled was prepared for {planned[0]:,} unknowns and {planned[1]:,} observations, and this problem has "
                 f"{layout_of(problem).size:,} and {observation_count(problem):,}. Prepare it for this problem."
             )
-        return self._plan.of_state
 
-    def _solve_nonlinear(self, problem: Problem, tiles: Tiles, used: Array) -> Estimate:
+    def _solve_tiles(self, problem: Problem, increment: PyTree | None, weights: Array) -> TileSolution:
+        if self._plan is None or is_one_tile(self, problem):
+            return solve_tiles(problem, increment, weights, single_tile(problem))
+        is_affordable = is_mending_affordable(layout_of(problem).size, observation_count(problem))
+        return solve_tiles(problem, increment, weights, self._plan.of_state, self.neighbors is None and is_affordable)
+
+    def _solve_nonlinear(self, problem: Problem, used: Array) -> Estimate:
         """Gauss-Newton steps, of which the last also gives the variance."""
 
         def solve_at(penalty: Penalty, increment: PyTree) -> TileSolution:
-            return solve_tiles(problem, increment, used * penalty.weights(increment), tiles)
+            return self._solve_tiles(problem, increment, used * penalty.weights(increment))
 
         def update(penalty: Penalty, increment: PyTree) -> PyTree:
             return solve_at(penalty, increment).increment

@@ -1,40 +1,88 @@
 """Tiles of nearby targets, each with the sources that matter to it. All of it runs on the host."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from dassim_jax._padding import padded_size
+from dassim_jax.neighbors.division import divide
 from dassim_jax.neighbors.nearest import nearest
+
+_CANDIDATES = 512
+"""The targets of a tile among which its anchors are chosen."""
 
 
 class Tiles(NamedTuple):
-    """One row of indices for each tile, padded with −1."""
+    """One row of indices for each tile, padded with −1. Whole rows may be padding too."""
 
     targets: np.ndarray
+    shares: np.ndarray
+    """How much the tile counts at each of its targets. Over all the tiles, a target's shares sum to 1."""
     sources: np.ndarray
-    """The sources within the tile come first."""
+    """The sources within the tile come first, and then those around it."""
     within: np.ndarray
     """Which of `sources` lie within the tile. Each source does in exactly one."""
+    anchors: np.ndarray
+    """Some targets that are spread over the tile, or none. Each is the farthest from those before it."""
 
 
-def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, count: int) -> Tiles:
-    """Divide space into tiles of at most `size` targets, and choose `count` sources for each.
+def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int, count: int) -> Tiles:
+    """Divide space into tiles that overlap, and choose `count` sources for each.
 
     Up to two thirds are the nearest. The rest are the nearest to random probes at every distance, so that each tile
-    sees the large scales, and one in a gap sees all its rim. With no targets, the tiles serve the sources themselves.
+    sees the large scales, and one in a gap sees all its rim.
+
+    Args:
+        targets: Their positions. With none, the tiles serve the sources themselves, and do not overlap.
+        sources: Their positions.
+        size: The most targets in a tile, without its overlap.
+        room: The most sources in a tile, with its overlap.
+        count: The sources that each tile uses.
     """
-    count, points = min(count, len(sources)), np.concatenate([sources, targets])
-    room = count if count == len(sources) else max(count // 3, 1)
-    tiles = list(_divide(points, np.arange(len(points)), len(sources), size, room))
-    if len(targets):
-        tiles = [tile for tile in tiles if tile[-1] >= len(sources)]
-    inside, chooser = [tile[tile < len(sources)] for tile in tiles], _Chooser(points, sources, count)
-    chosen = [chooser.for_tile(points[tile], own) for tile, own in zip(tiles, inside, strict=True)]
-    members = [tile[tile >= len(sources)] - len(sources) for tile in tiles]
-    within = np.arange(count) < np.array(list(map(len, inside)))[:, None]
-    return Tiles(_stack(members, max(map(len, members))), _stack(chosen, count), within)
+    count = min(count, len(sources))
+    points = np.concatenate([sources, targets])
+    chooser = _Chooser(points, sources, count)
+    members = []
+    weights = []
+    chosen = []
+    own_counts = []
+    for box in divide(points, len(sources), size=size, room=count if count == len(sources) else room):
+        is_target = box.members >= len(sources)
+        if len(targets) and not is_target.any():
+            continue
+        own = box.members[box.is_own & ~is_target]
+        members.append(box.members[is_target] - len(sources))
+        weights.append(box.weights(points, box.members[is_target]))
+        chosen.append(chooser.for_tile(points[box.members[box.is_own]], own, box.members[~is_target]))
+        own_counts.append(len(own))
+    totals = np.bincount(np.concatenate(members), np.concatenate(weights), minlength=len(targets))
+    shares = [own_weights / totals[own] for own, own_weights in zip(members, weights, strict=True)]
+    rows = padded_size(len(chosen))
+    width = padded_size(max(map(len, members))) if len(targets) else 0
+    within = np.arange(count) < np.pad(own_counts, (0, rows - len(chosen)))[:, None]
+    return Tiles(
+        _stack(members, (rows, width), np.int32(-1)),
+        _stack(shares, (rows, width), np.float64(0)),
+        _stack(chosen, (rows, count), np.int32(-1)),
+        within,
+        np.zeros((rows, 0), np.int32),
+    )
+
+
+def with_anchors(tiles: Tiles, positions: np.ndarray, count: int) -> Tiles:
+    """Give each tile this many anchors, which are far apart in these positions of the targets."""
+    sizes = np.count_nonzero(tiles.targets >= 0, axis=1)
+    draws = np.random.default_rng(0).uniform(size=_CANDIDATES)
+    candidates = np.take_along_axis(tiles.targets, (sizes[:, None] * draws).astype(int), axis=1)
+    axes = [axis[candidates] for axis in positions.T]
+    gaps = np.full(candidates.shape, np.inf)
+    anchors = []
+    for _ in range(count):
+        farthest = np.argmax(gaps, axis=1)[:, None]
+        anchors.append(np.take_along_axis(candidates, farthest, axis=1))
+        gaps = np.minimum(gaps, sum((axis - np.take_along_axis(axis, farthest, axis=1)) ** 2 for axis in axes))
+    return tiles._replace(anchors=np.hstack(anchors))
 
 
 class _Chooser:
@@ -42,14 +90,16 @@ class _Chooser:
         self.points, self.tree, self.count, self.rng = points, KDTree(sources), count, np.random.default_rng(0)
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
 
-    def for_tile(self, members: np.ndarray, own: np.ndarray) -> np.ndarray:
-        """The sources for a tile with these positions, starting with its own."""
+    def for_tile(self, members: np.ndarray, own: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """The sources for a tile with these positions, starting with its own and those that its overlap reaches."""
         count, low, high = self.count, members.min(axis=0), members.max(axis=0)
         (gaps,), (near,) = nearest(self.tree, (low + high)[None] / 2, count)
         around = self.tree.data[near]
-        near = _distinct(own, near[np.argsort(np.sum((around - around.clip(low, high)) ** 2, axis=1), kind="stable")])
+        near = _distinct(
+            own, reached, near[np.argsort(np.sum((around - around.clip(low, high)) ** 2, axis=1), kind="stable")]
+        )
         beside = nearest(self.tree, self.rng.choice(members, count // 8), min(8, count))[1].T.ravel()
-        first = _distinct(near[: 4 * len(own)], beside)[: max(2 * count // 3, len(own))]
+        first = _distinct(near[: max(4 * len(own), len(reached))], beside)[: max(2 * count // 3, len(reached))]
         return _distinct(first, self._probed((low + high) / 2, gaps[count // 8]), near)[:count]
 
     def _probed(self, center: np.ndarray, least: float) -> np.ndarray:
@@ -67,20 +117,8 @@ def _distinct(*lists: np.ndarray) -> np.ndarray:
     return joined[np.sort(np.unique(joined, return_index=True)[1])]
 
 
-def _divide(points: np.ndarray, members: np.ndarray, first_target: int, size: int, room: int) -> Iterator[np.ndarray]:
-    """Halve along the widest axis until a tile has at most `size` targets and `room` sources."""
-    sources = np.count_nonzero(members < first_target)
-    if sources <= room and len(members) - sources <= size:
-        yield np.sort(members)
-        return
-    own, half = points[members], len(members) // 2
-    order = np.argpartition(own[:, np.argmax(np.ptp(own, axis=0))], half)
-    for part in (order[:half], order[half:]):
-        yield from _divide(points, members[part], first_target, size, room)
-
-
-def _stack(rows: list[np.ndarray], width: int) -> np.ndarray:
-    table = np.full((len(rows), width), -1, np.int32)
-    for line, row in zip(table, rows, strict=True):
+def _stack(rows: list[np.ndarray], shape: tuple[int, int], fill: np.generic) -> np.ndarray:
+    table = np.full(shape, fill)
+    for line, row in zip(table, rows, strict=False):
         line[: len(row)] = row
     return table

@@ -48,15 +48,29 @@ def cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
     return one_at_a_time(jnp.linalg.cholesky)(matrix)
 
 
-@cholesky.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@jax.custom_jvp
+def symmetric_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """`cholesky` of a matrix that is symmetric by its formula, of which only one triangle is read.
+
+    Transposed, it is already in the order that LAPACK wants. Reordering it takes longer than evaluating a kernel.
+    """
+    return one_at_a_time(lambda x: jax.lax.linalg.cholesky(x.T, symmetrize_input=False))(matrix)
+
+
+def _cholesky_rule(
+    factor: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     """dL = L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and half the diagonal (Murray, 2016)."""
     (matrix,), (change,) = primals, tangents
-    root = cholesky(matrix)
+    root = factor(matrix)
     symmetric = (change + change.T) / 2
     whitened = solve_lower(root, solve_lower(root, symmetric).T)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     return root, matmul(root, jnp.tril(whitened) / (1 + identity))
+
+
+cholesky.defjvp(functools.partial(_cholesky_rule, cholesky))
+symmetric_cholesky.defjvp(functools.partial(_cholesky_rule, symmetric_cholesky))
 
 
 def least_pivot(root: Float[Array, "n n"]) -> Array:
@@ -69,8 +83,8 @@ def least_pivot(root: Float[Array, "n n"]) -> Array:
 
 
 def resolved_cholesky(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
-    """`cholesky`, which is NaN also where rounding alone has kept the matrix positive definite."""
-    root = cholesky(matrix)
+    """`symmetric_cholesky`, which is NaN also where rounding alone has kept the matrix positive definite."""
+    root = symmetric_cholesky(matrix)
     return root * jnp.where(least_pivot(root) > SPOILED_PIVOT, 1, jnp.nan).astype(root.dtype)
 
 
