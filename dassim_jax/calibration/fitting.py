@@ -11,6 +11,7 @@ from dassim_jax._arrays import is_traced
 from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, maximize
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.innovations.departures import by_type, innovations_of, known_used, with_mask
+from dassim_jax.innovations.left_out import Predictors
 from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
 from dassim_jax.innovations.neighbor_sets import neighbor_count, paired_sets
 from dassim_jax.neighbors.pairs import PairedSets
@@ -81,7 +82,7 @@ def fit(
         optimum = search(objective, optimum.parameters, inverse_hessian=optimum.inverse_hessian)
         return build(optimum.parameters)
 
-    fitted, kept = without_gross_errors(problem, refit) if robust else (refit(used), used)
+    fitted, kept = without_gross_errors(problem, refit, Predictors()) if robust else (refit(used), used)
     if not optimum.converged:
         warn(
             "The fit stopped before the likelihood leveled off. Raise max_iterations, start closer, or use float64.",
@@ -125,7 +126,9 @@ def _resized(objective: Objective, start: Parameters, build: Builder) -> Paramet
     return best
 
 
-def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem]) -> tuple[Problem, np.ndarray]:
+def without_gross_errors(
+    problem: Problem, refit: Callable[[np.ndarray], Problem], predictors: Predictors
+) -> tuple[Problem, np.ndarray]:
     """Alternate `refit(kept)` with the checks until they agree, and return its last result and argument.
 
     The first check is strict, since the first fit may have stretched to cover gross errors. Later ones take back
@@ -134,7 +137,7 @@ def without_gross_errors(problem: Problem, refit: Callable[[np.ndarray], Problem
     kept = known_used(problem) & ~outliers(problem, np.asarray(innovations_of(lift_problem(problem))), BACKGROUND_LIMIT)
     fitted = refit(kept)
     for attempt in range(_MAX_REFITS):
-        passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0) <= Flag.CONFIRMED
+        passed = find_flags(fitted, limit=STRICT_LIMIT, rescale=attempt == 0, predictors=predictors) <= Flag.CONFIRMED
         if np.sum(passed != kept) > (known_used(problem).sum() // 400 if attempt else 0):
             fitted, kept = refit(passed), passed
         elif attempt:

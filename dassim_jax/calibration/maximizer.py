@@ -72,8 +72,9 @@ class Objective(NamedTuple):
         """The value and its gradient. With sets and few parameters, also the information."""
         position = _flatten(parameters)
         if self.sets is not None and 0 < len(position) <= _MOST_SCORED:
-            value, gradient, information = jax.device_get(score(parameters, self.build, self.used, self.sets))
-            point = Point(position, float(value), gradient.astype(float), information.astype(float))
+            scores = jax.device_get([score(parameters, self.build, self.used, part) for part in self.sets.parts()])
+            value, gradient, information = (np.sum(terms, axis=0, dtype=float) for terms in zip(*scores, strict=True))
+            point = Point(position, float(value), gradient, information)
         else:
             sets = None if self.sets is None else np.concatenate(self.sets.members)
             value, gradient = jax.device_get(_value_and_gradient(parameters, self.build, self.used, sets))

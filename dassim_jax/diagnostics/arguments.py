@@ -11,13 +11,19 @@ from dassim_jax.problem import Problem, layout_of, lift_problem
 
 def linearization(problem: Problem, analysis: Analysis | None) -> tuple[Problem, PyTree | None, Array]:
     """The arguments of a compiled diagnostic: the problem, the increment, and each observation's weight."""
-    if not isinstance(problem, Problem) or not problem.observations:
-        raise InputError("Give a dassim.Problem that has observations.")
+    require_observed(problem)
     if analysis is None:
         used = jnp.concatenate([group.used for group in problem.observations])
         return lift_problem(problem), None, used.astype(layout_of(problem).dtype)
     require_solved(problem, analysis)
     return lift_problem(problem), analysis.increment, ravel(analysis.weights)
+
+
+def require_observed(problem: Problem) -> Problem:
+    """The problem, if it is one and has observations."""
+    if not isinstance(problem, Problem) or not problem.observations:
+        raise InputError("Give a dassim.Problem that has observations.")
+    return problem
 
 
 def require_solved(problem: Problem, analysis: Analysis) -> None:

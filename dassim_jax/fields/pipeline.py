@@ -17,7 +17,6 @@ from dassim_jax.fields.outputs.result import Outcome
 from dassim_jax.fields.settings.approximations import describe_method
 from dassim_jax.fields.settings.variable import Progress
 from dassim_jax.fields.solving import Solved, converged, final_weights, in_place_of, solve, weights_of
-from dassim_jax.innovations.left_out import Predictor
 from dassim_jax.methods import Tiled
 from dassim_jax.problem import Problem
 from dassim_jax.quality import Flag
@@ -168,7 +167,7 @@ def _predict_withheld(model: ErrorModel, training: np.ndarray) -> Prediction:
 
 def _left_out(model: ErrorModel, problem: Problem, weights: np.ndarray) -> Prediction:
     """Each of the model's observations from the others, at the weights of all the problem's."""
-    residual, std = Predictor(problem)(weights)
+    residual, std = model.predictors.of(problem)(weights)
     return Prediction(residual[: len(model.variable)], std[: len(model.variable)])
 
 

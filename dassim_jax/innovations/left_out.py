@@ -2,17 +2,18 @@
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import for_any, matmul, safe_sqrt
+from dassim_jax._arrays import for_any, matmul, replace, safe_sqrt
 from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
 from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
-from dassim_jax.innovations.departures import Innovations
+from dassim_jax.innovations.departures import Innovations, known_present
 from dassim_jax.innovations.neighbor_sets import tiles_of_observations
 from dassim_jax.innovations.sweeps import Swept, after_moving
 from dassim_jax.neighbors.tiles import Tiles
@@ -61,9 +62,10 @@ def updated(problem: Problem, before: Predictions, weights: ArrayLike, tiles: Ti
 class Predictor:
     """Called with one set of weights after another, it gives the residuals and their stds as NumPy arrays."""
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, tiles: Tiles | None = None):
+        """`tiles` may be those of an earlier predictor of the same observations."""
         self.problem = lift_problem(problem)
-        self.tiles = tiles_of_observations(problem)
+        self.tiles = tiles_of_observations(problem) if tiles is None else tiles
         self.predictions = Predictions.none_yet(problem)
         self.factored: _Factored | None = None
 
@@ -72,7 +74,8 @@ class Predictor:
         if self.tiles is None:
             return self._exactly(weights)
         self.predictions = updated(self.problem, self.predictions, weights, self.tiles)
-        return np.array(self.predictions.residual, float), np.array(self.predictions.std, float)
+        both = np.where(known_present(self.problem), [self.predictions.residual, self.predictions.std], np.nan)
+        return both[0].astype(float), both[1].astype(float)
 
     def _exactly(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From all the others. The last factor serves again if only a few observations have entered or left."""
@@ -89,6 +92,34 @@ class Predictor:
         residual, variance = _from_sweep(*found, kept, self.factored.extra, np)
         both = np.where(self.factored.present, [residual, np.sqrt(np.maximum(variance, 0))], np.nan).astype(float)
         return both[0], both[1]
+
+
+class Predictors:
+    """Predictors of the same observations, under one set of statistics after another. They share what they can."""
+
+    def __init__(self) -> None:
+        self._last: Predictor | None = None
+
+    def of(self, problem: Problem) -> Predictor:
+        """The last one if only the problem's masks differ from its, and else a new one with the same tiles."""
+        if self._last is None:
+            self._last = Predictor(problem)
+        elif not _differ_only_in_masks(lift_problem(problem), self._last.problem):
+            self._last = Predictor(problem, self._last.tiles)
+        return self._last
+
+
+def _differ_only_in_masks(first: Problem, second: Problem) -> bool:
+    def flattened(problem: Problem) -> tuple[list[Any], Any]:
+        groups = tuple(replace(group, mask=None) for group in problem.observations)
+        return jax.tree.flatten(replace(problem, observations=groups))
+
+    def are_equal(a: Any, b: Any) -> bool:
+        return a is b or (eqx.is_array_like(a) and np.array_equal(a, b, equal_nan=True))
+
+    leaves, structure = flattened(first)
+    other_leaves, other_structure = flattened(second)
+    return structure == other_structure and all(map(are_equal, leaves, other_leaves))
 
 
 class _Factored(NamedTuple):

@@ -27,11 +27,11 @@ ANCHORED_FROM = 100
 ANCHORED_SIZE = 2**13
 """The entries in a tile with anchors. Evaluating them then takes about twice as long as the tile's factor."""
 
-NEAR_NEIGHBORS = 64
+NEAR_NEIGHBORS = 96
 """The observations that each entry of such a tile is evaluated with. The others act through the anchors."""
 
-ANCHORS = 64
-"""On a surface, these carry the farther observations' part to about a thousandth of the analysis error."""
+ANCHORS = 48
+"""On a surface, these carry the farther observations' part to under a hundredth of the analysis error."""
 
 TRIED_ENTRIES = 32
 """The further entries of a tile at which the anchors' answer is compared with the exact one."""

@@ -137,13 +137,13 @@ def tiles_of_state(problem: Problem, neighbors: int | None = None, *, may_anchor
     rows = _rows_or_all(known_used(problem))
     per_source = len(targets) / len(rows)
     if may_anchor and per_source >= limits.ANCHORED_FROM and min(neighbors, len(rows)) >= 4 * limits.NEAR_NEIGHBORS:
-        room = limits.NEAR_NEIGHBORS // 2
+        room = limits.NEAR_NEIGHBORS // 3
         tiles = plan_tiles(targets, sources[rows], size=limits.ANCHORED_SIZE, room=room, count=neighbors)
         with_heights = _as_known(_metric_coordinates(stop_gradient(lift_problem(problem))))
         positions = targets if with_heights is None else with_heights
         return _of_rows(with_anchors(tiles, positions, limits.ANCHORS + limits.TRIED_ENTRIES), rows)
     size = int(np.clip(per_source * neighbors / 3, neighbors, 4 * neighbors))
-    room = max(neighbors * 5 // 8, 1)
+    room = max(neighbors * 3 // 4, 1)
     return _of_rows(plan_tiles(targets, sources[rows], size=size, room=room, count=neighbors), rows)
 
 

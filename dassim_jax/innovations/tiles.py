@@ -36,11 +36,9 @@ _NUGGET = 1e-6
 _ROUNDINGS = 100
 """The rounding errors of the background's variance that are added to that noise."""
 
-_ANCHORS_TOLERANCE = 0.01
-"""The share of the analysis error by which anchors may be off. A tile where they are off by more does without them."""
-
 _TOLERATED_SEAM = 0.02
-"""A step of this share of the analysis error does not show on a map."""
+"""A step of this share of the analysis error does not show on a map. A tile whose anchors are off by more does
+without them."""
 
 _SOUND_RESIDUAL = 1e-3
 """The relative residual up to which a solution is better than the tiles' own."""
@@ -57,7 +55,9 @@ class TileSolution(NamedTuple):
 
 
 @compiled
-def solve_tiles(problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles, mends: bool = False) -> TileSolution:
+def solve_tiles(
+    problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles, mends: bool = False
+) -> TileSolution:
     """Solve each tile for the observations that it uses, and blend the tiles where they overlap.
 
     Args:
@@ -75,10 +75,11 @@ def solve_tiles(problem: Problem, increment: PyTree | None, weights: ArrayLike, 
         exact = functools.partial(_exactly, shared, factor)
         if not len(tile.anchors):
             return _over_targets(exact, tile.targets, factor), residual
-        anchors, tried = jnp.split(jnp.maximum(tile.anchors, 0), [limits.ANCHORS])
+        anchors, tried = jnp.split(jnp.maximum(tile.targets[tile.anchors], 0), [limits.ANCHORS])
         anchored = _through_anchors(shared, factor, anchors)
+        errors = tile.shares[tile.anchors[limits.ANCHORS :]] * _relative_gaps(anchored(tried), exact(tried))
         found = jax.lax.cond(
-            for_any(~_agree(anchored(tried), exact(tried)) & (tile.targets[0] >= 0)),
+            for_any(~jnp.all(errors <= _TOLERATED_SEAM) & (tile.targets[0] >= 0)),
             lambda: _over_targets(exact, tile.targets, factor),
             lambda: _over_targets(anchored, tile.targets, factor),
         )
@@ -210,11 +211,13 @@ def _through_anchors(shared: _Shared, factor: _Factor, anchors: Array) -> Callab
 
     def evaluate(targets: Array) -> Array:
         found = shared.predict(near, targets)
-        with_anchors = between(targets, anchors) - matmul(found.whitened.T, by_near)
-        with_anchors = jnp.where(found.is_direct[:, None], 0, with_anchors)
-        increment = found.increment + matmul(with_anchors, to_increment)
-        explained = jnp.sum(found.whitened**2, axis=0)
-        explained += jnp.sum(matmul(with_anchors, to_explained) * with_anchors, axis=1)
+        prior_with_anchors = between(targets, anchors)
+        with_anchors = prior_with_anchors - matmul(found.whitened.T, by_near)
+        # With a second use for the kernel's values, XLA evaluates them by themselves, which is three times as fast.
+        farther = matmul(prior_with_anchors, to_increment) - matmul(matmul(by_near, to_increment), found.whitened)
+        explained_by_farther = jnp.sum(matmul(with_anchors, to_explained) * with_anchors, axis=1)
+        increment = found.increment + jnp.where(found.is_direct, 0, farther)
+        explained = jnp.sum(found.whitened**2, axis=0) + jnp.where(found.is_direct, 0, explained_by_farther)
         return jnp.column_stack([increment, *Variance.by_difference(found.prior, explained, factor.pivot)])
 
     return evaluate
@@ -230,12 +233,12 @@ def _largest_seam(tiles: Tiles, increments: Array, blended: Array) -> Array:
     return jnp.max(jnp.where(std > 0, steps / std, 0))
 
 
-def _agree(anchored: Array, exact: Array) -> Array:
-    """Whether the increments and the stds of two answers differ by a negligible share of the std."""
+def _relative_gaps(anchored: Array, exact: Array) -> Array:
+    """By what share of the analysis error the increments or the stds of two answers differ at each entry."""
     anchored, exact = jax.lax.stop_gradient((anchored, exact))
     std = jnp.sqrt(exact[:, 1])
     gaps = jnp.maximum(jnp.abs(anchored[:, 0] - exact[:, 0]), jnp.abs(jnp.sqrt(anchored[:, 1]) - std))
-    return jnp.all(gaps <= _ANCHORS_TOLERANCE * std)
+    return jnp.where(gaps == 0, 0, gaps / std)
 
 
 def _over_targets(evaluate: Callable[[Array], Array], targets: ArrayLike, factor: _Factor) -> Array:

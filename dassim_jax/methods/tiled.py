@@ -1,6 +1,5 @@
 """The analysis and its error together, tile by tile."""
 
-from dassim_jax.innovations.limits import is_mending_affordable
 import functools
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,7 +16,7 @@ from dassim_jax._inputs import require_count
 from dassim_jax.errors import InputError
 from dassim_jax.innovations.departures import NEEDS_PLACES, Innovations, by_type, has_blocks, known_used
 from dassim_jax.innovations.left_out import Predictions, updated
-from dassim_jax.innovations.limits import is_exact_affordable
+from dassim_jax.innovations.limits import is_exact_affordable, is_mending_affordable
 from dassim_jax.innovations.neighbor_sets import single_tile, tiles_of_observations, tiles_of_state
 from dassim_jax.innovations.observation_space import background_covariance
 from dassim_jax.innovations.stencils import linearized_stencil

@@ -6,8 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dassim_jax._arrays import row
+from dassim_jax._platform import platform
+
 _BATCH = 256
 """The sets that share a list of pairs. Their matrices fit a CPU's cache, and most of their neighbors are each other."""
+
+_PART = 4
+"""The batches in one of `PairedSets.parts`. They take ten times as long as the call of a compiled program."""
 
 _SHARED = 3
 """Among the conditioning sets of all the points on a surface, a pair is in over this many of a batch's sets."""
@@ -23,6 +29,12 @@ class PairedSets(NamedTuple):
     slots: np.ndarray
     """(batches, sets, k, k): the number of the pair of any two points of a set."""
 
+    def parts(self) -> list["PairedSets"]:
+        """Many batches in parts of one shape, which then share a program however many there are."""
+        if len(self.members) <= 2 * _PART or platform().is_accelerator:
+            return [self]
+        return [row(self, slice(start, start + _PART)) for start in range(0, len(self.members), _PART)]
+
 
 def paired(sets: np.ndarray, points: np.ndarray) -> PairedSets:
     """Find the pairs of (sets, k) indices of points, with −1 for none. A set lies where its last point does.
@@ -33,7 +45,10 @@ def paired(sets: np.ndarray, points: np.ndarray) -> PairedSets:
     filled = sets[sets[:, -1] >= 0]
     in_tree_order = filled[KDTree(points[filled[:, -1]]).indices]
     batch = min(_BATCH, count)
-    empty = math.ceil(count / batch) * batch - len(filled)
+    batches = math.ceil(count / batch)
+    if batches > 2 * _PART:
+        batches = math.ceil(batches / _PART) * _PART
+    empty = batches * batch - len(filled)
     members = np.pad(in_tree_order, [(0, empty), (0, 0)], constant_values=-1)
     members = members.reshape(-1, batch, size)
     rows, columns = np.tril_indices(size)

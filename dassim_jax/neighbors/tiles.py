@@ -24,7 +24,7 @@ class Tiles(NamedTuple):
     within: np.ndarray
     """Which of `sources` lie within the tile. Each source does in exactly one."""
     anchors: np.ndarray
-    """Some targets that are spread over the tile, or none. Each is the farthest from those before it."""
+    """The places in `targets` of some that are spread over the tile, or none. Each is far from those before it."""
 
 
 def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int, count: int) -> Tiles:
@@ -74,8 +74,8 @@ def with_anchors(tiles: Tiles, positions: np.ndarray, count: int) -> Tiles:
     """Give each tile this many anchors, which are far apart in these positions of the targets."""
     sizes = np.count_nonzero(tiles.targets >= 0, axis=1)
     draws = np.random.default_rng(0).uniform(size=_CANDIDATES)
-    candidates = np.take_along_axis(tiles.targets, (sizes[:, None] * draws).astype(int), axis=1)
-    axes = [axis[candidates] for axis in positions.T]
+    candidates = (sizes[:, None] * draws).astype(np.int32)
+    axes = [axis[np.take_along_axis(tiles.targets, candidates, axis=1)] for axis in positions.T]
     gaps = np.full(candidates.shape, np.inf)
     anchors = []
     for _ in range(count):

@@ -8,11 +8,11 @@ import scipy.special
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import is_traced
-from dassim_jax.diagnostics.arguments import linearization
+from dassim_jax.diagnostics.arguments import require_observed
 from dassim_jax.errors import InputError
 from dassim_jax.innovations.departures import by_type, known_used, require_sound, with_mask
-from dassim_jax.innovations.left_out import Predictor
-from dassim_jax.problem import Problem
+from dassim_jax.innovations.left_out import Predictors
+from dassim_jax.problem import Problem, lift_problem
 from dassim_jax.quality.background import BACKGROUND_LIMIT, fails_background, outliers
 from dassim_jax.quality.neighborhoods import Neighborhoods
 
@@ -78,12 +78,27 @@ def check(
 
 
 def find_flags(
-    problem: Problem, background: float = BACKGROUND_LIMIT, limit: float | None = None, *, rescale: bool = False
+    problem: Problem,
+    background: float = BACKGROUND_LIMIT,
+    limit: float | None = None,
+    *,
+    rescale: bool = False,
+    predictors: Predictors | None = None,
 ) -> np.ndarray:
-    """A `Flag` for each observation. With `rescale`, statistics that gross errors inflated shrink to fit the rest."""
-    if is_traced(linearization(problem, None)[0]):
+    """A `Flag` for each observation.
+
+    Args:
+        problem: The problem.
+        background: As `background_limit` for `check`.
+        limit: As `neighbor_limit` for `check`.
+        rescale: Statistics that gross errors inflated shrink to fit the rest.
+        predictors: Those of earlier checks of the same observations.
+    """
+    if is_traced(lift_problem(require_observed(problem))):
         raise InputError("Checks and fits run outside jit, vmap and grad. Inside them, use a robust loss.")
-    used, predict, around = known_used(problem), Predictor(problem), Neighborhoods(problem)
+    used = known_used(problem)
+    predict = (predictors or Predictors()).of(problem)
+    around = Neighborhoods(problem)
     far = used & fails_background(around.innovations, around.stds, background)
     credible = ~_codes(around.innovations, outliers(problem, around.innovations, _ABSURD))
     kept, confirmed, returns = used & ~far & credible, np.zeros_like(used), np.zeros(len(used), int)

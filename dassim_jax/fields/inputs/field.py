@@ -115,7 +115,7 @@ class Field:
     def units(self) -> str:
         return str(self.source.attrs.get("units", ""))
 
-    @property
+    @functools.cached_property
     def extent(self) -> float:
         """The size of the grid, in metres."""
         return float(np.linalg.norm(np.ptp(on_sphere(self.grid.points(), np).reshape(-1, 3), axis=0)))

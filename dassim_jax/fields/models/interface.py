@@ -14,6 +14,7 @@ from dassim_jax.fields.inputs.observed import Observed
 from dassim_jax.fields.models.gridded import Change, OnGrid
 from dassim_jax.fields.settings.variable import needs_square_root
 from dassim_jax.innovations.departures import with_mask
+from dassim_jax.innovations.left_out import Predictors
 from dassim_jax.innovations.limits import is_exact_affordable
 from dassim_jax.methods import Tiled
 from dassim_jax.methods.method import Method
@@ -56,6 +57,8 @@ class ErrorModel(abc.ABC, Generic[StatisticsT]):
         self.label = ", ".join(self.fields)
         self.variable = np.repeat(np.arange(len(observed)), [len(own.innovations) for own in observed])
         """For each observation, the number of its variable in `observed`."""
+        self.predictors = Predictors()
+        """Of each observation from the others, which the fit, the checks and the report share."""
         points = np.concatenate([own.rows.points[own.chosen] for own in observed])
         self.approximate_method = self.settings.approximate_method(points, observed[-1].field.extent)
 
@@ -129,7 +132,8 @@ class ErrorModel(abc.ABC, Generic[StatisticsT]):
         problem = self.problem(statistics, training)
         # Only its own kind can confirm a departure, so each variable is checked by itself.
         of_each = [padded(training & (self.variable == i), False) for i in np.unique(self.variable)]
-        return np.min([find_flags(with_mask(problem, mask)) for mask in of_each], axis=0)[: len(training)]
+        flags = [find_flags(with_mask(problem, mask), predictors=self.predictors) for mask in of_each]
+        return np.min(flags, axis=0)[: len(training)]
 
     @property
     def predicts_left_out(self) -> bool:

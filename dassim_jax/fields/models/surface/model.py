@@ -97,10 +97,10 @@ class SurfaceModel(ErrorModel[Statistics]):
         return self.given is None
 
     def fit(self, training: np.ndarray) -> Statistics:
-        return self.given or tune(self.stations, training, self.settings, self.field.extent)
+        return self.given or tune(self.stations, training, self.settings, self.field.extent, self.predictors)
 
     def check(self, statistics: Statistics, training: np.ndarray) -> np.ndarray:
-        return find_flags(self.stations.problem(statistics, training))[: len(training)]
+        return find_flags(self.stations.problem(statistics, training), predictors=self.predictors)[: len(training)]
 
     def problem(self, statistics: Statistics, used: np.ndarray) -> Problem:
         if self._is_on_grid(statistics):

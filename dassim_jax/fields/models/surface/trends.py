@@ -7,10 +7,18 @@ from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.models.surface.statistics import Places
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.grids.points import cartesian
-from dassim_jax.neighbors.nearest import nearest
 
 _LEAST_REACH = 500e3
-_BLOCK = 2**15
+
+_MOST_POOLS = 48
+"""The nearest pools that a mean is taken over. Where the ground lies slantwise in their cubes, a few more are within
+the radius, with next to no weight."""
+
+_GROUP_WIDTH = 12
+"""In cells. Places are smoothed in groups that share a search, and this many are worth the loop's own time."""
+
+_BLOCK = 2**12
+"""The most places in a group."""
 
 
 def detail_length(field: Field, stations: np.ndarray) -> float:
@@ -46,14 +54,44 @@ def _smoothed(field: Field, positions: np.ndarray, radius: float) -> np.ndarray:
     """With the weights (1 − (d / radius)²)². The cells are pooled first, so the cost does not grow with the radius."""
     valid = np.isfinite(field.values)
     cells, values = cartesian(field.grid.points()[valid], sphere=True), field.values[valid]
-    boxes = np.floor(cells / (radius / 3)).astype(np.int64)
-    pools = np.unique(boxes @ (np.ptp(boxes) + 1) ** np.arange(3), return_inverse=True)[1]
+    pools = np.unique(_boxes(cells, radius / 3), return_inverse=True)[1]
     counts = np.bincount(pools)
     *centers, means = (np.bincount(pools, x) / counts for x in (*cells.T, values))
-    tree, found = KDTree(np.column_stack(centers)), np.empty(len(positions))
-    for start in range(0, len(positions), _BLOCK):
-        gaps, near = nearest(tree, positions[start : start + _BLOCK], min(48, len(means)))
-        weights = counts[near] * np.maximum(1 - (gaps / radius) ** 2, 0) ** 2
-        total = weights.sum(axis=1)
-        found[start : start + _BLOCK] = np.sum(weights * means[near], axis=1) / np.where(total > 0, total, np.nan)
+    centers = np.column_stack(centers)
+    tree = KDTree(centers)
+    found = np.empty(len(positions))
+    side = max(radius / 3, _GROUP_WIDTH * field.spacing)
+    for group in _grouped(_boxes(positions, side)):
+        middle = positions[group].mean(axis=0)
+        own = (positions[group] - middle) / radius
+        near = np.array(tree.query_ball_point(middle, radius * (1 + np.linalg.norm(own, axis=1).max())), int)
+        others = (centers[near] - middle) / radius
+        closeness = 2 * own @ others.T + (1 - np.sum(others**2, axis=1)) - np.sum(own**2, axis=1)[:, None]
+        weights = _of_nearest(np.maximum(closeness, 0)) ** 2
+        total = weights @ counts[near]
+        found[group] = weights @ (counts * means)[near] / np.where(total > 0, total, np.nan)
     return found
+
+
+def _boxes(positions: np.ndarray, side: float) -> np.ndarray:
+    """A number for each position, which those in one cube of this side share."""
+    boxes = np.floor(positions / side).astype(np.int64)
+    return boxes @ (np.ptp(boxes) + 1) ** np.arange(3) if len(boxes) else np.zeros(0, np.int64)
+
+
+def _grouped(numbers: np.ndarray) -> list[np.ndarray]:
+    """The places of each distinct number, in parts that are small enough to hold a matrix for."""
+    order = np.argsort(numbers, kind="stable")
+    starts = np.flatnonzero(np.diff(numbers[order])) + 1
+    groups = np.split(order, np.union1d(starts, np.arange(_BLOCK, len(order), _BLOCK)))
+    return [group for group in groups if len(group)]
+
+
+def _of_nearest(closeness: np.ndarray) -> np.ndarray:
+    """With all but the greatest few of each row set to zero."""
+    crowded = np.flatnonzero(np.count_nonzero(closeness, axis=1) > _MOST_POOLS)
+    if len(crowded):
+        rows = closeness[crowded]
+        least = np.partition(rows, -_MOST_POOLS, axis=1)[:, -_MOST_POOLS, None]
+        closeness[crowded] = np.where(rows >= least, rows, 0)
+    return closeness

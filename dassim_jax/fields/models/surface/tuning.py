@@ -14,7 +14,7 @@ from dassim_jax.fields.models.surface.stations import Stations
 from dassim_jax.fields.models.surface.statistics import Scale, Statistics
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.settings.variable import TOO_FEW, Settings
-from dassim_jax.innovations.left_out import Predictor
+from dassim_jax.innovations.left_out import Predictors
 from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
 from dassim_jax.innovations.neighbor_sets import paired_sets
 from dassim_jax.neighbors.pairs import PairedSets
@@ -25,7 +25,7 @@ from dassim_jax.training import Builder, trainable
 _FIRST_LENGTHS = {0: [0.4], 60: [0.1, 0.7], 4000: [0.1, 0.45, 0.8]}
 """From each number of observations on, where the scales start between the spacing (0) and the extent (1)."""
 
-_QUICK, _THOROUGH = 512, 4096
+_QUICK, _THOROUGH = 512, 2048
 """The terms of the likelihood from each scale, in the search and for the last word. So the cost hardly grows."""
 
 _TAIL = 6
@@ -33,6 +33,10 @@ _TAIL = 6
 
 _HALF_DISTANCE = {"exponential": 0.693, "soar": 1.678, "gaussian": 1.177}
 """The kernels to choose from, and after how many lengths each has fallen to one half."""
+
+_FAVOR = {"exponential": 1.5, "soar": 0.0, "gaussian": -1.5}
+"""In nats. Where the data hardly tell kernels apart the rougher one is taken, since a field that is assumed too smooth
+costs far more than one assumed too rough (Stein, 1999)."""
 
 _PRIOR_STD, _FIRM_PRIOR_STD = 2.0, 0.7
 """Of each parameter's logarithm around its first guess. The firmer one is for the height lengths and the
@@ -50,7 +54,7 @@ def asks_for_one_kernel(settings: Settings) -> bool:
     return bool(settings.length or settings.background_std)
 
 
-def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float) -> Statistics:
+def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float, predictors: Predictors) -> Statistics:
     """Fit what the settings leave open to the used stations. `extent` is the size of the grid, in metres."""
     if used.sum() < TOO_FEW or not robust_std(stations.innovations[used]):
         return _defaults(stations.innovations[used], settings, extent)
@@ -60,7 +64,7 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
     search = _Search(stations, used, settings, guess)
     kept = used
     if settings.quality_control or settings.loss != "gaussian":
-        kept = without_gross_errors(stations.problem(search.statistics, used), search.refit)[1]
+        kept = without_gross_errors(stations.problem(search.statistics, used), search.refit, predictors)[1]
     else:
         search.refit(used)
     if not robust_std(innovations[kept]):
@@ -71,7 +75,7 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
     if np.all(kept == used) or settings.background_std or settings.observation_std:
         return statistics
     # Real errors have heavy tails. Cutting those off steadies the fit, but leaves it too confident.
-    residual, std = Predictor(stations.problem(search.statistics, kept))(kept)
+    residual, std = predictors.of(stations.problem(search.statistics, kept))(kept)
     ratio = np.abs(residual / std)
     return statistics.times(float(np.sqrt(np.mean(ratio[used & (ratio < _TAIL)] ** 2) / np.mean(ratio[kept] ** 2))))
 
@@ -128,7 +132,7 @@ class _Search:
         self.optimum = Optimum(self.prior.center, -np.inf, None, False)
         problem = stations.problem(guess, used)
         self.quick = self.thorough = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_THOROUGH)
-        if len(used) > _THOROUGH:
+        if len(used) > 2 * _THOROUGH:
             self.quick = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_QUICK)
 
     def refit(self, kept: np.ndarray) -> Problem:
@@ -146,7 +150,7 @@ class _Search:
                     trial, optimum = self._fit(trial, kept, self.quick, 0.5)
                 except UnusableStart:  # The observations are too precise for so smooth a kernel.
                     continue
-                if optimum.value > self.optimum.value:
+                if optimum.value + _FAVOR[name] > self.optimum.value + _FAVOR[old.kernel]:
                     self.statistics, self.optimum = trial, optimum
 
     def finish(self, kept: np.ndarray) -> Statistics:
