@@ -27,8 +27,9 @@ _PRECISE = 1e4
 _LEAK = 1e-4
 """An observation is of one entry alone if the others add less than this share to its error's variance."""
 
-_TEMPORARIES = 4
-"""About how many arrays the covariances of a block take on their way."""
+_TARGET_WIDTH = 4096
+"""The entries that a target takes on its way. On a CPU that makes blocks of 256, which is enough for a fast
+triangular solve, and leaves little padding in a tile's last one."""
 
 _NUGGET = 1e-6
 """Anchors get this share of their variance as noise, since those of a smooth field repeat each other."""
@@ -248,7 +249,7 @@ def _over_targets(evaluate: Callable[[Array], Array], targets: ArrayLike, factor
         nothing = jnp.zeros((len(targets), 3), factor.root.dtype)
         return jax.lax.cond(for_any(targets[0] >= 0), lambda: evaluate(jnp.maximum(targets, 0)), lambda: nothing)
 
-    return map_blocks(some_targets, jnp.asarray(targets), _TEMPORARIES * len(factor.sources))
+    return map_blocks(some_targets, jnp.asarray(targets), _TARGET_WIDTH)
 
 
 def _direct_observations(innovations: Innovations, counted: Array, noise: Array, prior: Array) -> tuple[Array, Array]:
