@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array
 
 from dassim_jax._compiling import compiled
+from dassim_jax._parts import can_work_in_parts, map_parts
 from dassim_jax.calibration.quasi_newton import by_quasi_newton
-from dassim_jax.calibration.scoring import score
+from dassim_jax.calibration.scoring import Score, score
 from dassim_jax.calibration.search import Point, by_scoring
 from dassim_jax.diagnostics.likelihood import log_density
 from dassim_jax.errors import InputError
@@ -72,7 +73,7 @@ class Objective(NamedTuple):
         """The value and its gradient. With sets and few parameters, also the information."""
         position = _flatten(parameters)
         if self.sets is not None and 0 < len(position) <= _MOST_SCORED:
-            scores = jax.device_get([score(parameters, self.build, self.used, part) for part in self.sets.parts()])
+            scores = self._scores(parameters, self.sets)
             value, gradient, information = (np.sum(terms, axis=0, dtype=float) for terms in zip(*scores, strict=True))
             point = Point(position, float(value), gradient, information)
         else:
@@ -82,6 +83,13 @@ class Objective(NamedTuple):
         if self.prior is None:
             return point
         return self.prior.added_to(point, int(self.used.sum()))
+
+    def _scores(self, parameters: Parameters, sets: PairedSets) -> list[Score]:
+        """Those of parts of the likelihood, which sum to the whole."""
+        of_part = functools.partial(score, parameters, self.build, self.used)
+        if can_work_in_parts(self.build):
+            return map_parts(of_part, sets.parts())
+        return [jax.device_get(of_part(sets))]
 
 
 class Optimum(NamedTuple):

@@ -197,6 +197,7 @@ def run(
     write_together(writers)
 
     summary = fields.summarize(result)
+    terminal.end_progress()
     if as_json:
         print(json.dumps(summary))
     else:

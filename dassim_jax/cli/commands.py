@@ -92,6 +92,7 @@ def calibrate(
             **options,
         )
         write_together({output: lambda path: found.to_netcdf(path, engine="netcdf4")})
+        terminal.end_progress()
         terminal.print_statistics(found, output)
 
 

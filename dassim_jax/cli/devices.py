@@ -28,7 +28,12 @@ Precision = Annotated[str, Option(metavar="P", help="float64 or float32.", rich_
 @contextlib.contextmanager
 def running_on(device: str | None) -> Iterator[None]:
     """Around the work of each command."""
-    with terminal.reporting_problems(), keeping_programs(), jax.default_device((device and _find(device)) or None):
+    with (
+        terminal.reporting_problems(),
+        terminal.showing_progress(),
+        keeping_programs(),
+        jax.default_device((device and _find(device)) or None),
+    ):
         yield
 
 

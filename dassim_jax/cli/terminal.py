@@ -1,6 +1,7 @@
 """What the command prints. Results go to standard output, and everything else to standard error."""
 
 import contextlib
+import contextvars
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from dassim_jax.cli.progress import Stages
 from dassim_jax.errors import AnalysisError, InputError
 from dassim_jax.fields.formats import recorded_computing
 from dassim_jax.fields.models.calibrated.archive import variables_of
@@ -34,12 +36,37 @@ def say(text: str) -> None:
     _console().print(_inert(text))
 
 
+_stages: contextvars.ContextVar[Stages | None] = contextvars.ContextVar("stages", default=None)
+
+
+@contextlib.contextmanager
+def showing_progress() -> Iterator[None]:
+    """Around the work of a command, which names its stages with `progress`."""
+    stages = Stages(_console(stderr=True))
+    token = _stages.set(stages)
+    try:
+        with stages.showing():
+            yield
+    finally:
+        _stages.reset(token)
+
+
 def progress(text: str) -> None:
-    _console(stderr=True).print(f"{_inert(text)} ...", style="dim")
+    """Begin a stage."""
+    stages = _stages.get() or Stages(_console(stderr=True))
+    stages.begin(_inert(text))
+
+
+def end_progress() -> None:
+    """End the last stage, before the results are printed."""
+    if (stages := _stages.get()) is not None:
+        stages.end()
 
 
 def _complain(label: str, style: str, message: object) -> None:
-    _console(stderr=True).print(Text.assemble((f"{label}: ", style), _inert(message)))
+    stages = _stages.get()
+    with contextlib.nullcontext() if stages is None else stages.paused():
+        _console(stderr=True).print(Text.assemble((f"{label}: ", style), _inert(message)))
 
 
 @contextlib.contextmanager

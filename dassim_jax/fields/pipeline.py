@@ -48,6 +48,7 @@ def run(model: ErrorModel, fold_count: int | None, progress: Progress) -> dict[s
     solved = solve_map(model, screened)
     changes = model.to_fields(screened.statistics, solved.state, solved.std)
     validation = cross_validate(model, folds, progress)
+    progress(f"Judging the analysis of {model.label}")
     return report(model, screened, solved, changes, validation)
 
 
@@ -56,6 +57,8 @@ def screen_all(model: ErrorModel, progress: Progress) -> Screened:
     count = len(model.variable)
     if model.is_fitted:
         progress(f"Fitting the statistics of {model.label} to {count:,} observations")
+    elif model.settings.quality_control:
+        progress(f"Checking {count:,} observations of {model.label}")
     screened = fit_and_check(model, np.ones(count, bool))
     model.warn_of_mistakes(screened.statistics, screened.used)
     return screened

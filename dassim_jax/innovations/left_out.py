@@ -1,5 +1,6 @@
 """Each observation against what all the others predict."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from dassim_jax._arrays import for_any, matmul, replace, safe_sqrt
 from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
+from dassim_jax._parts import can_work_in_parts, map_parts
 from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import Innovations, known_present
@@ -44,19 +46,26 @@ class Predictions(NamedTuple):
 def updated(problem: Problem, before: Predictions, weights: ArrayLike, tiles: Tiles | None) -> Predictions:
     """The predictions at new weights. Only the tiles near a change are done again."""
     weights = jnp.asarray(weights, layout_of(problem).dtype)
-    changed = ~(jnp.abs(weights - before.weights) <= _NOTABLE_CHANGE * weights)
+    changed, tiles = _near_changes(before.weights, weights, tiles, jnp)
     redone = jnp.ones_like(changed)
     if tiles is not None:
-        nearest_sources = tiles.sources[:, : 2 * limits.LEFT_OUT_NEIGHBORS // 3]
-        within = tiles.within & changed[nearest_sources].any(axis=1, keepdims=True)
-        redone = jnp.zeros_like(changed).at[jnp.where(within, tiles.sources, len(weights))].set(True, mode="drop")
-        tiles = tiles._replace(within=within)
+        slots = jnp.where(tiles.within, tiles.sources, len(weights))
+        redone = jnp.zeros_like(changed).at[slots].set(True, mode="drop")
     residual, std = predict_left_out(problem, None, weights, tiles)
     return Predictions(
         jnp.where(changed, weights, before.weights),
         jnp.where(redone, residual, before.residual),
         jnp.where(redone, std, before.std),
     )
+
+
+def _near_changes(before: Any, weights: Any, tiles: Any, xp: Any) -> tuple[Any, Any]:
+    """Which weights have changed, and the tiles with nothing `within` those far from any change. In NumPy or JAX."""
+    changed = ~(xp.abs(weights - before) <= _NOTABLE_CHANGE * weights)
+    if tiles is None:
+        return changed, None
+    nearest_sources = tiles.sources[:, : 2 * limits.LEFT_OUT_NEIGHBORS // 3]
+    return changed, tiles._replace(within=tiles.within & changed[nearest_sources].any(axis=1, keepdims=True))
 
 
 class Predictor:
@@ -73,9 +82,22 @@ class Predictor:
         weights = np.asarray(weights, layout_of(self.problem).dtype)
         if self.tiles is None:
             return self._exactly(weights)
-        self.predictions = updated(self.problem, self.predictions, weights, self.tiles)
+        self.predictions = self._by_tiles(weights, self.tiles)
         both = np.where(known_present(self.problem), [self.predictions.residual, self.predictions.std], np.nan)
         return both[0].astype(float), both[1].astype(float)
+
+    def _by_tiles(self, weights: np.ndarray, tiles: Tiles) -> Predictions:
+        """As `updated` does, but in parts where that is possible."""
+        if not can_work_in_parts(self.problem):
+            return updated(self.problem, self.predictions, weights, tiles)
+        before = Predictions(*map(np.array, self.predictions))  # type: ignore
+        changed, tiles = _near_changes(before.weights, weights, tiles, np)
+        parts = [part for part in tiles.parts() if part.within.any()]
+        found = map_parts(functools.partial(_in_tiles_at_background, self.problem, weights), parts) if parts else []
+        for part, both in zip(parts, found, strict=True):
+            rows = part.sources[part.within]
+            before.residual[rows], before.std[rows] = both[part.within].T
+        return before._replace(weights=np.where(changed, weights, before.weights))
 
     def _exactly(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From all the others. The last factor serves again if only a few observations have entered or left."""
@@ -145,7 +167,26 @@ def predict_left_out(
 ) -> tuple[Array, Array]:
     """The residuals and their standard deviations, over all observations, or zero for those within no tile."""
     innovations = Innovations(problem, increment)
-    d, (kept, extra) = innovations.values, innovations.extra_noise(weights)
+    if tiles is None:
+        both = _left_out(innovations.total(), innovations.values, *innovations.extra_noise(weights))
+    else:
+        count = len(innovations.values)
+        slots = jnp.where(tiles.within, tiles.sources, count)
+        by_tile = _in_tiles(innovations, weights, tiles)
+        both = jnp.zeros((count, 2), by_tile.dtype).at[slots].set(by_tile, mode="drop")
+    residual, std = jnp.where(innovations.present, both.T, jnp.nan)
+    return residual, std
+
+
+@compiled
+def _in_tiles_at_background(problem: Problem, weights: np.ndarray, tiles: Tiles) -> Array:
+    return _in_tiles(Innovations(problem), weights, tiles)
+
+
+def _in_tiles(innovations: Innovations, weights: ArrayLike, tiles: Tiles) -> Array:
+    """`_left_out` for the sources of each tile that has any within it."""
+    d = innovations.values
+    kept, extra = innovations.extra_noise(weights)
 
     def one_tile(sources: Array) -> Array:
         return _left_out(innovations.total_among(sources), d[sources], kept[sources] & (sources >= 0), extra[sources])
@@ -154,13 +195,7 @@ def predict_left_out(
         is_wanted = for_any(tile.within.any())
         return jax.lax.cond(is_wanted, one_tile, lambda x: jnp.zeros((len(x), 2), d.dtype), tile.sources)
 
-    if tiles is None:
-        both = _left_out(innovations.total(), d, kept, extra)
-    else:
-        slots = jnp.where(tiles.within, tiles.sources, len(d))
-        both = jnp.zeros((len(d), 2), d.dtype).at[slots].set(map_rows(if_wanted, tiles), mode="drop")
-    residual, std = jnp.where(innovations.present, both.T, jnp.nan)
-    return residual, std
+    return map_rows(if_wanted, tiles)
 
 
 def _left_out(total: Array, d: Array, kept: Array, extra: Array) -> Array:

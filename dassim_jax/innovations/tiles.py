@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from dassim_jax._arrays import for_any, matmul, row
 from dassim_jax._blocks import map_blocks, map_rows
@@ -55,9 +55,22 @@ class TileSolution(NamedTuple):
     """The largest over the tiles of ‖d − (HBHᵀ + R) b‖ / ‖d‖, whitened. It is NaN if a factorization failed."""
 
 
+class TileAnswers(NamedTuple):
+    """What each tile finds by itself."""
+
+    columns: Float[Array, "tiles targets 3"]
+    """At each of its targets: the increment, the variance of its error, and the doubt in that."""
+    residuals: Float[Array, " tiles"]
+
+
 @compiled
 def solve_tiles(
-    problem: Problem, increment: PyTree | None, weights: ArrayLike, tiles: Tiles, mends: bool = False
+    problem: Problem,
+    increment: PyTree | None,
+    weights: ArrayLike,
+    tiles: Tiles,
+    mends: bool = False,
+    answers: TileAnswers | None = None,
 ) -> TileSolution:
     """Solve each tile for the observations that it uses, and blend the tiles where they overlap.
 
@@ -67,9 +80,32 @@ def solve_tiles(
         weights: The share of its Gaussian weight that each observation has.
         tiles: The entries of the state in each tile, and its observations.
         mends: If the tiles disagree, find the increment again from all the observations at once.
+        answers: Those of `answer_tiles`, if they are known already.
     """
     shared = _Shared(Innovations(problem, increment), weights)
     layout = shared.innovations.layout
+    columns, residuals = _answers(shared, tiles) if answers is None else answers
+    if len(tiles.targets) == 1:
+        blended = columns[0]
+    else:
+        slots = jnp.where(tiles.targets >= 0, tiles.targets, layout.size)
+        parts = columns * jnp.asarray(tiles.shares, layout.dtype)[..., None]
+        blended = jnp.zeros((layout.size, 3), layout.dtype).at[slots].add(parts, mode="drop")
+    if mends:
+        has_seams = _largest_seam(tiles, columns[..., 0], blended) > _TOLERATED_SEAM
+        mended = jax.lax.cond(for_any(has_seams), shared.all_at_once, lambda x: x, blended[:, 0])
+        blended = blended.at[:, 0].set(jnp.where(has_seams, mended, blended[:, 0]))
+    found, variance, doubt = map(layout.unravel, blended.T)
+    return TileSolution(found, Variance(variance, doubt), jnp.max(residuals))
+
+
+def answer_tiles(problem: Problem, weights: ArrayLike, tiles: Tiles) -> TileAnswers:
+    """The first half of `solve_tiles` at the background, for any of the tiles."""
+    return _answers(_Shared(Innovations(problem), weights), tiles)
+
+
+def _answers(shared: "_Shared", tiles: Tiles) -> TileAnswers:
+    dtype = shared.innovations.layout.dtype
 
     def one_tile(tile: Tiles) -> tuple[Array, Array]:
         factor, residual = shared.factored(jnp.asarray(tile.sources))
@@ -87,24 +123,15 @@ def solve_tiles(
         return found, residual
 
     def no_tile(tile: Tiles) -> tuple[Array, Array]:
-        return jnp.zeros((len(tile.targets), 3), layout.dtype), jnp.zeros((), layout.dtype)
+        return jnp.zeros((len(tile.targets), 3), dtype), jnp.zeros((), dtype)
 
     def unless_padding(tile: Tiles) -> tuple[Array, Array]:
         return jax.lax.cond(for_any(tile.targets[0] >= 0), one_tile, no_tile, tile)
 
     if len(tiles.targets) == 1:
-        blended, residuals = one_tile(row(tiles, 0))
-    else:
-        by_tile, residuals = map_rows(jax.checkpoint(unless_padding), tiles)
-        slots = jnp.where(tiles.targets >= 0, tiles.targets, layout.size)
-        parts = by_tile * jnp.asarray(tiles.shares, layout.dtype)[..., None]
-        blended = jnp.zeros((layout.size, 3), layout.dtype).at[slots].add(parts, mode="drop")
-        if mends:
-            has_seams = _largest_seam(tiles, by_tile[..., 0], blended) > _TOLERATED_SEAM
-            mended = jax.lax.cond(for_any(has_seams), shared.all_at_once, lambda x: x, blended[:, 0])
-            blended = blended.at[:, 0].set(jnp.where(has_seams, mended, blended[:, 0]))
-    found, variance, doubt = map(layout.unravel, blended.T)
-    return TileSolution(found, Variance(variance, doubt), jnp.max(residuals))
+        columns, residual = one_tile(row(tiles, 0))
+        return TileAnswers(columns[None], residual[None])
+    return TileAnswers(*map_rows(jax.checkpoint(unless_padding), tiles))
 
 
 class _Factor(NamedTuple):

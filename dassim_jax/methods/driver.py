@@ -53,7 +53,7 @@ def analyze(
         raise InputError(f"{type(method).__name__} is differentiated through its steps. Leave `derivative` out.")
     with explaining_loops(), on_mesh_of(problem):
         problem = lift_problem(problem)
-        analysis = run(problem, method and method.prepared(problem), derivative)
+        analysis = run(problem, method and method.prepared(problem)._started(problem), derivative)
     if not check or is_traced(analysis.status):
         return analysis
     if method is not None and method._stops_short and analysis.status == Status.ITERATION_LIMIT:

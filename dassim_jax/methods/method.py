@@ -130,6 +130,10 @@ class Method(Stopping):
         """This method with whatever it works out on the host, before anything is compiled."""
         return self
 
+    def _started(self, problem: Problem) -> "Method":
+        """This prepared method with what it can solve of this very problem outside the compiled analysis."""
+        return self
+
     def restricted(self, problem: Problem) -> Problem:
         """The problem that `solve` is given, and whose minimum is differentiated."""
         return problem

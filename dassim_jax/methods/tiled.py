@@ -13,6 +13,7 @@ from dassim_jax._arrays import all_finite, replace, safe_sqrt
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import stop_gradient
 from dassim_jax._inputs import require_count
+from dassim_jax._parts import can_work_in_parts, map_parts
 from dassim_jax.errors import InputError
 from dassim_jax.innovations.departures import NEEDS_PLACES, Innovations, by_type, has_blocks, known_used
 from dassim_jax.innovations.left_out import Predictions, updated
@@ -20,9 +21,10 @@ from dassim_jax.innovations.limits import is_exact_affordable, is_mending_afford
 from dassim_jax.innovations.neighbor_sets import single_tile, tiles_of_observations, tiles_of_state
 from dassim_jax.innovations.observation_space import background_covariance
 from dassim_jax.innovations.stencils import linearized_stencil
-from dassim_jax.innovations.tiles import TileSolution, solve_tiles
+from dassim_jax.innovations.tiles import TileAnswers, TileSolution, answer_tiles, solve_tiles
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods.method import Estimate, Method
+from dassim_jax.methods.repeats import with_repeats_pooled
 from dassim_jax.methods.stages import convex_penalty, relinearized
 from dassim_jax.neighbors.tiles import Tiles
 from dassim_jax.penalty import Penalty
@@ -93,6 +95,7 @@ class Tiled(Method):
 
     neighbors: int | None = eqx.field(static=True)
     _plan: _Plan | None = eqx.field(repr=False)
+    _answers: TileAnswers | None = eqx.field(repr=False)
     implicit: ClassVar[bool] = False
     _pools_repeats: ClassVar[bool] = True
 
@@ -101,6 +104,7 @@ class Tiled(Method):
         self.rtol = rtol
         self.max_iterations = max_iterations
         self._plan = None
+        self._answers = None
 
     def tolerance(self, dtype: Any) -> float:
         """`rtol`, or 1e-3 in any precision."""
@@ -122,6 +126,16 @@ class Tiled(Method):
         entries = _first_entries(stop_gradient(lift_problem(problem)))
         size = np.zeros((layout_of(problem).size, 0), bool)
         return replace(self, _plan=_Plan(state_tiles, observation_tiles, entries, known_used(problem), size))
+
+    def _started(self, problem: Problem) -> "Tiled":
+        """Outside a trace, a CPU solves the tiles of a quadratic problem in parts."""
+        if self._plan is None or not can_work_in_parts(problem) or problem.transform is not None:
+            return self
+        if any(type(group.loss) is not Gaussian for group in problem.observations) or problem.constraints:
+            return self
+        self._require_plan(problem)
+        found = map_parts(functools.partial(_answer_part, problem), self._plan.of_state.parts(), reports=True)
+        return replace(self, _answers=jax.tree.map(lambda *parts: np.concatenate(parts), *found))
 
     def solve(self, problem: Problem) -> Estimate:
         estimate = self._solve(problem)
@@ -175,7 +189,8 @@ class Tiled(Method):
         if self._plan is None or is_one_tile(self, problem):
             return solve_tiles(problem, increment, weights, single_tile(problem))
         is_affordable = is_mending_affordable(layout_of(problem).size, observation_count(problem))
-        return solve_tiles(problem, increment, weights, self._plan.of_state, self.neighbors is None and is_affordable)
+        mends = self.neighbors is None and is_affordable
+        return solve_tiles(problem, increment, weights, self._plan.of_state, mends, self._answers)
 
     def _solve_nonlinear(self, problem: Problem, used: Array) -> Estimate:
         """Gauss-Newton steps, of which the last also gives the variance."""
@@ -232,6 +247,13 @@ def is_one_tile(method: Tiled, problem: Problem) -> bool:
     if method.neighbors is None:
         return is_exact_affordable(layout_of(problem).size, count)
     return count <= method.neighbors
+
+
+@compiled
+def _answer_part(problem: Problem, tiles: Tiles) -> TileAnswers:
+    pooled = with_repeats_pooled(problem)
+    used = jnp.concatenate([group.used for group in pooled.observations])
+    return answer_tiles(pooled, used.astype(layout_of(problem).dtype), tiles)
 
 
 @compiled

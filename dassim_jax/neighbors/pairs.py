@@ -7,7 +7,6 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dassim_jax._arrays import row
-from dassim_jax._platform import platform
 
 _BATCH = 256
 """The sets that share a list of pairs. Their matrices fit a CPU's cache, and most of their neighbors are each other."""
@@ -31,7 +30,7 @@ class PairedSets(NamedTuple):
 
     def parts(self) -> list["PairedSets"]:
         """Many batches in parts of one shape, which then share a program however many there are."""
-        if len(self.members) <= 2 * _PART or platform().is_accelerator:
+        if len(self.members) <= 2 * _PART:
             return [self]
         return [row(self, slice(start, start + _PART)) for start in range(0, len(self.members), _PART)]
 

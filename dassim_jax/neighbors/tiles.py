@@ -5,9 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from dassim_jax._arrays import row
 from dassim_jax._padding import padded_size
 from dassim_jax.neighbors.division import divide
 from dassim_jax.neighbors.nearest import nearest
+
+_PART = 32
+"""The tiles in one of `Tiles.parts`. It divides every `padded_size`."""
 
 _CANDIDATES = 512
 """The targets of a tile among which its anchors are chosen."""
@@ -25,6 +29,10 @@ class Tiles(NamedTuple):
     """Which of `sources` lie within the tile. Each source does in exactly one."""
     anchors: np.ndarray
     """The places in `targets` of some that are spread over the tile, or none. Each is far from those before it."""
+
+    def parts(self) -> list["Tiles"]:
+        """The tiles in parts of one shape, which then share a program however many there are."""
+        return [row(self, slice(start, start + _PART)) for start in range(0, len(self.targets), _PART)]
 
 
 def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int, count: int) -> Tiles:
@@ -119,6 +127,6 @@ def _distinct(*lists: np.ndarray) -> np.ndarray:
 
 def _stack(rows: list[np.ndarray], shape: tuple[int, int], fill: np.generic) -> np.ndarray:
     table = np.full(shape, fill)
-    for line, row in zip(table, rows, strict=False):
-        line[: len(row)] = row
+    for line, entries in zip(table, rows, strict=False):
+        line[: len(entries)] = entries
     return table

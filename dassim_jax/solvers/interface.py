@@ -2,8 +2,8 @@
 
 import functools
 from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeAlias
 
-import optax
 from jaxtyping import Array, PyTree
 
 from dassim_jax.errors import InputError
@@ -12,7 +12,10 @@ from dassim_jax.solvers.lbfgs import lbfgs
 from dassim_jax.solvers.minimizers import newton, nonlinear_cg, steepest_descent, with_optax
 from dassim_jax.solvers.solution import Solution
 
-Minimizer = str | optax.GradientTransformation
+if TYPE_CHECKING:
+    import optax
+
+Minimizer: TypeAlias = "str | optax.GradientTransformation"
 
 _BY_NAME = {"lbfgs": lbfgs, "nonlinear-cg": nonlinear_cg, "newton": newton, "steepest-descent": steepest_descent}
 
@@ -61,6 +64,8 @@ def minimize(
 
 def as_function(minimizer: Minimizer, memory: int) -> Callable[..., Solution]:
     """It takes the other arguments of `lbfgs`."""
+    import optax  # Few analyses need it, and it takes a tenth of a second to load.
+
     if isinstance(minimizer, optax.GradientTransformation):
         return functools.partial(with_optax, minimizer)
     if minimizer not in list(_BY_NAME):

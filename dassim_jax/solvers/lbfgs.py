@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax.solvers import vectors
@@ -45,6 +44,8 @@ def lbfgs(
     # A power of two scales without rounding.
     distance = jnp.ldexp(jnp.ones_like(distance), jnp.frexp(distance)[1]).astype(value.dtype)
     height = distance * slope
+
+    import optax  # Few analyses need it, and it takes a tenth of a second to load.
 
     search = optax.scale_by_zoom_linesearch(max_linesearch_steps=60, initial_guess_strategy="one")
     optimizer = optax.lbfgs(memory_size=memory, linesearch=search)

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from dassim_jax.solvers import vectors
@@ -66,10 +65,10 @@ def newton(cost: Cost, start: PyTree, *, noise: ArrayLike = 0.0, **stopping: Any
     return descend(advance, Point.at(start, *evaluate(start)), None, patience=3, **stopping)
 
 
-def with_optax(
-    optimizer: optax.GradientTransformation, cost: Cost, start: PyTree, *, noise: ArrayLike = 0.0, **stopping: Any
-) -> Solution:
+def with_optax(optimizer: Any, cost: Cost, start: PyTree, *, noise: ArrayLike = 0.0, **stopping: Any) -> Solution:
     """Any Optax optimizer, until the gradient is small. Its steps need not lower the cost, so `noise` has no use."""
+    import optax  # Whoever made the optimizer has loaded it already.
+
     evaluate, optimizer = jax.value_and_grad(cost), optax.with_extra_args_support(optimizer)
     first = Point.at(start, *evaluate(start))
     dtype = first.cost.dtype
