@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+import threadpoolctl
 from jaxtyping import PyTree
 
 from dassim_jax._arrays import is_traced
@@ -61,15 +62,19 @@ def map_parts(function: Callable[[PartT], ResultT], parts: Sequence[PartT], *, r
         with jax.enable_x64(is_double), jax.default_device(device), shaped_for("cpu"):  # JAX keeps these by thread.
             return jax.device_get(function(part))
 
-    results = [in_thread(parts[0])]
+    if len(parts) == 1:
+        return [in_thread(parts[0])]
     pool = ThreadPoolExecutor(min(_usable_cores(), _MOST_THREADS))
-    try:
-        for result in pool.map(in_thread, parts[1:]):
-            results.append(result)
-            if listener is not None:
-                listener(len(results), len(parts))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # LAPACK's own threads spin while they wait for each other, which takes ages once every core is busy.
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        results = [in_thread(parts[0])]
+        try:
+            for result in pool.map(in_thread, parts[1:]):
+                results.append(result)
+                if listener is not None:
+                    listener(len(results), len(parts))
+        finally:
+            pool.shutdown(cancel_futures=True)
     return results
 
 
