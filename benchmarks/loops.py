@@ -11,12 +11,14 @@ ITERATIONS = [
     "solvers/",
     "methods/accuracy.py",
     "methods/corrections.py:Corrections.solve",
-    "diagnostics/likelihood.py:_eliminate",
     "neighbors/earlier.py",
     "grids/curvilinear.py:Curvilinear._locate",
 ]
 """Where loops are an algorithm's own steps, each of which needs the one before. Any other loop counts as one over
 blocks. An entry is the start of a `file:function` in the package."""
+
+ITERATING_FUNCTIONS = ["searchsorted", "last_given_others"]
+"""Jitted functions whose loops are their own steps. Their names last where a derivative loses a place in the source."""
 
 
 class Nest(NamedTuple):
@@ -53,7 +55,7 @@ def _nests(operation: ir.OpView, functions: dict[str, ir.OpView], around: Nest) 
         name = inner.operation.name
         if name == "func.call":
             callee = ir.FlatSymbolRefAttr(inner.attributes["callee"]).value
-            if "searchsorted" not in callee:  # A bisection's steps are its own.
+            if not any(word in callee for word in ITERATING_FUNCTIONS):
                 yield from _nests(functions[callee], functions, around)
         elif name == "stablehlo.while" and not _frames(inner)[0].startswith(tuple(ITERATIONS)):
             nest = _within(around, inner)

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 from dassim_jax._arrays import matmul
 from dassim_jax._blocks import map_blocks
 from dassim_jax._compiling import compiled
+from dassim_jax._platform import platform
 from dassim_jax.covariances.factors import marginal
 from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.innovations.departures import Innovations, require_sound
@@ -19,6 +20,9 @@ from dassim_jax.problem import Problem
 from dassim_jax.solvers.factorizations import resolved_cholesky, solve_factored, solve_lower
 
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+_DERIVATIVE_SIZE = 22
+"""How many times a usual block's memory the derivative takes, by XLA's count. On an accelerator that has to fit."""
 
 
 def log_likelihood(problem: Problem, *, neighbors: int | None = None) -> Array:
@@ -53,7 +57,10 @@ def log_density(
         total = marginal(innovations.total_among(indices) + jnp.diag(extra[indices]), counted)
         return jnp.where(counted[-1], _last_given_rest(total, jnp.where(counted, d[indices], 0)) - _LOG_ROOT_TWO_PI, 0)
 
-    return jnp.sum(map_blocks(jax.vmap(term), sets, sets.shape[1] ** 2))
+    width = sets.shape[1] ** 2
+    if platform().is_accelerator:
+        width *= _DERIVATIVE_SIZE
+    return jnp.sum(map_blocks(jax.vmap(term), sets, width))
 
 
 # Both densities have their own derivative rule, which is several times cheaper than that of the factorization.
@@ -109,6 +116,7 @@ class Conditional(NamedTuple):
         return -(self.residual**2 / self.variance + jnp.log(self.variance)) / 2
 
 
+@jax.jit
 def last_given_others(total: Array, d: Array) -> Conditional:
     """From the (k, k) covariance and the k innovations. Any further axes, after those, hold a batch.
 

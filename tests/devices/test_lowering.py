@@ -42,9 +42,7 @@ def test_neither_a_solvers_iterations_nor_a_loop_for_the_cpu_alone_are_counted()
 
 
 @pytest.mark.parametrize("name", only_some(BENCHMARK["CASES"], [2, 5, 6]))
-def test_an_accelerator_takes_few_passes(name, request):
-    if name.startswith("`Tiled`"):
-        request.applymarker(pytest.mark.xfail(reason="Its tiles go one at a time.", strict=True))
+def test_an_accelerator_takes_few_passes(name):
     with dassim.shaped_for("accelerator", memory=BENCHMARK["MEMORY"]):
         loops = BENCHMARK["CASES"][name]().loops()
     assert [loop for loop in loops if loop.passes > BENCHMARK["MOST_PASSES"]] == []
