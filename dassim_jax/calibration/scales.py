@@ -13,7 +13,7 @@ from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
 from dassim_jax.diagnostics.arguments import linearization
 from dassim_jax.errors import ConvergenceWarning, InputError, warn
-from dassim_jax.innovations.departures import known_used, require_sound
+from dassim_jax.innovations.departures import known_present, known_used, require_sound
 from dassim_jax.innovations.observation_space import ObservationSpace, background_covariance
 from dassim_jax.losses import Gaussian
 from dassim_jax.methods import PSAS
@@ -56,7 +56,9 @@ def fit_scales(
     free = np.append(scale_background, np.broadcast_to(scale_observations, len(groups)))
     if used.sum() <= free.sum():
         raise InputError(f"{used.sum()} observations cannot determine {free.sum()} factors. Give more.")
-    probes = used * np.random.default_rng(0).choice([-1.0, 1.0], (min(8, math.ceil(8000 / used.sum())), len(used)))
+    present = known_present(problem)  # Missing values draw no numbers, so that padding leaves the result as it is.
+    probes = np.zeros((min(8, math.ceil(8000 / used.sum())), len(used)))
+    probes[:, present] = used[present] * np.random.default_rng(0).choice([-1.0, 1.0], (len(probes), present.sum()))
     logs, move, pull = np.zeros((3, len(free)))
     for _ in range(_MAX_ROUNDS):
         actual, expected = np.asarray(_costs(lifted, np.exp(logs), probes), float)

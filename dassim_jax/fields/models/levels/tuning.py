@@ -30,8 +30,11 @@ _PRIOR_STD = 1.5
 _CONTENDING = 3.0
 """A kernel that is this many nats behind is not tried again."""
 
-_EXACT_LIMIT = 256
-"""Up to this many observations, the exact likelihood costs no more than Vecchia's."""
+_EXACT_LIMIT = 2048
+"""Up to this many observations, the exact likelihood has the last word. On levels, Vecchia's can be 20 nats off."""
+
+_COSTLY_FROM = 512
+"""With more observations than this, the exact likelihood is approached by way of Vecchia's."""
 
 _NEIGHBORS = 40
 """Twice those on a surface, since the levels and the variables of one sounding take many."""
@@ -153,14 +156,13 @@ class LevelsTuner:
         center = {name: np.asarray(x) for name, x in found.items()}
         prior = Prior(center, dict.fromkeys(center, _PRIOR_STD), {})
         used = padded(used, False)
-        sets = None
-        if len(used) > _EXACT_LIMIT:
+        exact = Objective(_Maker(self.padded, build), used, None, prior)
+        optimum = self.optima.get(kernel, Optimum(center, 0, None, False))
+        if len(used) > _EXACT_LIMIT or (len(used) > _COSTLY_FROM and kernel not in self.optima):
             sets = paired_sets(self.padded.problem(model, used), _NEIGHBORS, per_scale=_TERMS_PER_SCALE)
-        objective = Objective(_Maker(self.padded, build), used, sets, prior)
-        last = self.optima.get(kernel, Optimum(center, 0, None, False))
-        optimum = maximize(
-            objective, last.parameters, tolerance=0.1, max_iterations=100, inverse_hessian=last.inverse_hessian
-        )
+            optimum = _search(exact._replace(sets=sets), optimum)
+        if len(used) <= _EXACT_LIMIT:
+            optimum = _search(exact, optimum)
         if not optimum.converged:
             warn("The fit of the statistics stopped short of the best values.")
         self.optima[kernel], fitted = optimum, build(optimum.parameters)
@@ -172,6 +174,12 @@ class LevelsTuner:
             changes = {"observation_std": float(noise), "sounding_std": std, "sounding_length": length}
             result.append(dataclasses.replace(own, **shared, **changes))
         return [*result[:-1], dataclasses.replace(result[-1], background_std=float(fitted.std))], optimum.value
+
+
+def _search(objective: Objective, start: Optimum) -> Optimum:
+    return maximize(
+        objective, start.parameters, tolerance=0.1, max_iterations=100, inverse_hessian=start.inverse_hessian
+    )
 
 
 class _Maker(eqx.Module):
