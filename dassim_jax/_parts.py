@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import functools
+import importlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -65,17 +67,31 @@ def map_parts(function: Callable[[PartT], ResultT], parts: Sequence[PartT], *, r
     if len(parts) == 1:
         return [in_thread(parts[0])]
     pool = ThreadPoolExecutor(min(_usable_cores(), _MOST_THREADS))
-    # LAPACK's own threads spin while they wait for each other, which takes ages once every core is busy.
-    with threadpoolctl.threadpool_limits(1, "blas"):
-        results = [in_thread(parts[0])]
+    results = []
+    with one_blas_thread():
         try:
-            for result in pool.map(in_thread, parts[1:]):
+            for result in pool.map(in_thread, parts):
                 results.append(result)
                 if listener is not None:
                     listener(len(results), len(parts))
         finally:
             pool.shutdown(cancel_futures=True)
     return results
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Inside this context, BLAS and LAPACK work in the thread that calls them.
+
+    Their own threads spin while they wait, also long after a call. That holds XLA up, and takes ages on busy cores.
+    """
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    """Those of NumPy and of SciPy, whose LAPACK is JAX's too."""
+    importlib.import_module("scipy.linalg")
+    return threadpoolctl.ThreadpoolController()
 
 
 def _usable_cores() -> int:

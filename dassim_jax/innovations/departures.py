@@ -6,7 +6,7 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, ArrayLike, PyTree
 
-from dassim_jax._arrays import all_finite, is_traced, replace
+from dassim_jax._arrays import is_traced, replace
 from dassim_jax._compiling import compiled
 from dassim_jax._derivatives import linearize
 from dassim_jax._inputs import require_memory
@@ -114,7 +114,7 @@ def known_present(problem: Problem) -> np.ndarray:
 
 def require_sound(result: PyTree) -> None:
     """Outside a trace, refuse a result that is not finite."""
-    if not is_traced(result) and not all_finite(result):
+    if not is_traced(result) and not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(result)):
         raise InputError(
             "The covariance of the innovations cannot be factored. If the inputs are finite, the observation error, "
             "given or fitted, is too small beside the background's for this precision. Fix it at a larger value, "

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from dassim_jax._arrays import for_any, matmul, replace, safe_sqrt
 from dassim_jax._blocks import map_rows
 from dassim_jax._compiling import compiled
-from dassim_jax._parts import can_work_in_parts, map_parts
+from dassim_jax._parts import can_work_in_parts, map_parts, one_blas_thread
 from dassim_jax.covariances.factors import marginal
 from dassim_jax.innovations import limits
 from dassim_jax.innovations.departures import Innovations, known_present
@@ -105,7 +105,8 @@ class Predictor:
         if self.factored is not None:
             moved = np.flatnonzero(weights != self.factored.weights)
             if np.isin([weights[moved], self.factored.weights[moved]], [0, 1]).all():
-                found = after_moving(self.factored.swept, moved, self.factored.present)
+                with one_blas_thread():
+                    found = after_moving(self.factored.swept, moved, self.factored.present)
         if self.factored is None or found is None:
             self.factored = jax.tree.map(np.asarray, _factored(self.problem, weights))
             assert self.factored is not None

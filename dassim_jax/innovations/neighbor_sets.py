@@ -142,7 +142,7 @@ def tiles_of_state(problem: Problem, neighbors: int | None = None, *, may_anchor
         with_heights = _as_known(_metric_coordinates(stop_gradient(lift_problem(problem))))
         positions = targets if with_heights is None else with_heights
         return _of_rows(with_anchors(tiles, positions, limits.ANCHORS + limits.TRIED_ENTRIES), rows)
-    size = int(np.clip(per_source * neighbors / 3, neighbors, 4 * neighbors))
+    size = int(np.clip(per_source * neighbors / 3, 2 * neighbors, 4 * neighbors))
     room = max(neighbors * 3 // 4, 1)
     return _of_rows(plan_tiles(targets, sources[rows], size=size, room=room, count=neighbors), rows)
 

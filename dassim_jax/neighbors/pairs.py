@@ -28,6 +28,11 @@ class PairedSets(NamedTuple):
     slots: np.ndarray
     """(batches, sets, k, k): the number of the pair of any two points of a set."""
 
+    @property
+    def _takes_cpu_options(self) -> bool:
+        """A program that takes pairs evaluates a kernel."""
+        return True
+
     def parts(self) -> list["PairedSets"]:
         """Many batches in parts of one shape, which then share a program however many there are."""
         if len(self.members) <= 2 * _PART:

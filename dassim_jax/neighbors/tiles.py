@@ -13,6 +13,9 @@ from dassim_jax.neighbors.nearest import nearest
 _PART = 32
 """The tiles in one of `Tiles.parts`. It divides every `padded_size`."""
 
+_PROBE_ROUNDS = 6
+"""Each has half as many probes as a tile has sources. Most tiles need one, but in a gap many find the same source."""
+
 _CANDIDATES = 512
 """The targets of a tile among which its anchors are chosen."""
 
@@ -108,12 +111,17 @@ class _Chooser:
         )
         beside = nearest(self.tree, self.rng.choice(members, count // 8), min(8, count))[1].T.ravel()
         first = _distinct(near[: max(4 * len(own), len(reached))], beside)[: max(2 * count // 3, len(reached))]
-        return _distinct(first, self._probed((low + high) / 2, gaps[count // 8]), near)[:count]
+        chosen = first
+        for _ in range(_PROBE_ROUNDS):
+            chosen = _distinct(chosen, self._probed((low + high) / 2, gaps[count // 8]))
+            if len(chosen) >= count:
+                return chosen[:count]
+        return _distinct(chosen, near)[:count]
 
     def _probed(self, center: np.ndarray, least: float) -> np.ndarray:
         """The sources nearest to probes from `least` away to the whole extent, ever sparser with distance."""
         # Heading toward or away from other points keeps the probes on the surface that those lie on.
-        headings = self.rng.choice(self.points, 3 * self.count) - center
+        headings = self.points[self.rng.integers(len(self.points), size=self.count // 2 + 1)] - center
         headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-12 * self.extent)
         draws = self.rng.uniform(-1, 1, (len(headings), 1))
         probes = center + headings * np.sign(draws) * least / (least / self.extent + np.abs(draws))

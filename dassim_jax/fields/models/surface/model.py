@@ -141,6 +141,7 @@ class SurfaceModel(ErrorModel[Statistics]):
 
     def on_grid(self, statistics: Statistics, used: np.ndarray) -> OnGrid:
         (observed,) = self.observed
+        statistics = statistics.in_force
         arrangement = Arrangement.as_in_file(self.field)
         state = GriddedState([Variable.of(arrangement)])
         sums = state.sums(observed, used)
@@ -165,14 +166,14 @@ class SurfaceModel(ErrorModel[Statistics]):
         return np.hypot(background, statistics.observation_std)
 
     def warn_of_mistakes(self, statistics: Statistics, used: np.ndarray) -> None:
-        if statistics.uses_heights:
+        if statistics.in_force.uses_heights:
             if self.terrain.source == "none":
                 raise InputError("The statistics depend on height, but no row has one. Name its column with --height.")
             self.terrain.warn_if_guessed()
         super().warn_of_mistakes(statistics, used)
 
     def rejection_notes(self, statistics: Statistics) -> np.ndarray:
-        is_guessed = self.terrain.guessed[~self.is_query] & statistics.uses_heights
+        is_guessed = self.terrain.guessed[~self.is_query] & statistics.in_force.uses_heights
         return np.where(is_guessed, "; it has no height, and got the grid's", "").astype(object)
 
     def for_approximate_method(self, problem: Problem) -> Problem:
@@ -182,6 +183,7 @@ class SurfaceModel(ErrorModel[Statistics]):
         return replace(problem, covariance=replace(problem.covariance.parts[0], heights=None, vertical=None))
 
     def to_record(self, statistics: Statistics, name: str) -> dict[str, Any]:
+        statistics = statistics.in_force
         source = self.terrain.source if statistics.uses_heights else "none"
         return {"grid_heights": source, "statistics": statistics.to_json()}
 

@@ -17,6 +17,9 @@ from dassim_jax.fields.settings.kernels import KERNELS, named_kernel
 
 _TRENDS: tuple[str, ...] = ("offset_std", "height_slope_std", "terrain_slope_std", "detail_std")
 
+OFF_STD, OFF_LENGTH = 1e-35, 1e30
+"""A std and a length that switch a term off without changing any shape, in either precision."""
+
 
 class Places(NamedTuple):
     """Where increments are wanted."""
@@ -81,6 +84,18 @@ class Statistics:
         """Whether it is one horizontal kernel and nothing else."""
         return len(self.scales) == 1 and not self.uses_heights and not self.trends
 
+    @property
+    def in_force(self) -> "Statistics":
+        """Without the terms that are switched off. A fit keeps those, so that any outcome runs the same programs."""
+        scales = []
+        for scale in self.scales:
+            if scale.height_length_m == OFF_LENGTH:
+                scale = dataclasses.replace(scale, height_length_m=None)
+            if scale.std != OFF_STD:
+                scales.append(scale)
+        gone = {name: None for name, std in self.trends.items() if std == OFF_STD}
+        return dataclasses.replace(self, scales=tuple(scales), **gone)
+
     def covariance(self, places: Places, make_kernel: Callable[[str, float], kernels.Kernel] = named_kernel) -> Sum:
         """B between places of any shape: one part for each scale, then one for each trend."""
         std_factor = 1 if np.all(places.std_factor == 1) else places.std_factor
@@ -111,8 +126,12 @@ class Statistics:
 
     def times(self, factor: float) -> "Statistics":
         """With every std multiplied, which changes the analysis error but not the analysis."""
-        scales = tuple(dataclasses.replace(scale, std=factor * scale.std) for scale in self.scales)
-        stds = {name: factor * std for name, std in self.trends.items()}
+
+        def scaled(std: float) -> float:
+            return OFF_STD if std == OFF_STD else factor * std
+
+        scales = tuple(dataclasses.replace(scale, std=scaled(scale.std)) for scale in self.scales)
+        stds = {name: scaled(std) for name, std in self.trends.items()}
         return dataclasses.replace(self, scales=scales, observation_std=factor * self.observation_std, **stds)
 
     @property

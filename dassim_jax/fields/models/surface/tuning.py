@@ -1,6 +1,7 @@
 """Choose and fit a field's error model by the likelihood of its innovations."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from dassim_jax.calibration.fitting import without_gross_errors
 from dassim_jax.calibration.maximizer import Objective, Optimum, Parameters, Prior, UnusableStart, maximize
 from dassim_jax.errors import warn
 from dassim_jax.fields.models.surface.stations import Stations
-from dassim_jax.fields.models.surface.statistics import Scale, Statistics
+from dassim_jax.fields.models.surface.statistics import OFF_LENGTH, OFF_STD, Scale, Statistics
 from dassim_jax.fields.network import distinct_positions, spacing
 from dassim_jax.fields.settings.variable import TOO_FEW, Settings
 from dassim_jax.innovations.left_out import Predictors
@@ -44,9 +45,6 @@ observation error, which sparse stations cannot tell from each other."""
 
 _LEAST_NOISE = 2e-3
 """The observation error is held above about this share of its first guess, which keeps the solve sound."""
-
-_SWITCHED_OFF_STD, _SWITCHED_OFF_LENGTH = 1e-35, 1e30
-"""A std and a length that switch a term off without changing any shape, in either precision."""
 
 
 def asks_for_one_kernel(settings: Settings) -> bool:
@@ -127,17 +125,19 @@ class _Search:
     """The best model so far. All its variants have the same shapes, and so share one compiled likelihood."""
 
     def __init__(self, stations: Stations, used: np.ndarray, settings: Settings, guess: Statistics):
-        self.stations, self.used, self.settings, self.statistics = stations, used, settings, guess
+        self.settings = settings
+        self.statistics = guess
+        self._problem = functools.lru_cache(2)(functools.partial(stations.problem, used=used))
         self.prior = _prior_around(self._split(guess)[0])
         self.optimum = Optimum(self.prior.center, -np.inf, None, False)
-        problem = stations.problem(guess, used)
+        problem = self._problem(guess)
         self.quick = self.thorough = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_THOROUGH)
         if len(used) > 2 * _THOROUGH:
             self.quick = paired_sets(problem, LIKELIHOOD_NEIGHBORS, per_scale=_QUICK)
 
     def refit(self, kept: np.ndarray) -> Problem:
         self.statistics, self.optimum = self._fit(self.statistics, kept, self.quick, 0.2)
-        return self.stations.problem(self.statistics, self.used)
+        return self._problem(self.statistics)
 
     def choose_kernels(self, kept: np.ndarray) -> None:
         """For each scale in turn, try the other kernels."""
@@ -154,25 +154,17 @@ class _Search:
                     self.statistics, self.optimum = trial, optimum
 
     def finish(self, kept: np.ndarray) -> Statistics:
-        """Refine the values, then drop each term that does not earn one nat for each of its parameters."""
+        """Refine the values, then switch off each term that does not earn one nat for each of its parameters."""
         best, optimum = self._fit(self.statistics, kept, self.thorough, 0.1)
         if not optimum.converged:
             warn("The fit of the statistics stopped short of the best values.")
         value = self._likelihood(best, kept)
         for index in range(len(list(_simplifications(best)))):
             trial, saved = list(_simplifications(best))[index]
-            if (
-                any(x.std > _SWITCHED_OFF_STD for x in trial.scales)
-                and (other := self._likelihood(trial, kept)) > value - saved
-            ):
+            if any(x.std > OFF_STD for x in trial.scales) and (other := self._likelihood(trial, kept)) > value - saved:
                 best, value = trial, other
-        scales = (
-            _flat(scale)
-            for scale in sorted(best.scales, key=lambda scale: scale.length_m)
-            if scale.std > _SWITCHED_OFF_STD
-        )
-        gone = {name: None for name, std in best.trends.items() if std == _SWITCHED_OFF_STD}
-        return dataclasses.replace(best, scales=tuple(scales), **gone)
+        shortest_first = sorted(best.scales, key=lambda scale: (scale.std == OFF_STD, scale.length_m))
+        return dataclasses.replace(best, scales=tuple(shortest_first))
 
     def _split(self, statistics: Statistics) -> tuple[Parameters, Builder]:
         settings = self.settings
@@ -187,7 +179,7 @@ class _Search:
                 [part.vertical for part in scales],
             ]
 
-        problem = self.stations.problem(statistics, self.used)
+        problem = self._problem(statistics)
         if settings.length and settings.background_std and settings.observation_std:
             return {}, Builder(problem, ())
         parameters, build = trainable(problem, positive=fitted)
@@ -220,16 +212,12 @@ def _simplifications(statistics: Statistics) -> Iterator[tuple[Statistics, int]]
     """Each model with one term fewer, and how many parameters that saves."""
     for name in statistics.trends:
         if name != "offset_std":
-            yield dataclasses.replace(statistics, **{name: _SWITCHED_OFF_STD}), 1
+            yield dataclasses.replace(statistics, **{name: OFF_STD}), 1
     for i, scale in enumerate(statistics.scales):
         if scale.height_length_m:
-            yield _with_scale(statistics, i, dataclasses.replace(scale, height_length_m=_SWITCHED_OFF_LENGTH)), 1
+            yield _with_scale(statistics, i, dataclasses.replace(scale, height_length_m=OFF_LENGTH)), 1
         if len(statistics.scales) > 1:
-            yield _with_scale(statistics, i, dataclasses.replace(scale, std=_SWITCHED_OFF_STD)), 2
-
-
-def _flat(scale: Scale) -> Scale:
-    return dataclasses.replace(scale, height_length_m=None) if scale.height_length_m == _SWITCHED_OFF_LENGTH else scale
+            yield _with_scale(statistics, i, dataclasses.replace(scale, std=OFF_STD)), 2
 
 
 def _with_scale(statistics: Statistics, index: int, scale: Scale) -> Statistics:
