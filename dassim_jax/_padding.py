@@ -1,5 +1,6 @@
 """A few sizes for any number of rows, so that one compiled program serves many tables."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,15 @@ _SMALLEST = 64
 _HALF_STEPS_FROM = 512
 """From here on, the cube of a doubled size would be felt in a dense factor."""
 
+_QUARTER_STEPS_FROM = 2**14
+"""From here on, half as many rows again would take longer than compiling."""
+
 
 def padded_size(count: int) -> int:
     """The number of rows to pad to, so that like numbers of observations share their compiled programs.
 
-    The sizes are 64, 128, 256 and 512, and then two in each doubling: 768, 1,024, 1,536, 2,048 and so on.
+    The sizes are 64, 128, 256 and 512, and then two in each doubling: 768, 1,024, 1,536, 2,048 and so on. From
+    16,384 there are four in each.
 
     Args:
         count: The number of observations.
@@ -26,9 +31,10 @@ def padded_size(count: int) -> int:
     """
     count = require_count(count, "count", least=0)
     power = max(2 ** (count - 1).bit_length(), _SMALLEST)
-    if power > _HALF_STEPS_FROM and count <= power * 3 // 4:
-        return power * 3 // 4
-    return power
+    if power <= _HALF_STEPS_FROM:
+        return power
+    step = power // (4 if power <= _QUARTER_STEPS_FROM else 8)
+    return math.ceil(count / step) * step
 
 
 def padded(rows: Any, fill: Any = None, *, size: int | None = None) -> np.ndarray:

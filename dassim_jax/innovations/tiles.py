@@ -180,13 +180,15 @@ class _Shared:
     def factored(self, sources: Array) -> tuple[_Factor, Array]:
         """The factor among these observations, and the relative residual of its solution."""
         kept = self.counted[sources] & (sources >= 0)
-        total = marginal(self.innovations.total_among(sources) + jnp.diag(self.extra[sources]), kept)
+        total = self.innovations.total_among(sources) + jnp.diag(self.extra[sources])
         d = jnp.where(kept, self.innovations.values[sources], 0)
-        root = symmetric_cholesky(total)
+        root = symmetric_cholesky(marginal(total, kept))
         whitened = solve_lower(root, d)
         coefficients = solve_lower(root, whitened, transposed=True)
         error_std = jnp.sqrt(jnp.where(kept, self.noise[sources], 1))
-        residual = _relative_residual(*jax.lax.stop_gradient((total, coefficients, d, error_std)))
+        # As in `_through_anchors`, a second use of the kernel's values makes XLA evaluate them faster.
+        among_kept = jnp.where(kept[:, None] & kept, total, 0)
+        residual = _relative_residual(*jax.lax.stop_gradient((among_kept, coefficients, d, error_std)))
         return _Factor(sources, kept, root, whitened, coefficients, least_pivot(root)), residual
 
     def all_at_once(self, fallback: Array) -> Array:

@@ -32,6 +32,9 @@ _QUICK, _THOROUGH = 512, 2048
 _TAIL = 6
 """Departures up to this many standard deviations count toward the size of the errors, rejected or not."""
 
+_NEGLIGIBLE_SHARE = 0.01
+"""Of a variance. If the tails can add no more than this, they are not looked at."""
+
 _HALF_DISTANCE = {"exponential": 0.693, "soar": 1.678, "gaussian": 1.177}
 """The kernels to choose from, and after how many lengths each has fallen to one half."""
 
@@ -70,7 +73,8 @@ def tune(stations: Stations, used: np.ndarray, settings: Settings, extent: float
     if settings.kernel is None:
         search.choose_kernels(kept)
     statistics = search.finish(kept)
-    if np.all(kept == used) or settings.background_std or settings.observation_std:
+    most_added = np.sum(kept != used) * _TAIL**2 / kept.sum()
+    if most_added < _NEGLIGIBLE_SHARE or settings.background_std or settings.observation_std:
         return statistics
     # Real errors have heavy tails. Cutting those off steadies the fit, but leaves it too confident.
     residual, std = predictors.of(stations.problem(search.statistics, kept))(kept)
