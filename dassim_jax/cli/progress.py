@@ -85,7 +85,7 @@ class Stages:
             self._draw_in_place()
         elif elapsed > self._next_line:
             self._next_line = elapsed + max(_BETWEEN_LINES, elapsed / 15)
-            self._console.print(f"  {self._in_letters()} {elapsed:.0f} s", style="dim")
+            self._console.print(f"  {self._in_letters()} {elapsed:.0f} s", style="dim", markup=False)
 
     def _draw_in_place(self) -> None:
         if self._bar is None:

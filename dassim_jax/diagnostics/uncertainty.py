@@ -46,7 +46,7 @@ def posterior(
         problem: The problem.
         analysis: Its analysis.
         variance: How `variance()` is found. "exact" factors a dense matrix over the observations or the control
-            vector. "local" is exact for the 512 observations that matter most to each tile of the state, and so
+            vector. "local" is exact for the 504 observations that matter most to each tile of the state, and so
             slightly too large; it needs their positions and a B built from kernels. "sampled" serves any
             problem, with a relative error of √(2 / samples) at each entry, and less where the observations explain
             little of a known variance. "auto" is exact if that is cheap, and else the first of the others that

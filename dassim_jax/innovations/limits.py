@@ -18,8 +18,9 @@ LIKELIHOOD_NEIGHBORS = 20
 LEFT_OUT_NEIGHBORS = 192
 """Beyond `EXACT_LIMIT`, the observations from which one that is left out is predicted."""
 
-TILE_NEIGHBORS = 512
-"""The observations that each tile of the state is analyzed with."""
+TILE_NEIGHBORS = 504
+"""The observations that each tile of the state is analyzed with. With 512, the entries of a column would share one
+place in a CPU's cache, and a tile would take a third longer."""
 
 ANCHORED_FROM = 100
 """From this many entries of the state for each observation, a tile's anchors save more time than they take."""

@@ -143,7 +143,7 @@ def tiles_of_state(problem: Problem, neighbors: int | None = None, *, may_anchor
         positions = targets if with_heights is None else with_heights
         return _of_rows(with_anchors(tiles, positions, limits.ANCHORS + limits.TRIED_ENTRIES), rows)
     size = int(np.clip(per_source * neighbors / 3, 2 * neighbors, 4 * neighbors))
-    room = max(neighbors * 3 // 4, 1)
+    room = max(neighbors * 9 // 16, 1)
     return _of_rows(plan_tiles(targets, sources[rows], size=size, room=room, count=neighbors), rows)
 
 

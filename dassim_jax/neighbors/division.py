@@ -8,8 +8,8 @@ import numpy as np
 _OVERLAP = 0.2
 """How far a box reaches beyond its edges, as a share of its width. On a surface, that doubles its points."""
 
-_WIDEST_OVERLAP = 5
-"""The same in spacings of the targets. Ten steps from one box's answer to the next are too small to show."""
+_WIDEST_OVERLAP = 4
+"""The same in spacings of the targets. Eight steps from one box's answer to the next are too small to show."""
 
 _MOST_REACHED = 3
 """A box reaches at most this many times the targets that it may own. Beside a crowd of them, it has to be narrower."""

@@ -41,8 +41,8 @@ class Tiles(NamedTuple):
 def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int, count: int) -> Tiles:
     """Divide space into tiles that overlap, and choose `count` sources for each.
 
-    Up to two thirds are the nearest. The rest are the nearest to random probes at every distance, so that each tile
-    sees the large scales, and one in a gap sees all its rim.
+    About two thirds are the nearest, which leaves a margin around even a full tile. The rest are the nearest to random
+    probes at every distance, so that each tile sees the large scales, and one in a gap sees all its rim.
 
     Args:
         targets: Their positions. With none, the tiles serve the sources themselves, and do not overlap.
@@ -53,7 +53,7 @@ def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int
     """
     count = min(count, len(sources))
     points = np.concatenate([sources, targets])
-    chooser = _Chooser(points, sources, count)
+    chooser = _Chooser(points, sources, count, max(2 * count // 3, 4 * room // 3))
     members = []
     weights = []
     chosen = []
@@ -97,8 +97,12 @@ def with_anchors(tiles: Tiles, positions: np.ndarray, count: int) -> Tiles:
 
 
 class _Chooser:
-    def __init__(self, points: np.ndarray, sources: np.ndarray, count: int):
-        self.points, self.tree, self.count, self.rng = points, KDTree(sources), count, np.random.default_rng(0)
+    def __init__(self, points: np.ndarray, sources: np.ndarray, count: int, most_near: int):
+        self.points = points
+        self.tree = KDTree(sources)
+        self.count = count
+        self.most_near = most_near
+        self.rng = np.random.default_rng(0)
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0))) or 1.0
 
     def for_tile(self, members: np.ndarray, own: np.ndarray, reached: np.ndarray) -> np.ndarray:
@@ -110,8 +114,7 @@ class _Chooser:
             own, reached, near[np.argsort(np.sum((around - around.clip(low, high)) ** 2, axis=1), kind="stable")]
         )
         beside = nearest(self.tree, self.rng.choice(members, count // 8), min(8, count))[1].T.ravel()
-        first = _distinct(near[: max(4 * len(own), len(reached))], beside)[: max(2 * count // 3, len(reached))]
-        chosen = first
+        chosen = _distinct(near[: max(4 * len(own), len(reached))], beside)[: max(self.most_near, len(reached))]
         for _ in range(_PROBE_ROUNDS):
             chosen = _distinct(chosen, self._probed((low + high) / 2, gaps[count // 8]))
             if len(chosen) >= count:
