@@ -107,3 +107,17 @@ def test_a_padded_batch_has_each_members_own_gradient(method):
     actual = jax.jit(jax.vmap(jax.grad(loss), (None, 0, 0)))(2.0, *pad(cases))
     expected = [(dense_loss(2.00001, *case) - dense_loss(1.99999, *case)) / 2e-5 for case in cases]
     np.testing.assert_allclose(actual, expected, rtol=1e-4)
+
+
+@given(st.integers(0, 10**7))
+def test_padded_sizes_hold_their_rows_with_little_to_spare(count):
+    size = dassim.training.padded_size(count)
+    assert count <= size <= max(64, 2 * count if count <= 512 else 1.5 * count)
+    assert dassim.training.padded_size(size) == size
+
+
+def test_padded_sizes_are_few():
+    sizes = sorted({dassim.training.padded_size(count) for count in range(0, 5000)})
+    assert sizes == [64, 128, 256, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144]
+    with pytest.raises(dassim.InputError, match="count"):
+        dassim.training.padded_size(-1)

@@ -91,3 +91,20 @@ def test_the_entries_that_were_used_last_stay(tmp_path):
     cache._trim(tmp_path, 25)
     assert sorted(path.name for path in tmp_path.glob("*-cache")) == ["0-cache", "1-cache"]
     assert (tmp_path / "f.nc").exists()
+
+
+IMPORTS = """
+import sys
+from dassim_jax.cli.commands import app
+app("analyze f.nc many.csv -o new.nc".split(), standalone_mode=False)
+print("unused:", *{"matplotlib", "optax", "scipy.optimize", "scipy.stats", "dassim_jax.cycling"} & set(sys.modules))
+"""
+
+
+@pytest.mark.exhaustive
+def test_a_fit_and_its_map_import_only_what_they_need():
+    rows = np.random.default_rng(0).uniform(size=(40, 3))
+    np.savetxt("many.csv", rows, delimiter=",", header="lat,lon,t", comments="")
+    run = subprocess.run([sys.executable, "-c", IMPORTS], capture_output=True, text=True, check=True)
+    assert os.path.exists("new.nc")
+    assert run.stdout.endswith("unused:\n")

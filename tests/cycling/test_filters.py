@@ -60,8 +60,9 @@ def test_model_error(method, tolerance):
 
 
 @pytest.mark.parametrize("method", only_some([dassim.Kalman(), dassim.ETKF(5, key=KEY)], quick=[0]))
+@pytest.mark.filterwarnings("ignore::dassim_jax.ConvergenceWarning")
 def test_float32_stays_positive_with_nearly_exact_observations(method):
-    """The textbook's (I − KH) P has negative variances here."""
+    """The textbook's (I − KH) P has negative variances here. The ETKF warns that its mean is near the limit."""
     single, stds = START.astype("float32"), np.array([1e-4, 1.0, 1e-3])
     observations = dassim.Observations(np.zeros((200, 3)), H, std=stds)
     found = dassim.cycle(model, single, Dense(B), observations, method, keep=with_errors).kept[1]

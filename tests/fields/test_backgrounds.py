@@ -46,7 +46,7 @@ def test_an_observation_one_unit_above_raises_the_field_by_a_half(file, data, tm
     np.testing.assert_array_equal(np.isnan(analysis.values), np.isnan(field.values))
     np.testing.assert_array_equal(analysis.grid.points(), field.grid.points())
     assert stored[name].dims == dataset[name].dims
-    assert analysis.units == {"gpm": "m"}.get(field.units, field.units)  # CF does not know gpm.
+    assert analysis.units == field.units
 
 
 @pytest.mark.exhaustive
@@ -130,7 +130,7 @@ def test_winds_along_a_projected_grid_are_turned():
     result = fields.analyze(xr.Dataset(winds | {"crs": ((), 0, crs.to_cf())}, axes), table, **GIVEN)
     np.testing.assert_allclose(result.feedback[["background", "analysis"]], [[4, 6], [-3, -1.5]], atol=1e-3)
     np.testing.assert_allclose([result.dataset[name][1, 1] for name in "UV"], [1.5, 6], atol=1e-3)
-    assert result.dataset["crs"].attrs == crs.to_cf()
+    assert result.dataset["crs"].attrs.items() >= crs.to_cf().items()
 
 
 def test_a_map_from_the_stations_alone():

@@ -17,10 +17,10 @@ USED, FLAGGED = "used", "flagged"
 
 @pytest.mark.exhaustive
 def test_isd_s_temperatures_through_to_the_feedback(tmp_path):
-    cells = ["+0278,1", "-0012,5", "+9999,9", "+0281,2", "+0450,7", "+0270,A", "278,1"]
+    cells = ["+0278,1", "+0212,5", "+9999,9", "+0281,2", "+0450,7", "+0270,A", "278,1"]
     table_of("TMP|DEW", *(f"{cell}|+0210,1" for cell in cells)).to_csv(tmp_path / "isd.csv", index=False)
     feedback = fields.analyze(AIR, fields.read_observations(tmp_path / "isd.csv"), **GIVEN).feedback
-    np.testing.assert_allclose(feedback["observed"], 273.15 + np.array([27.8, -1.2, np.nan, 28.1, 45, 27, np.nan]))
+    np.testing.assert_allclose(feedback["observed"], 273.15 + np.array([27.8, 21.2, np.nan, 28.1, 45, 27, np.nan]))
     assert feedback["status"].tolist() == [USED, USED, "no value", FLAGGED, FLAGGED, USED, "unreadable value"]
     assert feedback["reason"][4] == "its flag in TMP_qc is 7: erroneous in ISD's scheme"
     assert feedback["TMP"].tolist() == cells
@@ -29,6 +29,7 @@ def test_isd_s_temperatures_through_to_the_feedback(tmp_path):
 @pytest.mark.parametrize("units", [{}, {"t2m": "degC"}, {"TMP": "0.1 degC"}])
 def test_isd_s_tenths_are_taken_once(units):
     np.testing.assert_allclose(rows_of(AIR, table_of("TMP", "+0278,1"), units=units).values, 300.95)
+    np.testing.assert_allclose(rows_of(AIR, table_of("TMP", "-0012,5"), units=units).values, 271.95)
 
 
 def test_isd_s_pressures_and_winds():

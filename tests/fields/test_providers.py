@@ -198,7 +198,12 @@ def test_oceansites_positions_along_dimensions_of_their_own(latitudes, tmp_path)
     temperatures = [[25.0, 20], [26, 21]]
     site = xr.Dataset(
         {"TEMP": (("TIME", "DEPTH"), temperatures), "POSITION_QC": ("POSITION", [1] * len(latitudes))},
-        {"TIME": [NOON, NOON + 1], "DEPTH": [1.0, 100], "LATITUDE": latitudes, "LONGITUDE": np.subtract(latitudes, 50)},
+        {
+            "TIME": [NOON, NOON + np.timedelta64(1, "m")],
+            "DEPTH": [1.0, 100],
+            "LATITUDE": latitudes,
+            "LONGITUDE": np.subtract(latitudes, 50),
+        },
     )
     site.to_netcdf(tmp_path / "t.nc")
     table = fields.read_observations(tmp_path / "t.nc")
