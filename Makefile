@@ -50,6 +50,7 @@ bench-all: bench
 	$(BIN)/python benchmarks/globe.py --float32
 	$(BIN)/python benchmarks/resolution.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/seams.py
 	$(BIN)/python benchmarks/accuracy.py
 	$(BIN)/python benchmarks/published.py
 	$(BIN)/python benchmarks/dinosaur_cycle.py

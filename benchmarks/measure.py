@@ -1,5 +1,6 @@
 """Timing and memory helpers that the benchmarks share."""
 
+import compileall
 import contextlib
 import io
 import multiprocessing
@@ -103,6 +104,7 @@ def at_revision(revision: str) -> Iterator[Path]:
     archive = subprocess.run(command, cwd=Path(__file__).parents[1], stdout=subprocess.PIPE, check=True).stdout
     with tempfile.TemporaryDirectory() as folder:
         zipfile.ZipFile(io.BytesIO(archive)).extractall(folder)
+        compileall.compile_dir(folder, quiet=1)  # As an installation does.
         # A command reads PYTHONPATH, and `in_new_process` hands on this process's own path.
         with mock.patch.dict(os.environ, PYTHONPATH=folder), mock.patch.object(sys, "path", [folder, *sys.path]):
             yield Path(folder)

@@ -69,6 +69,9 @@ def process(folder: Path, *arguments: object, cache: Path | str = "") -> Cost:
     if status:
         sys.exit(f"This failed: {' '.join(command)}")
     memory = usage.ru_maxrss * (1024 if sys.platform == "linux" else 1) / 1e9
+    print(
+        f"  {time.perf_counter() - start:.1f} s: {' '.join(Path(word).name for word in command[1:])}", file=sys.stderr
+    )
     return Cost(time.perf_counter() - start, usage.ru_utime + usage.ru_stime, memory)
 
 
@@ -91,8 +94,8 @@ def median(costs: list[Cost]) -> Cost:
     return Cost(*map(statistics.median, zip(*costs, strict=True)))
 
 
-def second_call(background: Path, table: Path) -> tuple[Cost, str]:
-    """The cost of `fields.analyze` with fewer rows than a call before it, and the cross-validated error of them all."""
+def second_call(background: Path, table: Path) -> Cost:
+    """`fields.analyze` with fewer rows than a call before it."""
     from dassim_jax import fields
 
     warnings.simplefilter("ignore")
@@ -101,9 +104,15 @@ def second_call(background: Path, table: Path) -> tuple[Cost, str]:
     fields.analyze(forecast, rows)
     start = time.perf_counter()
     fields.analyze(forecast, rows.drop(rows.index[::20]))
-    cost = Cost(time.perf_counter() - start)
-    summary = fields.summarize(fields.analyze(forecast, rows, cross_validate=FOLDS))
-    return cost, f"{summary['variables']['t2m']['cross_validation']['rms']:.3f} K"
+    return Cost(time.perf_counter() - start)
+
+
+def cross_validated(background: Path, table: Path) -> str:
+    from dassim_jax import fields
+
+    warnings.simplefilter("ignore")
+    result = fields.analyze(fields.read_background(background), fields.read_observations(table), cross_validate=FOLDS)
+    return f"{fields.summarize(result)['variables']['t2m']['cross_validation']['rms']:.3f} K"
 
 
 def cross_validated_gpboost(background: Path, table: Path, approximation: str) -> str:
@@ -137,15 +146,16 @@ def stations(folder: Path) -> Iterator[Row]:
         costs["empty"].append(dassim(folder, background, table))
         costs["released"].append(released(folder, background, table))
     cost = {name: median(own) for name, own in costs.items()}
-    second, error = in_new_process(second_call, background, table)
+    second = in_new_process(second_call, background, table)
     with at_revision(FIRST_RELEASE):
-        old_second, old_error = in_new_process(second_call, background, table)
+        old_second = in_new_process(second_call, background, table)
+    error = in_new_process(cross_validated, background, table)
     job = "`surface-temperature`, warm cache"
     for approximation, name, target in [("none", "GPBoost", 1.3), ("vecchia", "GPBoost with Vecchia", 0)]:
         their_error = cross_validated_gpboost(background, table, approximation)
         yield Row(job, cost["warm"], error, name, cost[approximation], their_error, target)
-    yield Row("the same, empty cache", cost["empty"], error, "0.1.0", cost["released"], old_error, 2)
-    yield Row("a second `fields.analyze`", second, error, "0.1.0", old_second, old_error, 6)
+    yield Row("the same, empty cache", cost["empty"], error, "0.1.0", cost["released"], target=2)
+    yield Row("a second `fields.analyze`", second, error, "0.1.0", old_second, target=6)
 
 
 def errors_of(folder: Path, scene: scenes.Scene) -> str:

@@ -161,6 +161,7 @@ def check_devices(page, printed):
     stations = page.dassim.Observations(np.asarray(page.values), page.stations.operator, std=0.5)
     alone = page.dassim.analyze(page.dassim.Problem(on_one_device, page.covariance, stations))
     assert relative_error(state, alone.state) < 1e-3
+    assert relative_error(page.three.state, page.dassim.analyze(page.problem).state) < 1e-4
 
 
 @expectation("docs/diagnostics.md")

@@ -121,3 +121,15 @@ def test_padded_sizes_are_few():
     assert sizes == [64, 128, 256, 512, 768, 1024, 1536, 2048, 3072, 4096, 6144]
     with pytest.raises(dassim.InputError, match="count"):
         dassim.training.padded_size(-1)
+
+
+def test_another_count_of_the_same_padded_size_compiles_nothing(compilations):
+    def analyze_any(count):
+        points = np.linspace(1, 18, count)
+        (points, values), mask = pad([(points, np.sin(points))], size=dassim.training.padded_size(count))
+        return dassim.analyze(make_problem(points[0], values[0], mask=mask[0]))
+
+    analyze_any(30)
+    with compilations() as names:
+        assert analyze_any(41).converged
+    assert names == []

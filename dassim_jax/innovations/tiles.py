@@ -50,7 +50,7 @@ class TileSolution(NamedTuple):
 
     increment: PyTree
     variance: Variance
-    """Of the increment's error. The observations that a tile leaves out could only lower it."""
+    """Of the increment's error. Without anchors, the observations that a tile leaves out could only lower it."""
     residual: Array
     """The largest over the tiles of ‖d − (HBHᵀ + R) b‖ / ‖d‖, whitened. It is NaN if a factorization failed."""
 
