@@ -87,8 +87,8 @@ class Tiled(Method):
 
     Args:
         neighbors: The observations that each tile uses. The default is all of them in one tile, which is exact, if
-            that is affordable, and else 504. Then, for up to 8,192 observations, tiles that disagree by over 2% of the
-            analysis error also give way to the exact increment.
+            that is affordable, and else 504. Then, for up to 8,192 observations and 3e9 pairs of one with an
+            unknown, tiles that disagree by over 2% of the analysis error also give way to the exact increment.
         rtol: The default is 1e-3, but 1e-2 for the residual in single precision.
         max_iterations: The limit on rounds, for a robust loss or a transform.
     """

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from dassim_jax._arrays import row
 from dassim_jax._padding import padded_size
@@ -16,8 +17,11 @@ _PART = 32
 _PROBE_ROUNDS = 6
 """Each has half as many probes as a tile has sources. Most tiles need one, but in a gap many find the same source."""
 
-_CANDIDATES = 512
-"""The targets of a tile among which its anchors are chosen."""
+_CANDIDATES = 256
+"""Anchors are chosen among this many of a tile's targets at random, and as many that are farthest from earlier ones."""
+
+_ANCHORS_IN_ROUND = 24
+"""The anchors that are chosen before all the tile's targets are looked at again."""
 
 
 class Tiles(NamedTuple):
@@ -83,17 +87,29 @@ def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int
 
 def with_anchors(tiles: Tiles, positions: np.ndarray, count: int) -> Tiles:
     """Give each tile this many anchors, which are far apart in these positions of the targets."""
-    sizes = np.count_nonzero(tiles.targets >= 0, axis=1)
-    draws = np.random.default_rng(0).uniform(size=_CANDIDATES)
-    candidates = (sizes[:, None] * draws).astype(np.int32)
-    axes = [axis[np.take_along_axis(tiles.targets, candidates, axis=1)] for axis in positions.T]
-    gaps = np.full(candidates.shape, np.inf)
-    anchors = []
-    for _ in range(count):
-        farthest = np.argmax(gaps, axis=1)[:, None]
-        anchors.append(np.take_along_axis(candidates, farthest, axis=1))
-        gaps = np.minimum(gaps, sum((axis - np.take_along_axis(axis, farthest, axis=1)) ** 2 for axis in axes))
-    return tiles._replace(anchors=np.hstack(anchors))
+    anchors = np.zeros((len(tiles.targets), count), np.int32)
+    for own, targets in zip(anchors, tiles.targets, strict=True):
+        if targets[0] >= 0:
+            own[:] = _far_apart(positions[targets[targets >= 0]], count)
+    return tiles._replace(anchors=anchors)
+
+
+def _far_apart(points: np.ndarray, count: int) -> list[int]:
+    """Points that are each about the farthest from those before. A lone one, such as a peak, is not missed."""
+    at_random = np.random.default_rng(0).integers(len(points), size=_CANDIDATES)
+    chosen = [at_random[0]]
+    gaps = np.full(len(points), np.inf)
+    while len(chosen) < count:
+        gaps = np.minimum(gaps, cdist(points[chosen[-_ANCHORS_IN_ROUND:]], points, "sqeuclidean").min(axis=0))
+        farthest = np.argpartition(-gaps, min(_CANDIDATES, len(points) - 1))[:_CANDIDATES]
+        candidates = np.append(at_random, farthest)
+        places = points[candidates]
+        candidate_gaps = gaps[candidates]
+        for _ in range(min(_ANCHORS_IN_ROUND - len(chosen) % _ANCHORS_IN_ROUND, count - len(chosen))):
+            best = np.argmax(candidate_gaps)
+            chosen.append(candidates[best])
+            candidate_gaps = np.minimum(candidate_gaps, cdist(places[best, None], places, "sqeuclidean")[0])
+    return chosen
 
 
 class _Chooser:

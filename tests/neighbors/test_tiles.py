@@ -48,3 +48,14 @@ def test_anchors_spread_over_their_tile():
     tiles = with_anchors(plan_tiles(targets, targets[::50], size=3600, room=72, count=72), targets, 36)
     anchors = targets[tiles.targets[0, tiles.anchors[0]]]
     assert np.linalg.norm(targets[:, None] - anchors, axis=-1).min(axis=1).max() < 11  # A lattice has 7.
+
+
+@given(st.integers(0, 99))
+def test_lone_peaks_become_anchors(seed):
+    flat = cells((90, 90))
+    peaks = np.random.default_rng(seed).choice(8100, 5, replace=False)
+    heights = np.zeros(8100)
+    heights[peaks] = 30 * np.arange(1, 6)
+    tiles = plan_tiles(flat, flat[::200], size=8100, room=41, count=41)
+    tiles = with_anchors(tiles, np.column_stack([flat, heights]), 48)
+    assert set(peaks) <= set(tiles.targets[0, tiles.anchors[0]])
