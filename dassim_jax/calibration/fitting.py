@@ -13,7 +13,7 @@ from dassim_jax.errors import ConvergenceWarning, InputError, warn
 from dassim_jax.innovations.departures import by_type, innovations_of, known_used, with_mask
 from dassim_jax.innovations.left_out import Predictors
 from dassim_jax.innovations.limits import LIKELIHOOD_NEIGHBORS
-from dassim_jax.innovations.neighbor_sets import neighbor_count, paired_sets
+from dassim_jax.innovations.neighbor_sets import conditioning_sets, neighbor_count, paired_sets
 from dassim_jax.neighbors.pairs import PairedSets
 from dassim_jax.problem import Problem, lift_problem
 from dassim_jax.quality.background import BACKGROUND_LIMIT, outliers
@@ -24,6 +24,9 @@ _MAX_REFITS = 5
 
 _COSTLY_FROM = 1000
 """From this many observations, a search of the exact likelihood takes longer than compiling an approximate one."""
+
+_MOST_SLOTS = 5e8
+"""Paired sets take about 4 bytes for each two members of a set. This is a million observations with 20 neighbors."""
 
 
 class Fitted(NamedTuple):
@@ -69,10 +72,11 @@ def fit(
     used, unknowns = known_used(problem), sum(value.size for value in start.values())
     if used.sum() <= unknowns:
         raise InputError(f"{used.sum()} observations cannot determine {unknowns} parameters. Fix some, or use more.")
-    sets = _sets(problem, neighbors)
     logarithms = [name for name, _, is_log in build._places if is_log]
     search = functools.partial(maximize, tolerance=1e-3, max_iterations=max_iterations, logarithms=logarithms)
     optimum = Optimum({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
+    count = neighbor_count(problem, neighbors)
+    sets = None if count is None else _sets(Objective(build, used, None), optimum.parameters, problem, count)
 
     def refit(kept: np.ndarray) -> Problem:
         nonlocal optimum
@@ -94,10 +98,18 @@ def fit(
     )
 
 
-def _sets(problem: Problem, neighbors: int | None) -> PairedSets | None:
-    """Those of the likelihood that `diagnostics.log_likelihood` takes, or None if that is the exact one."""
-    count = neighbor_count(problem, neighbors)
-    return None if count is None else paired_sets(problem, count)
+def _sets(objective: Objective, start: Parameters, problem: Problem, neighbors: int) -> PairedSets | np.ndarray | None:
+    """The conditioning sets, paired if scoring steps are possible. None if the observations have no places."""
+    if len(objective.used) * (neighbors + 1) ** 2 > _MOST_SLOTS:
+        return conditioning_sets(problem, neighbors)
+    sets = paired_sets(problem, neighbors)
+    if sets is None:
+        return None
+    try:
+        objective._replace(sets=sets)(start)
+    except TypeError:  # Scoring takes forward derivatives, which a `jax.custom_vjp` in a user's kernel does not have.
+        return conditioning_sets(problem, neighbors)
+    return sets
 
 
 def _first_approach(
@@ -106,11 +118,14 @@ def _first_approach(
     """Where the first search starts. A costly exact likelihood is approached by way of Vecchia's."""
     sets = None
     if objective.sets is None and len(objective.used) > _COSTLY_FROM:
-        sets = paired_sets(problem, LIKELIHOOD_NEIGHBORS)
-    if sets is None:
-        return Optimum(_resized(objective, start, build), np.nan, None, False)
-    approximate = objective._replace(sets=sets)
-    return search(approximate, _resized(approximate, start, build))
+        sets = _sets(objective, start, problem, LIKELIHOOD_NEIGHBORS)
+    if sets is not None:
+        approximate = objective._replace(sets=sets)
+        found = search(approximate, _resized(approximate, start, build))
+        # Small sets bear a smaller observation error than the factor of all the observations does.
+        if objective.is_finite_at(found.parameters):
+            return found
+    return Optimum(_resized(objective, start, build), np.nan, None, False)
 
 
 def _resized(objective: Objective, start: Parameters, build: Builder) -> Parameters:

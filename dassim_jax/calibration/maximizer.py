@@ -65,24 +65,29 @@ class Objective(NamedTuple):
     """Makes the problem from the parameters. It is a pytree, so that its arrays are no constants of the program."""
     used: np.ndarray
     """Which observations count."""
-    sets: PairedSets | None
-    """The conditioning sets of Vecchia's approximation, or None for the exact likelihood."""
+    sets: PairedSets | np.ndarray | None
+    """The conditioning sets of Vecchia's approximation, paired or plain, or None for the exact likelihood."""
     prior: Prior | None = None
 
     def __call__(self, parameters: Parameters) -> Point:
-        """The value and its gradient. With sets and few parameters, also the information."""
+        """The value and its gradient. With paired sets and few parameters, also the information."""
         position = _flatten(parameters)
-        if self.sets is not None and 0 < len(position) <= _MOST_SCORED:
+        if isinstance(self.sets, PairedSets) and 0 < len(position) <= _MOST_SCORED:
             scores = self._scores(parameters, self.sets)
             value, gradient, information = (np.sum(terms, axis=0, dtype=float) for terms in zip(*scores, strict=True))
             point = Point(position, float(value), gradient, information)
         else:
-            sets = None if self.sets is None else np.concatenate(self.sets.members)
+            sets = np.concatenate(self.sets.members) if isinstance(self.sets, PairedSets) else self.sets
             value, gradient = jax.device_get(_value_and_gradient(parameters, self.build, self.used, sets))
             point = Point(position, float(value), _flatten(gradient), None)
         if self.prior is None:
             return point
         return self.prior.added_to(point, int(self.used.sum()))
+
+    def is_finite_at(self, parameters: Parameters) -> bool:
+        """Whether a search could start there."""
+        point = self(parameters)
+        return bool(np.isfinite(point.value) and np.isfinite(point.gradient).all())
 
     def _scores(self, parameters: Parameters, sets: PairedSets) -> list[Score]:
         """Those of parts of the likelihood, which sum to the whole."""

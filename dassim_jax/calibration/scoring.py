@@ -65,6 +65,7 @@ def score(parameters: Any, build: Callable[[Any], Problem], used: np.ndarray, se
                 jnp.where(counted, innovations.noise[members], 1),
                 jnp.where(counted, innovations.values[members], 0),
             )
+            values = jax.tree.map(lambda x: x.astype(dtype), values)  # The state may have another precision.
             return values, values
 
         def with_slopes() -> tuple[_Batch, _Batch]:

@@ -66,6 +66,42 @@ def test_it_reaches_scipys_maximum_on_a_grid_with_one_parameter_fixed(unit):
     assert result.log_likelihood == pytest.approx(-best.fun - 70 * np.log(unit), abs=0.01)
 
 
+@jax.custom_vjp
+def decay(r):
+    return jax.numpy.exp(-r)
+
+
+decay.defvjp(lambda r: (decay(r), r), lambda r, pull: (-pull * decay(r),))
+
+
+class ReverseOnly(dassim.kernels.Kernel):
+    def profile(self, r):
+        return (1 + r) * decay(r)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "dtype"), only_some([(ReverseOnly, "float64"), (dassim.kernels.SOAR, "float32")], quick=[])
+)
+def test_a_kernel_with_no_forward_derivative_and_a_state_in_single_precision(kernel, dtype):
+    small = network(100)
+    problem = small.problem()
+    covariance = dassim.covariances.Pairwise(small.points, kernel(6.0), 2.0)
+    own = dassim.Problem(np.zeros(100, dtype), covariance, problem.observations)
+    expected = fit(problem, neighbors=8, robust=False)
+    np.testing.assert_allclose(found(fit(own, neighbors=8, robust=False)), found(expected), rtol=0.02)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::dassim_jax.ConvergenceWarning")
+def test_many_values_with_no_noise_are_fitted_as_far_as_rounding_allows():
+    points = np.random.default_rng(0).uniform(0, 10, (1010, 2))
+    stations = dassim.Observations(np.sin(points[:, 0]), dassim.operators.Entries(np.arange(1010)), std=0.3)
+    covariance = dassim.covariances.Pairwise(points, dassim.kernels.Gaussian(1.0))
+    result = fit(dassim.Problem(np.zeros(1010), covariance, stations), robust=False, max_iterations=30)
+    assert found(result)[2] < 1e-3
+    assert np.isfinite(result.log_likelihood)
+
+
 def test_it_says_when_it_cannot_fit():
     with pytest.raises(dassim.InputError, match="cannot determine 3 parameters"):
         fit(network(3).problem())

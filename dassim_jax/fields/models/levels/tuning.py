@@ -160,7 +160,9 @@ class LevelsTuner:
         optimum = self.optima.get(kernel, Optimum(center, 0, None, False))
         if len(used) > _EXACT_LIMIT or (len(used) > _COSTLY_FROM and kernel not in self.optima):
             sets = paired_sets(self.padded.problem(model, used), _NEIGHBORS, per_scale=_TERMS_PER_SCALE)
-            optimum = _search(exact._replace(sets=sets), optimum)
+            approach = _search(exact._replace(sets=sets), optimum)
+            if len(used) > _EXACT_LIMIT or exact.is_finite_at(approach.parameters):
+                optimum = approach
         if len(used) <= _EXACT_LIMIT:
             optimum = _search(exact, optimum)
         if not optimum.converged:
