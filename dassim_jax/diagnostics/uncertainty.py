@@ -24,6 +24,8 @@ from dassim_jax.solvers.factorizations import invert_definite
 _TOLERATED = 5e-4
 """The share of the analysis error that rounding may come to by a rough estimate. It was up to 30 times as much."""
 
+_TOLERATED_IN_CONTROL = 1.5e-5
+"""The same on the control vector's side, where a variance was measured to be off by up to 2.7 times its root."""
 
 _LEAST_PIVOT = 200
 """A factor whose pivots are this many rounding errors gives the analysis error to 1%."""
@@ -96,7 +98,7 @@ def _pooled_observations(problem: Problem) -> tuple[tuple[Observations, ...], Ar
 def _warn_if_spoiled(error: Posterior, rounding: float) -> None:
     """Products and samples have no check of their own, so precise observations are judged beforehand."""
     eps = float(jnp.finfo(layout_of(error.problem).dtype).eps)
-    is_sound = eps * rounding < _TOLERATED
+    is_sound = eps * rounding < (_TOLERATED_IN_CONTROL if isinstance(error, FromControl) else _TOLERATED)
     if is_sound and error.is_dense and isinstance(error, FromObservations):
         pivot = _least_pivot(stop_gradient(error))
         is_sound = is_traced(pivot) or pivot > _LEAST_PIVOT
