@@ -60,4 +60,5 @@ $(READY): pyproject.toml
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --resolution $(RESOLUTION) --editable '.[geotiff,grib]'
 	$(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --group dev
+	$(BIN)/python -m compileall -q dassim_jax
 	touch $@

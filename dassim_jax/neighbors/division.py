@@ -11,7 +11,7 @@ _OVERLAP = 0.2
 _WIDEST_OVERLAP = 4
 """The same in spacings of the targets. Eight steps from one box's answer to the next are too small to show."""
 
-_MOST_REACHED = 3
+MOST_REACHED = 3
 """A box reaches at most this many times the targets that it may own. Beside a crowd of them, it has to be narrower."""
 
 
@@ -59,7 +59,7 @@ def divide(points: np.ndarray, sources: int, *, size: int, room: int) -> Iterato
         overlap = np.minimum(widths * min(share, _WIDEST_OVERLAP / max(own_targets, 1) ** 0.5), box.overlap)
         is_reached = np.all((axes > (box.low - overlap)[:, None]) & (axes < (box.high + overlap)[:, None]), axis=0)
         is_reached |= box.is_own
-        has_few_targets = own_targets <= size and np.count_nonzero(is_reached[first_target:]) <= _MOST_REACHED * size
+        has_few_targets = own_targets <= size and np.count_nonzero(is_reached[first_target:]) <= MOST_REACHED * size
         if has_few_targets and np.count_nonzero(is_reached[:first_target]) <= room:
             yield Box(box.members[is_reached], box.is_own[is_reached], box.low, box.high, overlap)
             return

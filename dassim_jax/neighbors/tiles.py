@@ -8,11 +8,14 @@ from scipy.spatial.distance import cdist
 
 from dassim_jax._arrays import row
 from dassim_jax._padding import padded_size
-from dassim_jax.neighbors.division import divide
+from dassim_jax.neighbors.division import MOST_REACHED, divide
 from dassim_jax.neighbors.nearest import nearest
 
 _PART = 32
 """The tiles in one of `Tiles.parts`. It divides every `padded_size`."""
+
+_FEW_TILES = 256
+"""Up to this many get the greatest width that a tile can have, so that like networks share a program."""
 
 _PROBE_ROUNDS = 6
 """Each has half as many probes as a tile has sources. Most tiles need one, but in a gap many find the same source."""
@@ -74,7 +77,8 @@ def plan_tiles(targets: np.ndarray, sources: np.ndarray, *, size: int, room: int
     totals = np.bincount(np.concatenate(members), np.concatenate(weights), minlength=len(targets))
     shares = [own_weights / totals[own] for own, own_weights in zip(members, weights, strict=True)]
     rows = padded_size(len(chosen))
-    width = padded_size(max(map(len, members))) if len(targets) else 0
+    widest = min(MOST_REACHED * size, len(targets)) if rows <= _FEW_TILES else max(map(len, members))
+    width = padded_size(widest) if len(targets) else 0
     within = np.arange(count) < np.pad(own_counts, (0, rows - len(chosen)))[:, None]
     return Tiles(
         _stack(members, (rows, width), np.int32(-1)),

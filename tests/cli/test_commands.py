@@ -145,6 +145,7 @@ def test_a_failed_analysis_exits_1(folder, monkeypatch):
     assert "Error: The line search failed." in run.stderr
 
 
+@pytest.mark.exhaustive
 def test_a_saved_covariance_and_a_map_of_the_error(folder):
     """One row at a cell, with σb² = 4 and σo² = 1, moves it by 4/5."""
     covariances.save(covariances.Pairwise(grids.LatLon([0, 1], [0, 1, 2]), kernels.SOAR(1e5), 2.0), "b.npz")

@@ -32,6 +32,7 @@ def test_what_is_absent_is_said_plainly(flag, words):
     assert words in run.stderr
 
 
+@pytest.mark.exhaustive
 def test_single_precision_on_another_device_differs_by_its_rounding_and_says_so():
     assert "Computed on cpu:0, in float64" in dassim(f"{COMMAND} double.nc").stdout
     summary = json.loads(dassim(f"{COMMAND} single.nc --device cpu:1 --precision float32 --json").stdout)
@@ -60,6 +61,7 @@ with running_on(None):
 """
 
 
+@pytest.mark.exhaustive
 def test_a_second_run_compiles_nothing_and_a_damaged_cache_is_dropped(tmp_path):
     def run():
         environment = os.environ | {"DASSIM_CACHE": str(tmp_path / "cache")}

@@ -60,12 +60,14 @@ def test_each_fast_path_gives_what_it_gives_for_the_built_in_kernel(method):
     assert own.iterations <= 1.5 * built_in.iterations < 45
 
 
+@pytest.mark.exhaustive
 def test_it_follows_a_background_in_single_precision():
     single = analyze(make(Own(6.0, 1.0), "float32"))
     assert single.state.dtype == "float32"
     assert relative_error(single.state, analyze(make(Stationary(GRID, Gaussian(6.0)))).state) < 1e-3
 
 
+@pytest.mark.exhaustive
 def test_in_blocks_and_sums_the_variables_stay_independent():
     def solve(make_one):
         offset = LowRank(np.ones((1, *GRID.shape)))

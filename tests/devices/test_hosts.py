@@ -8,10 +8,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 SCRIPT = Path(__file__).parents[2] / "examples" / "many_hosts.py"
 
 
+@pytest.mark.exhaustive
 def test_many_hosts(tmp_path, monkeypatch, capfd):
     """Two processes find the analysis of one."""
     monkeypatch.chdir(tmp_path)

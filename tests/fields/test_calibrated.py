@@ -121,6 +121,7 @@ def test_a_newer_format_is_refused(members, statistics):
         fields.analyze(members.isel(member=0), TABLE, statistics=statistics.assign_attrs(dassim_format_version=2))
 
 
+@pytest.mark.exhaustive
 def test_the_real_ensemble_twin_experiment(data):
     era5 = fields.read_background(data / "ensemble/era5-members.grib")
     statistics = fields.calibrate(era5.isel(number=slice(1, None), time=slice(3)), scale=2)

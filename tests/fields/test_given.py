@@ -89,6 +89,7 @@ def test_a_transposed_background_takes_b_in_its_own_order_or_in_the_librarys(squ
         xr.testing.assert_allclose(found, expected.transpose("lon", "time", "lat"), rtol=0, atol=2e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_dict_analyzes_its_fields_together_and_a_logarithm_stays_positive():
     dataset = DATASET.assign(rain=xr.full_like(DATASET["t"], 0.1).drop_attrs(), dew=DATASET["t"] - 5)
     table = TABLE.assign(rain=np.where(TABLE["lat"] > 44, 1e-3, 0.3))

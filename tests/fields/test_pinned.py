@@ -7,8 +7,7 @@ import pytest
 
 from tests.fields.pinned_cases import CASES, FOLDER, digest
 
-QUICK = {"surface", "tiles", "levels-robust", "calibrated"}
-"""One for each error model, and the tiles."""
+QUICK = {"surface"}
 
 
 def assert_holds(found, pinned, path):

@@ -29,6 +29,7 @@ def test_prepare_analyze_and_result_match_the_flags(order):
     np.testing.assert_array_equal(np.where(field.notnull(), prepared.problem.background, np.nan), field)
 
 
+@pytest.mark.exhaustive
 def test_gradients_match_finite_differences_through_the_problem_and_through_prepare_itself():
     problem = fields.prepare(DATASET, TABLE, **FLAGS).problem
 

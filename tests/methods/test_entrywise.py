@@ -50,6 +50,7 @@ def test_the_preconditioner_saves_most_iterations_and_changes_no_answer():
     assert relative_error(fast.state, plain.state) < 1e-4
 
 
+@pytest.mark.exhaustive
 def test_the_likelihood_and_the_local_variance_of_a_logarithm_among_other_variables():
     """As "log_q" the variable comes before "p" in the flattened increment, and as "q" after it in the state."""
     covariance = Blocks({"log_q": Stationary(GRID, SOAR(4.0)), "p": Stationary(GRID, SOAR(1.0), 5.0)})

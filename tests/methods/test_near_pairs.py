@@ -46,7 +46,7 @@ def with_gradient(case):
     return jax.jit(jax.grad(loss, has_aux=True))(1.2)
 
 
-@pytest.mark.parametrize("name", only_some(CASES, [0]))
+@pytest.mark.parametrize("name", only_some(CASES, []))
 def test_neither_sorting_nor_the_platform_changes_an_analysis_or_its_gradient(name, monkeypatch):
     expected = with_gradient(CASES[name])
     monkeypatch.setattr("dassim_jax.cycling.ensemble_space._MANY_PLACES", 0)
@@ -73,6 +73,7 @@ def test_the_derivatives_of_pairwise_do_not_visit_far_pairs():
 
 
 @pytest.mark.parametrize(("kind", "room"), only_some([("cpu", 2048), ("cpu", 1), ("accelerator", 1024)], [0]))
+@pytest.mark.exhaustive
 def test_kept_tiles_give_the_dense_analysis_and_so_does_a_lack_of_room_for_them(kind, room, monkeypatch):
     monkeypatch.setattr("dassim_jax.innovations.limits.STORED_LIMIT", 0)
     monkeypatch.setattr("dassim_jax._platform._MANY_PAIRS", 0)

@@ -52,6 +52,7 @@ def test_no_step_shows_between_tiles():
     assert reports == [(1, 2), (2, 2)]
 
 
+@pytest.mark.exhaustive
 def test_tiles_that_disagree_give_way_to_the_exact_increment(monkeypatch):
     """Noisy observations of a smooth field all matter everywhere, so each tile's choice of them shows."""
     monkeypatch.setattr(limits, "EXACT_LIMIT", 500)
@@ -79,6 +80,7 @@ def test_anchors_carry_the_far_observations_to_a_fine_grid(kernel, length):
         assert 1e-9 < np.abs(error).max() < 0.04
 
 
+@pytest.mark.exhaustive
 def test_parts_a_trace_and_the_accelerators_variant_agree():
     case = Case(40, 300, "SOAR", 4.0, 0.5)
     method = Tiled(neighbors=60).prepared(case.problem)

@@ -42,6 +42,7 @@ def test_many_tiles_come_close_and_never_understate_the_error():
     assert 1 - 1e-9 < ratio.min() < ratio.max() < 1.05
 
 
+@pytest.mark.exhaustive
 def test_under_jit_it_takes_tiles_that_were_planned_outside_and_has_their_gradient():
     method = Tiled(neighbors=100).prepared(make())
     loss = jax.jit(lambda length: jnp.sum(analyze(make(length=length), method).state ** 2))
@@ -50,6 +51,7 @@ def test_under_jit_it_takes_tiles_that_were_planned_outside_and_has_their_gradie
         jax.jit(lambda length: analyze(make(length=length), Tiled(neighbors=100)))(2.0)
 
 
+@pytest.mark.exhaustive
 def test_a_robust_loss_reaches_the_exact_minimum_or_says_that_it_did_not():
     problem = make(VALUES + 8 * (np.arange(300) % 30 == 0), loss=dassim.losses.StudentT())
     exact = analyze(problem, dassim.OI())
@@ -60,6 +62,7 @@ def test_a_robust_loss_reaches_the_exact_minimum_or_says_that_it_did_not():
         assert analyze(problem, Tiled(max_iterations=4)).status == Status.ITERATION_LIMIT
 
 
+@pytest.mark.exhaustive
 def test_a_transform_is_iterated_to_the_exact_minimum_with_its_posterior():
     problem = make(np.exp(VALUES), transform=jnp.exp)
     exact = analyze(problem, dassim.Incremental(rtol=1e-9))
