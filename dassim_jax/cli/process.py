@@ -17,6 +17,8 @@ def prepare_process() -> None:
     gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and little garbage.
     # On some processors XLA logs a false alarm for each program that it loads from the cache.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    # OpenBLAS's idle threads spin for 2**26 cycles by default, which takes a core from XLA after each of its calls.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
     from dassim_jax._compiling import CPU_OPTIONS
 
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--{name}={value}".lower() for name, value in CPU_OPTIONS.items()))

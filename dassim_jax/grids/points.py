@@ -42,7 +42,8 @@ def cartesian(points: ArrayLike, sphere: bool) -> np.ndarray:
 def on_sphere(points: Any, xp: Any) -> Any:
     """Turn (..., 2) latitudes and longitudes in degrees into (..., 3) positions in metres."""
     lat, lon = xp.radians(points[..., 0]), xp.radians(points[..., 1])
-    return EARTH_RADIUS * xp.stack([xp.cos(lat) * xp.cos(lon), xp.cos(lat) * xp.sin(lon), xp.sin(lat)], axis=-1)
+    from_axis = xp.cos(lat)
+    return EARTH_RADIUS * xp.stack([from_axis * xp.cos(lon), from_axis * xp.sin(lon), xp.sin(lat)], axis=-1)
 
 
 def east_and_north(points: Any, xp: Any) -> tuple[Any, Any]:

@@ -32,7 +32,7 @@ NEAR_NEIGHBORS = 96
 """The observations that each entry of such a tile is evaluated with. The others act through the anchors."""
 
 ANCHORS = 48
-"""On a surface, these carry the farther observations' part to under a hundredth of the analysis error."""
+"""On a surface, these carry the farther observations' part to about a hundredth of the analysis error."""
 
 TRIED_ENTRIES = 32
 """The further entries of a tile at which the anchors' answer is compared with the exact one."""

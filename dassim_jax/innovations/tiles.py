@@ -38,8 +38,11 @@ _ROUNDINGS = 100
 """The rounding errors of the background's variance that are added to that noise."""
 
 _TOLERATED_SEAM = 0.02
-"""A step of this share of the analysis error does not show on a map. A tile whose anchors are off by more does
-without them."""
+"""A step of this share of the analysis error does not show on a map."""
+
+_TOLERATED_IN_ANCHORS = 0.05
+"""A tile does without anchors if they miss by more than this share of the analysis error where they are weakest.
+Spread over the cells in which two tiles overlap, that stays under `_TOLERATED_SEAM`."""
 
 _SOUND_RESIDUAL = 1e-3
 """The relative residual up to which a solution is better than the tiles' own."""
@@ -116,7 +119,7 @@ def _answers(shared: "_Shared", tiles: Tiles) -> TileAnswers:
         anchored = _through_anchors(shared, factor, anchors)
         errors = tile.shares[tile.anchors[limits.ANCHORS :]] * _relative_gaps(anchored(tried), exact(tried))
         found = jax.lax.cond(
-            for_any(~jnp.all(errors <= _TOLERATED_SEAM) & (tile.targets[0] >= 0)),
+            for_any(~jnp.all(errors <= _TOLERATED_IN_ANCHORS) & (tile.targets[0] >= 0)),
             lambda: _over_targets(exact, tile.targets, factor),
             lambda: _over_targets(anchored, tile.targets, factor),
         )
@@ -182,14 +185,15 @@ class _Shared:
         kept = self.counted[sources] & (sources >= 0)
         total = self.innovations.total_among(sources) + jnp.diag(self.extra[sources])
         d = jnp.where(kept, self.innovations.values[sources], 0)
-        root = symmetric_cholesky(marginal(total, kept))
+        among = marginal(total, kept)
+        root = symmetric_cholesky(among)
         whitened = solve_lower(root, d)
         coefficients = solve_lower(root, whitened, transposed=True)
         error_std = jnp.sqrt(jnp.where(kept, self.noise[sources], 1))
         # As in `_through_anchors`, a second use of the kernel's values makes XLA evaluate them faster.
         among_kept = jnp.where(kept[:, None] & kept, total, 0)
         residual = _relative_residual(*jax.lax.stop_gradient((among_kept, coefficients, d, error_std)))
-        return _Factor(sources, kept, root, whitened, coefficients, least_pivot(root)), residual
+        return _Factor(sources, kept, root, whitened, coefficients, least_pivot(root, jnp.diag(among))), residual
 
     def all_at_once(self, fallback: Array) -> Array:
         """The exact increment, flattened, or the `fallback` if rounding spoils so large a factor."""
@@ -217,7 +221,7 @@ class _Shared:
 def _exactly(shared: _Shared, factor: _Factor, targets: Array) -> Array:
     """For each entry, as three columns: its increment, the variance of its error, and the doubt in that."""
     found = shared.predict(factor, targets)
-    explained = jnp.sum(found.whitened**2, axis=0)
+    explained = _column_squares(found.whitened)
     return jnp.column_stack([found.increment, *Variance.by_difference(found.prior, explained, factor.pivot)])
 
 
@@ -247,10 +251,15 @@ def _through_anchors(shared: _Shared, factor: _Factor, anchors: Array) -> Callab
         farther = matmul(prior_with_anchors, to_increment) - matmul(matmul(by_near, to_increment), found.whitened)
         explained_by_farther = jnp.sum(matmul(with_anchors, to_explained) * with_anchors, axis=1)
         increment = found.increment + jnp.where(found.is_direct, 0, farther)
-        explained = jnp.sum(found.whitened**2, axis=0) + jnp.where(found.is_direct, 0, explained_by_farther)
+        explained = _column_squares(found.whitened) + jnp.where(found.is_direct, 0, explained_by_farther)
         return jnp.column_stack([increment, *Variance.by_difference(found.prior, explained, factor.pivot)])
 
     return evaluate
+
+
+def _column_squares(matrix: Array) -> Array:
+    """As a product, since for a sum XLA would first reorder the matrix that LAPACK gave."""
+    return matmul(matrix.T**2, jnp.ones(len(matrix), matrix.dtype))
 
 
 def _largest_seam(tiles: Tiles, increments: Array, blended: Array) -> Array:

@@ -73,12 +73,12 @@ cholesky.defjvp(functools.partial(_cholesky_rule, cholesky))
 symmetric_cholesky.defjvp(functools.partial(_cholesky_rule, symmetric_cholesky))
 
 
-def least_pivot(root: Float[Array, "n n"]) -> Array:
+def least_pivot(root: Float[Array, "n n"], diagonal: Array | None = None) -> Array:
     """The smallest share of a diagonal entry of LLᵀ that the rows before it leave, in units of the rounding error.
 
-    A solve with L loses to rounding about the inverse of this.
+    A solve with L loses to rounding about the inverse of this. Giving the `diagonal` of LLᵀ saves a pass over L.
     """
-    shares = jnp.diag(root) ** 2 / jnp.sum(root**2, axis=1)
+    shares = jnp.diag(root) ** 2 / (jnp.sum(root**2, axis=1) if diagonal is None else diagonal)
     return jax.lax.stop_gradient(jnp.min(shares, initial=1)) / jnp.finfo(root.dtype).eps
 
 

@@ -77,7 +77,7 @@ def test_anchors_carry_the_far_observations_to_a_fine_grid(kernel, length):
     method = Tiled(neighbors=499).prepared(case.problem)
     assert method._plan.of_state.anchors.size
     for error in case.errors(analyze(case.problem, method)):
-        assert 1e-9 < np.abs(error).max() < 0.04
+        assert 1e-9 < np.abs(error).max() < 0.05
 
 
 @pytest.mark.exhaustive

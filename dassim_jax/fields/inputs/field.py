@@ -91,7 +91,7 @@ class Field:
     def name(self) -> str:
         return str(self.source.name)
 
-    @property
+    @functools.cached_property
     def spacing(self) -> float:
         """The side of a typical cell, in metres."""
         return float(np.sqrt(np.median(self.grid.areas())))
@@ -116,9 +116,14 @@ class Field:
         return str(self.source.attrs.get("units", ""))
 
     @functools.cached_property
+    def positions(self) -> np.ndarray:
+        """Its cells in space, in metres, with one row for each."""
+        return on_sphere(self.grid.points(), np).reshape(-1, 3)
+
+    @functools.cached_property
     def extent(self) -> float:
         """The size of the grid, in metres."""
-        return float(np.linalg.norm(np.ptp(on_sphere(self.grid.points(), np).reshape(-1, 3), axis=0)))
+        return float(np.linalg.norm([np.ptp(axis) for axis in self.positions.T]))
 
     @functools.cached_property
     def values(self) -> np.ndarray:

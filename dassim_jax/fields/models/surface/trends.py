@@ -1,8 +1,10 @@
 """What the trends of a surface's error model need: the background's fine detail, and how far a trend holds."""
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
+from dassim_jax._parts import one_blas_thread
 from dassim_jax.fields.inputs.field import Field
 from dassim_jax.fields.models.surface.statistics import Places
 from dassim_jax.fields.network import distinct_positions, spacing
@@ -16,6 +18,9 @@ the radius, with next to no weight."""
 
 _GROUP_WIDTH = 12
 """In cells. Places are smoothed in groups that share a search, and this many are worth the loop's own time."""
+
+_RUN = 8
+"""This many cells in a row are much closer together than stations are on a grid that is large enough to matter."""
 
 _BLOCK = 2**12
 """The most places in a group."""
@@ -37,13 +42,29 @@ def with_trends(places: Places, values: np.ndarray, field: Field, stations: np.n
     """
     network, positions = cartesian(stations, sphere=True), cartesian(places.points, sphere=True)
     half = max(float(np.linalg.norm(network.std(axis=0))), _LEAST_REACH) / 2
-    gaps = np.asarray(KDTree(network).query(positions, distance_upper_bound=5 * half, workers=-1)[0])
+    unfaded = half if length is None else min(half, length / 2)
+    gaps = _gaps(KDTree(network), positions, least=unfaded, most=5 * half)
     detail = np.zeros(len(positions))
     if length is not None and np.nanmin(field.values) < np.nanmax(field.values):
         near = (gaps < 2.5 * length) & np.isfinite(values)
-        rest = np.nan_to_num(values[near] - _smoothed(field, positions[near], length))
+        with one_blas_thread():
+            rest = np.nan_to_num(values[near] - _smoothed(field, positions[near], length))
         detail[near] = _fade(gaps[near], length / 2) * rest
     return places._replace(detail=detail, trust=_fade(gaps, half))
+
+
+def _gaps(network: KDTree, positions: np.ndarray, *, least: float, most: float) -> np.ndarray:
+    """The distance to the nearest station. One below `least` may be given as that, and one beyond `most` is infinite.
+
+    Positions that follow each other mostly lie together, so the first of each run often settles all of it.
+    """
+    firsts = positions[::_RUN]
+    offsets = positions - np.repeat(firsts, _RUN, axis=0)[: len(positions)]
+    of_firsts = np.repeat(network.query(firsts, distance_upper_bound=least)[0], _RUN)[: len(positions)]
+    is_open = of_firsts + np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) > least
+    gaps = np.full(len(positions), least)
+    gaps[is_open] = network.query(positions[is_open], distance_upper_bound=most, workers=-1)[0]
+    return gaps
 
 
 def _fade(gaps: np.ndarray, start: float) -> np.ndarray:
@@ -52,24 +73,30 @@ def _fade(gaps: np.ndarray, start: float) -> np.ndarray:
 
 def _smoothed(field: Field, positions: np.ndarray, radius: float) -> np.ndarray:
     """With the weights (1 − (d / radius)²)². The cells are pooled first, so the cost does not grow with the radius."""
-    valid = np.isfinite(field.values)
-    cells, values = cartesian(field.grid.points()[valid], sphere=True), field.values[valid]
-    pools = np.unique(_boxes(cells, radius / 3), return_inverse=True)[1]
+    valid = np.isfinite(field.values).ravel()
+    cells = field.positions[valid]
+    values = field.values.ravel()[valid]
+    pools = pd.factorize(_boxes(cells, radius / 3), sort=True)[0]
     counts = np.bincount(pools)
     *centers, means = (np.bincount(pools, x) / counts for x in (*cells.T, values))
     centers = np.column_stack(centers)
+    sums = counts * means
     tree = KDTree(centers)
     found = np.empty(len(positions))
     side = max(radius / 3, _GROUP_WIDTH * field.spacing)
     for group in _grouped(_boxes(positions, side)):
-        middle = positions[group].mean(axis=0)
-        own = (positions[group] - middle) / radius
+        own = positions[group]
+        middle = own.mean(axis=0)
+        own = (own - middle) / radius
         near = np.array(tree.query_ball_point(middle, radius * (1 + np.linalg.norm(own, axis=1).max())), int)
         others = (centers[near] - middle) / radius
-        closeness = 2 * own @ others.T + (1 - np.sum(others**2, axis=1)) - np.sum(own**2, axis=1)[:, None]
-        weights = _of_nearest(np.maximum(closeness, 0)) ** 2
+        closeness = own @ (2 * others.T)
+        closeness += 1 - np.sum(others**2, axis=1)
+        closeness -= np.sum(own**2, axis=1)[:, None]
+        weights = _of_nearest(np.maximum(closeness, 0, out=closeness))
+        weights *= weights
         total = weights @ counts[near]
-        found[group] = weights @ (counts * means)[near] / np.where(total > 0, total, np.nan)
+        found[group] = weights @ sums[near] / np.where(total > 0, total, np.nan)
     return found
 
 
@@ -89,6 +116,8 @@ def _grouped(numbers: np.ndarray) -> list[np.ndarray]:
 
 def _of_nearest(closeness: np.ndarray) -> np.ndarray:
     """With all but the greatest few of each row set to zero."""
+    if closeness.shape[1] <= _MOST_POOLS:
+        return closeness
     crowded = np.flatnonzero(np.count_nonzero(closeness, axis=1) > _MOST_POOLS)
     if len(crowded):
         rows = closeness[crowded]

@@ -144,9 +144,9 @@ class _Search:
         return self._problem(self.statistics)
 
     def choose_kernels(self, kept: np.ndarray) -> None:
-        """For each scale in turn, try the other kernels."""
+        """For each scale in turn, try a kernel that is rougher than SOAR, and a smoother one unless that gained."""
         for i in range(len(self.statistics.scales)):
-            for name in [name for name in _HALF_DISTANCE if name != self.statistics.scales[i].kernel]:
+            for name in ("exponential", "gaussian"):
                 old = self.statistics.scales[i]
                 length = self.settings.length or old.length_m * _HALF_DISTANCE[old.kernel] / _HALF_DISTANCE[name]
                 trial = _with_scale(self.statistics, i, dataclasses.replace(old, kernel=name, length_m=length))
@@ -156,6 +156,7 @@ class _Search:
                     continue
                 if optimum.value + _FAVOR[name] > self.optimum.value + _FAVOR[old.kernel]:
                     self.statistics, self.optimum = trial, optimum
+                    break
 
     def finish(self, kept: np.ndarray) -> Statistics:
         """Refine the values, then switch off each term that does not earn one nat for each of its parameters."""
