@@ -129,7 +129,7 @@ def test_another_count_of_the_same_padded_size_compiles_nothing(compilations):
         (points, values), mask = pad([(points, np.sin(points))], size=dassim.training.padded_size(count))
         return dassim.analyze(make_problem(points[0], values[0], mask=mask[0]))
 
-    analyze_any(30)
+    assert analyze_any(30).converged
     with compilations() as names:
         assert analyze_any(41).converged
     assert names == []
