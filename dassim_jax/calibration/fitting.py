@@ -76,7 +76,7 @@ def fit(
     search = functools.partial(maximize, tolerance=1e-3, max_iterations=max_iterations, logarithms=logarithms)
     optimum = Optimum({name: np.asarray(value) for name, value in start.items()}, np.nan, None, False)
     count = neighbor_count(problem, neighbors)
-    sets = None if count is None else _sets(Objective(build, used, None), optimum.parameters, problem, count)
+    sets = None if count is None else _sets(build, used, optimum.parameters, problem, count)
 
     def refit(kept: np.ndarray) -> Problem:
         nonlocal optimum
@@ -98,15 +98,17 @@ def fit(
     )
 
 
-def _sets(objective: Objective, start: Parameters, problem: Problem, neighbors: int) -> PairedSets | np.ndarray | None:
+def _sets(
+    build: Builder, used: np.ndarray, start: Parameters, problem: Problem, neighbors: int
+) -> PairedSets | np.ndarray | None:
     """The conditioning sets, paired if scoring steps are possible. None if the observations have no places."""
-    if len(objective.used) * (neighbors + 1) ** 2 > _MOST_SLOTS:
+    if len(used) * (neighbors + 1) ** 2 > _MOST_SLOTS:
         return conditioning_sets(problem, neighbors)
     sets = paired_sets(problem, neighbors)
     if sets is None:
         return None
     try:
-        objective._replace(sets=sets)(start)
+        Objective(build, used, sets)(start)
     except TypeError:  # Scoring takes forward derivatives, which a `jax.custom_vjp` in a user's kernel does not have.
         return conditioning_sets(problem, neighbors)
     return sets
@@ -118,11 +120,11 @@ def _first_approach(
     """Where the first search starts. A costly exact likelihood is approached by way of Vecchia's."""
     sets = None
     if objective.sets is None and len(objective.used) > _COSTLY_FROM:
-        sets = _sets(objective, start, problem, LIKELIHOOD_NEIGHBORS)
+        sets = _sets(build, objective.used, start, problem, LIKELIHOOD_NEIGHBORS)
     if sets is not None:
         approximate = objective._replace(sets=sets)
         found = search(approximate, _resized(approximate, start, build))
-        # Small sets bear a smaller observation error than the factor of all the observations does.
+        # Vecchia's fit may end at so small an observation error that the exact matrix cannot be factored.
         if objective.is_finite_at(found.parameters):
             return found
     return Optimum(_resized(objective, start, build), np.nan, None, False)

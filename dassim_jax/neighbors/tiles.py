@@ -109,7 +109,8 @@ def _far_apart(points: np.ndarray, count: int) -> list[int]:
         candidates = np.append(at_random, farthest)
         places = points[candidates]
         candidate_gaps = gaps[candidates]
-        for _ in range(min(_ANCHORS_IN_ROUND - len(chosen) % _ANCHORS_IN_ROUND, count - len(chosen))):
+        end_of_round = (len(chosen) // _ANCHORS_IN_ROUND + 1) * _ANCHORS_IN_ROUND
+        while len(chosen) < min(end_of_round, count):
             best = np.argmax(candidate_gaps)
             chosen.append(candidates[best])
             candidate_gaps = np.minimum(candidate_gaps, cdist(places[best, None], places, "sqeuclidean")[0])

@@ -61,9 +61,10 @@ def _gaps(network: KDTree, positions: np.ndarray, *, least: float, most: float) 
     firsts = positions[::_RUN]
     offsets = positions - np.repeat(firsts, _RUN, axis=0)[: len(positions)]
     of_firsts = np.repeat(network.query(firsts, distance_upper_bound=least)[0], _RUN)[: len(positions)]
-    is_open = of_firsts + np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) > least
+    to_first = np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
+    may_be_farther = of_firsts + to_first > least  # By the triangle inequality.
     gaps = np.full(len(positions), least)
-    gaps[is_open] = network.query(positions[is_open], distance_upper_bound=most, workers=-1)[0]
+    gaps[may_be_farther] = network.query(positions[may_be_farther], distance_upper_bound=most, workers=-1)[0]
     return gaps
 
 
